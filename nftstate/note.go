@@ -1,6 +1,7 @@
 package nftstate
 
 import (
+	"net/url"
 	"strconv"
 	"strings"
 	"time"
@@ -12,6 +13,8 @@ type Note struct {
 	Source   string    // the watcher that heard of the last failure, or who else added the element
 	Reason   string    // the kind of that failure
 	Since    time.Time // only for an element with no timeout to tell its age by
+	Retries  int       // on watch, those that have yet to add up to a failure
+	Account  string    // of an excuse; it is a client's text, so the comment holds it escaped, and cut if it is long
 }
 
 // The Source of elements that no watcher caused.
@@ -37,12 +40,34 @@ func (n Note) String() string {
 	if !n.Since.IsZero() {
 		words = append(words, n.Since.UTC().Format(time.RFC3339))
 	}
+	if n.Retries > 0 {
+		words = append(words, "retries="+strconv.Itoa(n.Retries))
+	}
+	if n.Account != "" {
+		words = append(words, "account="+escape(n.Account))
+	}
 	return strings.Join(words, " ")
+}
+
+// escape returns as much of a text as fits in two words, in bytes that mean nothing to nft.
+func escape(text string) string {
+	for text = text[:min(len(text), 2*maxWord)]; ; text = text[:len(text)-1] {
+		if escaped := url.QueryEscape(text); len(escaped) <= 2*maxWord {
+			return escaped
+		}
+	}
 }
 
 // Note reads the element's comment, which may also have been written by hand.
 func (e Element) Note() (n Note) {
 	for w := range strings.FieldsSeq(e.Comment) {
+		if retries, ok := strings.CutPrefix(w, "retries="); ok {
+			n.Retries, _ = strconv.Atoi(retries) // What is no number is none.
+			continue
+		} else if account, ok := strings.CutPrefix(w, "account="); ok {
+			n.Account, _ = url.QueryUnescape(account)
+			continue
+		}
 		if w[0] >= '0' && w[0] <= '9' {
 			if count, err := strconv.ParseInt(w, 10, 32); err == nil && n == (Note{}) {
 				n.Failures = int(count)

@@ -5,17 +5,12 @@ import (
 	"encoding/pem"
 	"io"
 	"net/http/httptest"
-	"os"
 	"strings"
 	"testing"
-
-	"autoban/tests/rig"
 )
 
 func recording(t testing.TB, name string) string {
-	content, err := os.ReadFile("../watchers/ami/testdata/" + name)
-	rig.Check(t, err)
-	return string(content)
+	return fileText(t, "../watchers/ami/testdata/"+name)
 }
 
 func TestRecordingsDropJustTheRightSources(t *testing.T) {
@@ -23,10 +18,10 @@ func TestRecordingsDropJustTheRightSources(t *testing.T) {
 	const v4, bad6 = "198.51.100.", "2001:db8:bad:1::"
 	for name, failures := range map[string]map[string]int{
 		"pjsip.ami": {
-			"11": 12, "12": 9, "13": 12, "15": 33, "16": 10, "17": 12, "18": 12, "19": 11, "20": 11, "26": 11,
+			"11": 12, "12": 3, "13": 12, "15": 11, "16": 10, "17": 4, "18": 4, "19": 11, "20": 11, "26": 11,
 			"21": 2, "22": 3, "23": 2, "24": 2,
 		},
-		"chan_sip.ami": {"11": 12, "12": 3, "15": 22, "16": 10, "17": 4, "18": 4, "21": 2, "23": 2, "24": 2},
+		"chan_sip.ami": {"11": 12, "12": 3, "15": 11, "16": 10, "17": 4, "18": 4, "21": 2, "23": 2, "24": 2},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -42,7 +37,7 @@ func TestRecordingsDropJustTheRightSources(t *testing.T) {
 			_, events, _ := strings.Cut(recording(t, name), "\r\n")
 			p.send(events)
 			p.settle()
-			equal(t, daemon.Stop(), 0)
+			equal(t, daemon.Stop(), 0) // This also counts the probes that wait for a login.
 
 			log, jailed, watched := daemon.Stderr.String(), []string{bad6}, []string{}
 			for _, host := range hosts {
@@ -136,4 +131,50 @@ func TestAGarbledEventIsSaidAndNotCounted(t *testing.T) {
 	daemon.AwaitLog("msg=jailed")
 	n.holds("watch")
 	lacks(t, daemon.Stderr.String()+n.Must("nft", "list", "ruleset"), "\x1b", "\u009b", "\nlevel=INFO msg=forged")
+}
+
+func TestADeafLoginIsTriedAgain(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	p := newPBX(n)
+	p.with(func() { p.deaf = true })
+	n.configure(p.section())
+	daemon := n.daemon()
+	daemon.AwaitLog("read = security")
+	p.with(func() { p.deaf = false })
+	daemon.AwaitLog("listening to Asterisk")
+	p.fail(attacker, 10)
+	n.await("jail", attacker)
+	equal(t, strings.Count(daemon.Stderr.String(), "read = security"), 1)
+}
+
+func TestRetriesAndCancellationsAreKeptInTheKernel(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	p, daemon := n.guarded()
+	wrong := securityEvent("ChallengeResponseFailed", "PJSIP", "100", attacker, "")
+	p.send(strings.Repeat(wrong, 4))
+	p.settle()
+	equal(t, n.set("watch")[attacker].Comment, "1 ami ChallengeResponseFailed retries=3")
+	daemon.Kill()
+	n.daemon()
+	p.awaitLogins(2)
+	p.send(wrong + wrong)
+	p.settle()
+	equal(t, n.set("watch")[attacker].Comment, "3 ami ChallengeResponseFailed")
+	p.send(success(attacker, "100") + success(attacker, "100"))
+	p.settle()
+	equal(t, n.set("watch")[attacker].Comment, "2 ami ChallengeResponseFailed")
+	contains(t, n.autoban("check"), "advice: set trusttime")
+}
+
+func TestAnUnknownAccountWaitsForItsLogin(t *testing.T) {
+	t.Parallel()
+	const trunk = "198.51.100.20"
+	n := newNode(t)
+	p, _ := n.guarded("[autoban]\nmaxcount = 1")
+	unknown := func(addr string) string { return securityEvent("InvalidAccountID", "PJSIP", "5551234", addr, "") }
+	p.send(unknown(trunk) + unknown(attacker) + success(trunk, "pbx2"))
+	n.await("jail", attacker)
+	n.holds("jail", attacker)
 }

@@ -111,17 +111,19 @@ func TestTrustSparesTheStalePhoneButNotAScan(t *testing.T) {
 	p.send(success(office, "101") + strings.Repeat(failure(office, "100"), 50))
 	p.settle()
 	daemon.Kill()
-	n.daemon()
+	daemon = n.daemon()
 	p.awaitLogins(2)
-	p.fail(office, 50)
+	p.fail(office, 440)
 	p.fail(attacker, 10)
 	p.settle()
 	equal(t, n.set("watch")[office].Comment, "1 ami InvalidPassword")
 	n.holds("trust", office)
 	n.holds("jail", attacker)
 	reaches(clients, office)
+	daemon.AwaitLog(`mend the device that uses it" addr=198.51.100.20 policy=default source=ami reason=InvalidPassword account=100`)
+	contains(t, n.autoban("why", office), `The account "100" keeps failing from here (490 times lately)`)
 
-	p.fail(office, 2) // These are past the hundred.
+	p.fail(office, 2) // These are past the allowance.
 	for _, account := range strings.Fields("200 201 202 203 204 205") {
 		p.send(failure(office, account) + failure(office, account))
 	}
@@ -130,4 +132,18 @@ func TestTrustSparesTheStalePhoneButNotAScan(t *testing.T) {
 	p.send(failure(office, "206"))
 	n.await("jail", office)
 	dropped(clients, office)
+}
+
+func TestAFailingAccountsNameStaysText(t *testing.T) {
+	t.Parallel()
+	const office, account = "198.51.100.20", "a\" } ; flush ruleset \x1b[2J"
+	n := newNode(t)
+	p, daemon := n.guarded("[autoban]\ntrusttime = 1d")
+	p.send(success(office, "101") + failure(office, "typed-once") + strings.Repeat(failure(office, account), 2))
+	p.settle()
+	equal(t, daemon.Stop(), 0)
+	n.Must("nft", "flush ruleset")
+	n.Must("nft", "-f", n.stateFile())
+	contains(t, n.autoban("why", office), `"a\" } ; flush ruleset \x1b[2J" keeps failing`)
+	lacks(t, fileText(t, n.stateFile()), "typed-once", "\x1b")
 }

@@ -39,12 +39,12 @@ func TestScanReplaysAMIRecordings(t *testing.T) {
 	n := newNode(t)
 	for name, want := range map[string]map[string]string{
 		"pjsip": {
-			".11": "12 jail", ".12": "9 watch", ".13": "12 jail", ".15": "33 jail", ".16": "10 jail", "2001:db8:bad:1::/64": "12 jail",
-			".17": "12 jail", ".18": "12 jail", ".19": "11 jail", ".20": "11 jail", ".26": "11 jail",
+			".11": "12 jail", ".12": "3 watch", ".13": "12 jail", ".15": "11 jail", ".16": "10 jail", "2001:db8:bad:1::/64": "12 jail",
+			".17": "4 watch", ".18": "4 watch", ".19": "11 jail", ".20": "11 jail", ".26": "11 jail",
 			".21": "2 watch", ".22": "3 watch", ".23": "2 watch", ".24": "2 watch",
 		},
 		"chan_sip": {
-			".11": "12 jail", ".12": "3 watch", ".15": "22 jail", ".16": "10 jail", "2001:db8:bad:1::/64": "12 jail",
+			".11": "12 jail", ".12": "3 watch", ".15": "11 jail", ".16": "10 jail", "2001:db8:bad:1::/64": "12 jail",
 			".17": "4 watch", ".18": "4 watch", ".21": "2 watch", ".23": "2 watch", ".24": "2 watch",
 		},
 	} {

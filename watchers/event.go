@@ -22,11 +22,36 @@ func (k Kind) String() string {
 	return [...]string{"failure", "abuse", "success"}[k]
 }
 
+// A Part says how an event stands to the others of its attempt, for a server that raises several.
+type Part uint8
+
+// The parts.
+const (
+	Whole        Part = iota // the event stands by itself
+	Retry                    // a failure that the client's software may have repeated by itself
+	Opening                  // a failure before any password, which may yet be the first step of a login
+	Answer                   // the wrong password after an Opening: the two are one failure
+	Cancellation             // a success that takes back the failure of its attempt
+)
+
+func (p Part) String() string {
+	return [...]string{"", "retry", "opening", "answer", "cancellation"}[p]
+}
+
+// RetriesPerFailure is how many retries count as one failure. A guesser can imitate them, so none is free.
+const RetriesPerFailure = 4
+
 // An Event is one thing that a client did, Count times in a row.
 type Event struct {
 	Addr  netip.Addr
 	Kind  Kind
+	Part  Part
 	Count int // 0 stands for 1
+
+	// Attempt is the same in an Opening and its Answer, and in a failure and its Cancellation.
+	// Cancels is the Account of the failure that a Cancellation takes back.
+	Attempt uint64
+	Cancels string
 
 	// Source names the watcher, such as "ami" or "log.ssh", and Policy the policy that judges the
 	// event. The Sink fills in either when it is empty.

@@ -62,15 +62,16 @@ func whyJSON(c roster.Case, groups []string) error {
 		Sentence *float64 `json:"sentence"`
 	}
 	report := struct {
-		Addr      string         `json:"addr"`
-		Dropped   bool           `json:"dropped"`
-		DroppedBy []string       `json:"dropped_by"`
-		Entries   []roster.Entry `json:"entries"`
-		Groups    []string       `json:"groups,omitempty"`
-		Spared    string         `json:"spared,omitempty"`
-		Next      []prospect     `json:"next"`
-		Free      string         `json:"free,omitempty"`
-	}{c.Addr.String(), len(c.DroppedBy) > 0, []string{}, []roster.Entry{}, groups, c.Spared, []prospect{}, view.Cure(c)}
+		Addr      string                  `json:"addr"`
+		Dropped   bool                    `json:"dropped"`
+		DroppedBy []string                `json:"dropped_by"`
+		Entries   []roster.Entry          `json:"entries"`
+		Groups    []string                `json:"groups,omitempty"`
+		Spared    string                  `json:"spared,omitempty"`
+		Next      []prospect              `json:"next"`
+		Free      string                  `json:"free,omitempty"`
+		Failing   []roster.FailingAccount `json:"failing,omitempty"`
+	}{c.Addr.String(), len(c.DroppedBy) > 0, []string{}, []roster.Entry{}, groups, c.Spared, []prospect{}, view.Cure(c), c.Failing}
 	for _, set := range c.DroppedBy {
 		report.DroppedBy = append(report.DroppedBy, set.String())
 	}

@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"log/slog"
+	"net/netip"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -23,12 +24,18 @@ type announcer struct {
 	config *config.Config
 	spared *spared.List
 	seldom rate.Sometimes
+	named  map[failingAccount]time.Time // when each was last logged
+}
+
+type failingAccount struct {
+	source  netip.Prefix
+	account string
 }
 
 func announcerTasks(d *daemon, c *config.Config) ([]task, error) {
-	wants := []judge.Outcome{judge.Jailed, judge.Adopted, judge.Spared, judge.Full}
+	wants := []judge.Outcome{judge.Jailed, judge.Adopted, judge.Spared, judge.Full, judge.Excused}
 	if c.Verbose {
-		wants = append(wants, judge.Counted, judge.Excused, judge.Ignored, judge.Trusted, judge.Forgiven)
+		wants = append(wants, judge.Counted, judge.Ignored, judge.Trusted, judge.Forgiven)
 	}
 	a := &announcer{log: d.log, config: c, spared: d.judge.Spared, seldom: rate.Sometimes{Interval: 10 * time.Minute}}
 	return []task{{name: "log", wants: wants, run: func(ctx context.Context, from wiring) error {
@@ -52,7 +59,23 @@ func (a *announcer) announce(v *judge.Verdict) {
 		})
 	case judge.Full:
 		a.full(v.Element.Set)
+	case judge.Excused:
+		a.nameAccount(v)
 	}
+}
+
+// nameAccount tells the admin once an hour which phone to mend.
+func (a *announcer) nameAccount(v *judge.Verdict) {
+	const maxNamed = 4096
+	key := failingAccount{v.Element.Net, v.Event.Account}
+	if key.account == "" || v.Time.Sub(a.named[key]) < time.Hour {
+		return
+	}
+	if a.named == nil || len(a.named) >= maxNamed {
+		a.named = map[failingAccount]time.Time{}
+	}
+	a.named[key] = v.Time
+	a.write(slog.LevelWarn, "an account keeps failing from a trusted source: mend the device that uses it", v)
 }
 
 // maxLines bounds what one "message repeated N times" makes.
@@ -62,6 +85,8 @@ func (a *announcer) detail(v *judge.Verdict) {
 	what := "failure"
 	if v.Event.Kind == watchers.Success {
 		what = "success"
+	} else if v.Event.Part == watchers.Retry {
+		what = "retry"
 	}
 	for range min(v.Event.Count, maxLines) {
 		a.write(slog.LevelDebug, what, v, slog.String("outcome", v.Outcome.String()))

@@ -10,6 +10,7 @@ import (
 	"autoban/internal/elastic"
 	"autoban/internal/geo"
 	"autoban/internal/judge"
+	"autoban/watchers"
 )
 
 // shipsEvents reports whether each failure's details are wanted, so that the queue must not fold them away.
@@ -47,7 +48,8 @@ func (f recordFeed) Take() (records []elastic.Record) {
 		if r.Time.IsZero() {
 			r.Time = v.Time
 		}
-		if !strings.HasPrefix(e.Source, "policy.") { // A jailing that another policy passes on is no failed login.
+		// Neither a retry nor a jailing that another policy passes on is a failed login of its own.
+		if e.Part != watchers.Retry && !strings.HasPrefix(e.Source, "policy.") {
 			records = append(records, r)
 		}
 		if v.Outcome == judge.Jailed {

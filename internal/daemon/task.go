@@ -151,6 +151,11 @@ func (d *daemon) stopAll() (wait func()) {
 		}
 	}
 	d.stop(sources)()
+	for _, j := range sources {
+		if j.sink != nil {
+			j.sink.Flush()
+		}
+	}
 	ctx, cancel := context.WithTimeout(context.Background(), stopTime)
 	defer cancel()
 	_ = d.judge.Sync(ctx) // The judge empties its queue in any case.

@@ -131,14 +131,14 @@ func TestAFullQueueCountsWhatItDropsAndMakesOthersWait(t *testing.T) {
 	}
 }
 
-func TestOneFloodingAddressTakesLittleRoom(t *testing.T) {
+func TestOneFloodingAddressLeavesRoomForOthers(t *testing.T) {
 	j, table := newJudge(t, time.Hour)
 	sink := j.Sink("test")
 	for n := range 2 * QueueSize {
 		sink.Offer(watchers.Event{Addr: nth(1), Account: strconv.Itoa(n)})
 	}
 	sink.Offer(watchers.Event{Addr: nth(2), Kind: watchers.Abuse})
-	if j.entries != maxEntries+1 || sink.Figures().Lost != 0 {
+	if j.entries != patientLimit+1 || sink.Figures().Lost != 2*QueueSize-patientLimit {
 		t.Errorf("%d entries, %d lost", j.entries, sink.Figures().Lost)
 	}
 	drain(t, j)

@@ -16,7 +16,7 @@ const (
 	patientLimit = 32768
 	// QueueSize leaves as much again for input that cannot.
 	QueueSize = 2 * patientLimit
-	// maxEntries is one address's share. Past it, its events are folded whatever their details.
+	// maxEntries bounds one dossier. Once the queue is half full, it is also all that one address can add.
 	maxEntries = 128
 )
 
@@ -58,16 +58,8 @@ func newDossier(e *entry) *dossier {
 // fold adds an event to the last entry, if the difference between them does not matter.
 func (d *dossier) fold(e *entry, detailed bool) bool {
 	last := &d.entries[len(d.entries)-1]
-	if len(d.entries) >= maxEntries {
-		if last.Kind == watchers.Success {
-			last.Count = 0
-		} else if e.Kind == watchers.Success || last.Kind == watchers.Abuse {
-			return true
-		}
-		if last.Account != e.Account {
-			e.Account = "" // Several accounts must not share one excuse.
-		}
-	} else if last.Kind != e.Kind || last.adopted != nil || e.adopted != nil || !last.Time.Equal(e.Time) ||
+	if last.Kind != e.Kind || last.Part != e.Part || e.Part == watchers.Cancellation ||
+		last.adopted != nil || e.adopted != nil || !last.Time.Equal(e.Time) ||
 		e.Rule != nil && (last.Rule == nil || *last.Rule != *e.Rule) ||
 		detailed && (last.Account != e.Account || last.Reason != e.Reason || last.Source != e.Source) {
 		return false
@@ -78,7 +70,7 @@ func (d *dossier) fold(e *entry, detailed bool) bool {
 	return true
 }
 
-// A queue holds dossiers in order of their first event. An address that floods takes one place in it.
+// A queue holds dossiers in order of their first event. Like events in a row take one place in it.
 type queue struct {
 	ready chan struct{}
 
@@ -98,9 +90,9 @@ func (q *queue) push(e *entry, detailed bool, limit int) (full <-chan struct{}) 
 	switch {
 	case d != nil && d.fold(e, detailed):
 		return nil
-	case q.entries >= limit:
+	case q.entries >= limit, q.entries >= patientLimit && d != nil && len(d.entries) >= maxEntries:
 		return q.progressLocked()
-	case d != nil:
+	case d != nil && len(d.entries) < maxEntries:
 		d.entries = append(d.entries, *e)
 	default:
 		q.appendLocked(newDossier(e))
@@ -132,7 +124,9 @@ func (q *queue) take(taken []*dossier) []*dossier {
 		d := q.first
 		q.first, d.next = d.next, nil
 		q.entries -= len(d.entries)
-		delete(q.open, d.subject)
+		if q.open[d.subject] == d {
+			delete(q.open, d.subject)
+		}
 		taken = append(taken, d)
 	}
 	if q.first == nil {

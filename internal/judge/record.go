@@ -13,8 +13,8 @@ import (
 type record struct {
 	key           nftstate.Key // of its watch element
 	before, after ladder.Standing
-	counted       *watchers.Event // the last failure on watch
-	sentence      string          // the comment of its new jail element
+	watchNote     nftstate.Note // names the last failure on watch
+	sentence      string        // the comment of its new jail element
 }
 
 func (r *record) keyIn(role nftstate.Role) nftstate.Key {
@@ -28,7 +28,9 @@ func (r *record) load(e *nftstate.Element) {
 	term := ladder.Term{Held: true, Length: e.Timeout, Left: e.Left}
 	switch s := &r.before; e.Set.Role {
 	case nftstate.Watch:
-		s.Watch, s.Failures = term, max(e.Note().Failures, 1)
+		r.watchNote = e.Note()
+		s.Watch, s.Failures = term, max(r.watchNote.Failures, 1)
+		s.Retries = min(max(r.watchNote.Retries, 0), watchers.RetriesPerFailure-1)
 	case nftstate.Jail:
 		s.Jail = term
 	case nftstate.Parole:
@@ -39,7 +41,8 @@ func (r *record) load(e *nftstate.Element) {
 		if s.Excuses == nil {
 			s.Excuses = map[uint32]ladder.Excuse{}
 		}
-		s.Excuses[e.Account] = ladder.Excuse{Term: term, Failures: min(e.Note().Failures, ladder.MaxExcused)}
+		note := e.Note()
+		s.Excuses[e.Account] = ladder.Excuse{Term: term, Failures: min(note.Failures, ladder.MaxExcused), Account: note.Account}
 	}
 }
 
@@ -52,12 +55,18 @@ func element(key nftstate.Key, t ladder.Term, comment string) nftstate.Element {
 	return nftstate.Element{Key: key, Timeout: t.Length, Left: t.Left, Comment: comment}
 }
 
-// comment says why a source is in a set. One that stays for ever has no timeout to tell since when.
-func comment(failures int, cause *watchers.Event, t ladder.Term, now time.Time) string {
+// noteOf says why a source is in a set. One that stays for ever has no timeout to tell since when.
+func noteOf(failures int, cause *watchers.Event, t ladder.Term, now time.Time) nftstate.Note {
 	note := nftstate.Note{Failures: failures, Source: cause.Source, Reason: cause.Reason}
 	if t.Length == ladder.Forever {
 		note.Since = now
 	}
+	return note
+}
+
+func (r *record) watchComment() string {
+	note := r.watchNote
+	note.Failures, note.Retries = r.after.Failures, r.after.Retries
 	return note.String()
 }
 
@@ -69,12 +78,10 @@ type change struct {
 }
 
 // appendChanges lists what must be written.
-func (r *record) appendChanges(changes []change, now time.Time) []change {
+func (r *record) appendChanges(changes []change) []change {
 	before, after := &r.before, &r.after
-	if after.Watch.Held && r.counted != nil {
-		changes = append(changes, change{r.key, before.Watch, after.Watch, comment(after.Failures, r.counted, after.Watch, now)})
-	} else if before.Watch != after.Watch {
-		changes = append(changes, change{key: r.key, before: before.Watch})
+	if before.Watch != after.Watch || before.Failures != after.Failures || before.Retries != after.Retries {
+		changes = append(changes, change{r.key, before.Watch, after.Watch, r.watchComment()})
 	}
 	if before.Jail != after.Jail {
 		changes = append(changes, change{r.keyIn(nftstate.Jail), before.Jail, after.Jail, r.sentence})
@@ -89,7 +96,7 @@ func (r *record) appendChanges(changes []change, now time.Time) []change {
 		if old := before.Excuses[account]; old != excuse {
 			key := r.keyIn(nftstate.Excuse)
 			key.Account = account
-			changes = append(changes, change{key, old.Term, excuse.Term, nftstate.Note{Failures: excuse.Failures}.String()})
+			changes = append(changes, change{key, old.Term, excuse.Term, nftstate.Note{Failures: excuse.Failures, Account: excuse.Account}.String()})
 		}
 	}
 	return changes

@@ -125,6 +125,9 @@ func (s *session) open(d *dossier, rules *Policy) {
 		if e := &d.entries[i]; e.Kind == watchers.Failure && e.Account != "" {
 			excuse.Account = ladder.AccountKey(e.Account)
 			s.ask(excuse)
+		} else if e.Part == watchers.Cancellation {
+			excuse.Account = ladder.AccountKey(e.Cancels)
+			s.ask(excuse)
 		}
 	}
 }
@@ -172,11 +175,13 @@ func (s *session) climb(h *hearing, r *record, e *entry) {
 	v := s.issue(outcome, r.key, e)
 	switch outcome {
 	case Counted:
-		if r.counted = &e.Event; v != nil {
-			v.Element = element(r.key, r.after.Watch, comment(r.after.Failures, &e.Event, r.after.Watch, s.now))
+		r.watchNote = noteOf(r.after.Failures, &e.Event, r.after.Watch, s.now)
+		if v != nil {
+			v.Element = element(r.key, r.after.Watch, r.watchComment())
 		}
 	case Jailed:
-		if r.sentence = comment(r.after.JailedAfter, &e.Event, r.after.Jail, s.now); v != nil {
+		r.sentence = noteOf(r.after.JailedAfter, &e.Event, r.after.Jail, s.now).String()
+		if v != nil {
 			v.Element = element(r.keyIn(nftstate.Jail), r.after.Jail, r.sentence)
 			v.Repeat, v.Latency = steps.OnParole(&was), s.now.Sub(h.queued)
 			if r.after.Parole != was.Parole {
@@ -219,7 +224,7 @@ func (s *session) issue(o Outcome, key nftstate.Key, e *entry) *Verdict {
 
 func (s *session) commit() error {
 	for i := range s.files {
-		s.changes = s.files[i].appendChanges(s.changes, s.now)
+		s.changes = s.files[i].appendChanges(s.changes)
 	}
 	if len(s.changes) > s.table.MaxBatch() {
 		return errTooLarge

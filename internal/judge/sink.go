@@ -7,7 +7,9 @@ import (
 	"math"
 	"sync"
 	"sync/atomic"
+	"time"
 
+	"autoban/internal/ladder"
 	"autoban/nftstate"
 	"autoban/watchers"
 )
@@ -22,7 +24,11 @@ type Sink struct {
 	lost   atomic.Uint64
 	up     atomic.Bool
 
-	mu      sync.Mutex
+	waiting sync.Mutex // guards the next two
+	pending ladder.Pending
+	timer   *time.Timer // runs while a failure is pending
+
+	mu      sync.Mutex // guards the rest
 	settled chan struct{}
 	skipped map[string]uint64
 }
@@ -44,7 +50,13 @@ func (s *Sink) Begin(policy string) {
 
 // Offer queues an event without ever waiting.
 func (s *Sink) Offer(event watchers.Event) {
-	e := entry{Event: event}
+	if s.isDue(&event) {
+		s.offer(&event)
+	}
+}
+
+func (s *Sink) offer(event *watchers.Event) {
+	e := entry{Event: *event}
 	if detailed, matters := s.admit(&e); matters && s.judge.push(&e, detailed, QueueSize) != nil {
 		s.lost.Add(uint64(e.Count))
 	}
@@ -52,7 +64,43 @@ func (s *Sink) Offer(event watchers.Event) {
 
 // Put queues an event, waiting for room.
 func (s *Sink) Put(ctx context.Context, event watchers.Event) error {
+	if !s.isDue(&event) {
+		return nil
+	}
 	return s.put(ctx, &entry{Event: event})
+}
+
+// isDue reports whether an event is to be judged now. If not, it is pending.
+func (s *Sink) isDue(e *watchers.Event) bool {
+	s.waiting.Lock()
+	defer s.waiting.Unlock()
+	at := e.Time
+	if at.IsZero() && (s.timer != nil || e.Part == watchers.Opening) {
+		at = time.Now()
+	}
+	due := s.pending.Admit(e, at, s.offer)
+	if !due && s.timer == nil {
+		s.timer = time.AfterFunc(ladder.OpeningWait, s.releaseDue)
+	}
+	return due
+}
+
+func (s *Sink) releaseDue() {
+	s.waiting.Lock()
+	defer s.waiting.Unlock()
+	s.pending.Release(time.Now(), s.offer)
+	if due, waits := s.pending.Next(); waits {
+		s.timer.Reset(time.Until(due))
+	} else {
+		s.timer = nil
+	}
+}
+
+// Flush queues the failures that are pending, for when the watcher has stopped.
+func (s *Sink) Flush() {
+	s.waiting.Lock()
+	defer s.waiting.Unlock()
+	s.pending.Flush(s.offer)
 }
 
 // Adopt queues a sentence that another node passed, as a jail element with its Timeout, Left and Comment.
@@ -95,7 +143,7 @@ func (s *Sink) admit(e *entry) (detailed, matters bool) {
 	}
 	s.events[e.Kind].Add(uint64(e.Count))
 	trusts := policy.TrustTime > 0
-	return trusts || settings.Detailed, trusts || e.Kind != watchers.Success || e.Rule != nil
+	return trusts || settings.Detailed, trusts || e.Kind != watchers.Success || e.Rule != nil || e.Part == watchers.Cancellation
 }
 
 // Sync returns once all events queued so far have been decided and committed.

@@ -42,7 +42,7 @@ const (
 	Jailed                  // the source got a sentence
 	Excused                 // a trusted source failed again on one account
 	Trusted                 // a success made the source trusted
-	Forgiven                // a success ended the watch
+	Forgiven                // a success ended the watch, or took back a failure
 )
 
 // Full says which of a policy's sets take no newcomers.
@@ -54,26 +54,41 @@ func (p Policy) Step(s *Standing, e *watchers.Event, age time.Duration, full Ful
 	if s.Jail.Held || p.outdated(s, age) {
 		return Ignored
 	} else if e.Kind == watchers.Success {
-		return p.succeed(s, full)
+		return p.succeed(s, e, full)
 	}
-	count := min(max(e.Count, 1), math.MaxInt32)
-	if e.Kind == watchers.Failure {
-		if count = p.excuse(s, e.Account, count, full); count == 0 {
+	count, retries := min(max(e.Count, 1), math.MaxInt32), s.Retries
+	switch {
+	case e.Kind != watchers.Failure:
+	case p.Trusts(s):
+		count = p.excuse(s, e, count, full)
+		if count == 0 {
 			return Excused
 		}
+	case e.Part == watchers.Retry:
+		count, retries = countRetries(s, count)
 	}
 	failures := min(s.Failures, math.MaxInt32-count) + count
-	due := e.Kind == watchers.Abuse || p.OnParole(s) || p.MaxCount > 0 && failures >= p.MaxCount
+	due := e.Kind == watchers.Abuse || p.strict(s) || p.MaxCount > 0 && failures >= p.MaxCount
 	switch {
 	case due && !full.Jail:
-		p.jail(s, min(failures, p.lastStraw(s)))
+		p.jail(s, s.Failures+min(count, p.FailuresLeft(s))) // The rest of a burst is not counted.
 		return Jailed
 	case full.Watch && !s.Watch.Held:
 		return Ignored
 	}
 	left := max(p.WatchTime-age, min(s.Watch.Left, p.WatchTime))
-	s.Watch, s.Failures = Term{true, p.WatchTime, left}, failures
+	s.Watch, s.Failures, s.Retries = Term{true, p.WatchTime, left}, failures, retries
 	return Counted
+}
+
+// countRetries returns the failures that some more retries make, and the retries that are left over.
+// One from a source that is not on watch has nothing to repeat, and is a failure.
+func countRetries(s *Standing, more int) (failures, left int) {
+	if !s.Watch.Held {
+		failures, more = 1, more-1
+	}
+	total := min(more, math.MaxInt32-s.Retries) + s.Retries
+	return failures + total/watchers.RetriesPerFailure, total % watchers.RetriesPerFailure
 }
 
 // outdated is true of an event that is forgotten by now, or that the last sentence has paid for.
@@ -81,32 +96,56 @@ func (p Policy) outdated(s *Standing, age time.Duration) bool {
 	return age > 0 && (age >= p.WatchTime || s.Parole.Held && age >= p.WatchTime-s.Parole.Left)
 }
 
-func (p Policy) succeed(s *Standing, full Full) Outcome {
+func (p Policy) succeed(s *Standing, e *watchers.Event, full Full) Outcome {
+	outcome := Ignored
+	if e.Part == watchers.Cancellation && p.cancel(s, e.Cancels) {
+		outcome = Forgiven
+	}
 	switch {
 	case p.Forgives && s.Watch.Held:
-		s.Watch, s.Failures = Term{}, 0
+		s.endWatch()
 		return Forgiven
 	case p.TrustTime > 0 && (s.Trust.Held || !full.Trust):
 		s.Trust = For(p.TrustTime)
-		return Trusted
+		if outcome != Forgiven {
+			outcome = Trusted
+		}
 	}
-	return Ignored
+	return outcome
 }
 
-// OnParole reports whether one failure would send the source back to jail.
+// cancel takes back one failure on an account, and reports whether that lowered the count.
+func (p Policy) cancel(s *Standing, account string) bool {
+	switch {
+	case p.Trusts(s) && !s.cancelExcused(account), !s.Watch.Held:
+		return false
+	case s.Failures > 1:
+		s.Failures--
+	case s.Retries > 0:
+		s.Retries = 0 // They stay as one failure, which is the least that a watch can hold.
+	default:
+		s.endWatch()
+	}
+	return true
+}
+
+// OnParole reports whether the source's next sentence would be a longer one.
 func (p Policy) OnParole(s *Standing) bool { return s.Parole.Held && !p.NoParole }
 
-// lastStraw is the count at which the source goes to jail. Failures after it, in the same burst, are not counted.
-func (p Policy) lastStraw(s *Standing) int {
-	if p.OnParole(s) {
-		return s.Failures + 1
+// strict reports whether one failure would send the source back to jail.
+func (p Policy) strict(s *Standing) bool { return p.OnParole(s) && !p.Trusts(s) }
+
+// FailuresLeft returns how many more failures would jail the source.
+func (p Policy) FailuresLeft(s *Standing) int {
+	if p.strict(s) {
+		return 1
 	}
-	return max(p.MaxCount, s.Failures+1)
+	return max(p.MaxCount-s.Failures, 1)
 }
 
 func (p Policy) jail(s *Standing, failures int) {
 	sentence := p.NextSentence(s)
-	s.Watch, s.Failures = Term{}, 0
+	s.endWatch()
 	s.Jail, s.JailedAfter = For(sentence), failures
 	if sentence != Forever && !p.NoParole {
 		s.Parole = For(sentence + p.WatchTime)

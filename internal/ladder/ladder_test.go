@@ -103,7 +103,7 @@ func TestTrustHasItsLimits(t *testing.T) {
 	p := usual
 	p.TrustTime = time.Hour
 	trusted := func() *Standing { return &Standing{Trust: For(time.Hour)} }
-	if s := trusted(); fail(p, s, "100", 108) != Counted || s.Failures != 9 || fail(p, s, "100", 1) != Jailed {
+	if s := trusted(); fail(p, s, "100", MaxExcused+8) != Counted || s.Failures != 9 || fail(p, s, "100", 1) != Jailed {
 		t.Errorf("guessing on one account: %+v", s)
 	}
 	s := trusted()
@@ -127,5 +127,14 @@ func TestABacklogCountsOnlyWhatIsStillOpen(t *testing.T) {
 	}
 	if want := []Outcome{Counted, Ignored, Jailed, Ignored}; !slices.Equal(got, want) {
 		t.Errorf("got %v, want %v", got, want)
+	}
+}
+
+func TestATrustedSourceOnParoleGetsMaxCount(t *testing.T) {
+	p := usual
+	p.TrustTime = time.Hour
+	s := &Standing{Trust: For(time.Hour), Parole: Term{true, 40 * time.Minute, 19 * time.Minute}}
+	if fail(p, s, "", 9) != Counted || fail(p, s, "", 1) != Jailed || s.Jail.Length != 2*time.Hour {
+		t.Errorf("%+v", s)
 	}
 }

@@ -24,11 +24,14 @@ type Standing struct {
 	Watch, Jail, Parole, Trust Term
 
 	Failures    int // on watch
+	Retries     int // on watch too, and too few to make another failure
 	JailedAfter int // the failures that led to the sentence
 
 	// Excuses need hold only the accounts of the events to come, by AccountKey.
 	Excuses map[uint32]Excuse
 }
+
+func (s *Standing) endWatch() { s.Watch, s.Failures, s.Retries = Term{}, 0, 0 }
 
 // Pass lets time go by, as the kernel does for the daemon.
 func (s *Standing) Pass(d time.Duration) {
@@ -36,7 +39,7 @@ func (s *Standing) Pass(d time.Duration) {
 		t.pass(d)
 	}
 	if !s.Watch.Held {
-		s.Failures = 0
+		s.endWatch()
 	}
 	for account, e := range s.Excuses {
 		if e.pass(d); e.Held {

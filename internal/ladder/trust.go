@@ -1,29 +1,40 @@
 package ladder
 
-import "hash/fnv"
+import (
+	"hash/fnv"
 
-// MaxExcused is how many failures on one account count as one, in each WatchTime.
-const MaxExcused = 100
+	"autoban/watchers"
+)
+
+// MaxExcused is how many failures on one account count as one, in each WatchTime. It is just under half of
+// 1,000, so that 1,000 guesses earn a sentence even if a new WatchTime begins in their midst.
+const MaxExcused = 490
 
 // An Excuse records that a trusted source keeps failing on one account, as a phone with an old password does.
 type Excuse struct {
 	Term
-	Failures int // since the term began
+	Failures int    // since the term began
+	Account  string // once it has failed again. A name that was typed only once may be a password.
 }
 
-// AccountKey stands for an account's name, which is the client's text and so stays out of the kernel.
+// AccountKey stands for an account's name, which may be too long for a key.
 func AccountKey(account string) uint32 {
 	h := fnv.New32a()
 	_, _ = h.Write([]byte(account)) // A hash never fails.
 	return h.Sum32()
 }
 
-// excuse returns how many of some failures on one account count.
-func (p Policy) excuse(s *Standing, account string, failures int, full Full) (counted int) {
-	if p.TrustTime == 0 || !s.Trust.Held || account == "" {
+// Trusts reports whether the source has logged in lately.
+func (p Policy) Trusts(s *Standing) bool { return p.TrustTime > 0 && s.Trust.Held }
+
+// excuse returns how many of a trusted source's failures on one account count.
+func (p Policy) excuse(s *Standing, event *watchers.Event, failures int, full Full) (counted int) {
+	if event.Account == "" && event.Part == watchers.Opening {
+		return 0 // It is a keep-alive, which tries neither an account nor a password.
+	} else if event.Account == "" {
 		return failures
 	}
-	key := AccountKey(account)
+	key := AccountKey(event.Account)
 	e := s.Excuses[key]
 	if !e.Held {
 		if full.Excuse {
@@ -36,6 +47,9 @@ func (p Policy) excuse(s *Standing, account string, failures int, full Full) (co
 	if !e.Held || e.Length-e.Left >= p.WatchTime {
 		e = Excuse{Term: For(max(p.TrustTime, 2*p.WatchTime))}
 	}
+	if counted < failures {
+		e.Account = event.Account
+	}
 	counted += max(failures-(MaxExcused-e.Failures), 0)
 	e.Failures = min(e.Failures+failures, MaxExcused)
 	if s.Excuses == nil {
@@ -43,4 +57,20 @@ func (p Policy) excuse(s *Standing, account string, failures int, full Full) (co
 	}
 	s.Excuses[key] = e
 	return counted
+}
+
+// cancelExcused takes back a trusted source's failure on an account, and reports whether that one had counted.
+func (s *Standing) cancelExcused(account string) bool {
+	key := AccountKey(account)
+	e := s.Excuses[key]
+	switch {
+	case !e.Held:
+		return false
+	case e.Failures > 1:
+		e.Failures--
+		s.Excuses[key] = e
+		return false
+	}
+	s.Excuses[key] = Excuse{}
+	return true
 }

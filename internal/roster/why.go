@@ -19,6 +19,14 @@ type Case struct {
 	DroppedBy   []nftstate.Set
 	Spared      string // why it is never jailed, if so
 	Prospects   []Prospect
+	Failing     []FailingAccount
+}
+
+// A FailingAccount is one that keeps failing from a trusted source.
+type FailingAccount struct {
+	Account  string `json:"account"`
+	Policy   string `json:"policy"`
+	Failures int    `json:"failures"` // in the latest watchtime
 }
 
 // A Prospect is what a policy would do next.
@@ -40,7 +48,13 @@ func (r *Roster) Why(addr netip.Addr, policy string) (Case, error) {
 		if err != nil {
 			return c, err
 		}
-		c.Elements = append(c.Elements, elements...)
+		for _, e := range elements {
+			if note := e.Note(); set.Role != nftstate.Excuse {
+				c.Elements = append(c.Elements, e)
+			} else if note.Account != "" {
+				c.Failing = append(c.Failing, FailingAccount{note.Account, config.PolicyLabel(set.Policy), note.Failures})
+			}
+		}
 	}
 	c.Whitelisted = c.element(nftstate.Set{Role: nftstate.Whitelist}).Exists()
 	rules, err := r.Table.Dropped()
@@ -65,11 +79,9 @@ func (r *Roster) enforcedElsewhere(set nftstate.Set) bool {
 	return set.Role == nftstate.Jail && err == nil && !p.Drops() || set.Role == nftstate.ASBan && r.Config.ASBan != nil
 }
 
-// covering dumps a set only if a lookup cannot tell: for a network's size, or for a source's ports.
+// covering dumps a set only if a lookup cannot tell: for a network's size, or for a source's ports or accounts.
 func (r *Roster) covering(set nftstate.Set, addr netip.Addr) ([]nftstate.Element, error) {
-	if set.Role == nftstate.Excuse {
-		return nil, nil
-	} else if !set.PerPort() {
+	if set.Role != nftstate.Excuse && !set.PerPort() {
 		found, err := r.Table.Lookup(nil, nftstate.Key{Set: set, Net: r.Table.Source(set, addr)})
 		if err != nil || !found[0].Exists() {
 			return nil, err
@@ -102,14 +114,11 @@ func (r *Roster) prospects(c Case, policy string) (prospects []Prospect) {
 		}
 		parole := c.element(nftstate.Set{Role: nftstate.Parole, Policy: p.Name})
 		standing := ladder.Standing{Parole: ladder.Term{Held: parole.Exists(), Length: parole.Timeout, Left: parole.Left}}
-		failures := p.MaxCount
+		standing.Trust.Held = c.element(nftstate.Set{Role: nftstate.Trust, Policy: p.Name}).Exists()
 		if watch := c.element(nftstate.Set{Role: nftstate.Watch, Policy: p.Name}); watch.Exists() {
-			failures -= Failures(watch)
+			standing.Failures = Failures(watch)
 		}
-		if p.OnParole(&standing) {
-			failures = 1
-		}
-		prospects = append(prospects, Prospect{p, max(failures, 1), p.NextSentence(&standing)})
+		prospects = append(prospects, Prospect{p, p.FailuresLeft(&standing), p.NextSentence(&standing)})
 	}
 	return prospects
 }

@@ -27,6 +27,7 @@ type replay struct {
 	records map[netip.Prefix]*record
 	now     time.Time // of the last event that had a time
 	untimed int
+	pending ladder.Pending
 
 	// Attacks come in runs, so the last address saves most look-ups.
 	addr   netip.Addr
@@ -40,6 +41,7 @@ type record struct {
 	net       netip.Prefix
 	standings []ladder.Standing // one for each policy of the chain
 	asOf      time.Time
+	retries   int64 // too few to make another failure
 }
 
 func newReplay(o *Options) *replay {
@@ -55,9 +57,21 @@ func newReplay(o *Options) *replay {
 	return r
 }
 
+func (r *replay) hear(e *watchers.Event) {
+	if e.Part == watchers.Answer || e.Part == watchers.Cancellation {
+		e = new(*e) // Admit changes it, and the caller may yet show it.
+	}
+	if r.pending.Admit(e, e.Time, r.judge) {
+		r.judge(e)
+	}
+}
+
 func (r *replay) judge(e *watchers.Event) {
 	if e.Addr != r.addr {
 		r.turnTo(e.Addr)
+	}
+	if e.Part == watchers.Opening && e.Time.Before(r.now) {
+		e.Time = r.now // It has waited, and the clock must not step back.
 	}
 	if !e.Time.IsZero() {
 		r.now = e.Time
@@ -105,9 +119,21 @@ func (r *replay) turnTo(addr netip.Addr) {
 func (rec *record) tally(e *watchers.Event) {
 	if e.Kind == watchers.Success {
 		rec.Successes += int64(max(e.Count, 1))
+		if e.Part == watchers.Cancellation {
+			rec.Failures--
+			if rec.Failures <= 0 { // Retries that are left over stay as one failure.
+				rec.Failures, rec.retries = min(rec.retries, 1), 0
+			}
+		}
 		return
 	}
-	if rec.Failures += int64(max(e.Count, 1)); e.Time.IsZero() {
+	count := int64(max(e.Count, 1))
+	if e.Part == watchers.Retry {
+		rec.retries += count
+		count, rec.retries = rec.retries/watchers.RetriesPerFailure, rec.retries%watchers.RetriesPerFailure
+	}
+	rec.Failures += count
+	if e.Time.IsZero() {
 		return
 	}
 	if rec.First.IsZero() || e.Time.Before(rec.First) {
@@ -131,6 +157,7 @@ func (rec *record) passTo(now time.Time) {
 
 // report lists the sources with the most failures first.
 func (r *replay) report() *Report {
+	r.pending.Flush(r.judge)
 	report := &Report{Sources: []Source{}, Skipped: map[string]int{}, Untimed: r.untimed}
 	for _, rec := range slices.SortedFunc(maps.Values(r.records), func(a, b *record) int {
 		return cmp.Or(cmp.Compare(b.Failures, a.Failures), a.net.Addr().Compare(b.net.Addr()))

@@ -73,7 +73,8 @@ func (s *Scanner) Run(ctx context.Context, inputs []Input) (*Report, error) {
 	}
 	ladders := newReplay(&s.options)
 	if err := merge(streams, func(m *Match) {
-		if ladders.judge(&m.Event); s.options.Matched != nil {
+		ladders.hear(&m.Event)
+		if s.options.Matched != nil {
 			s.options.Matched(m)
 		}
 	}); err != nil {

@@ -18,6 +18,7 @@ import (
 
 	"autoban/internal/duration"
 	"autoban/internal/view"
+	"autoban/watchers"
 )
 
 // WriteTable lays out the report for people: a row for each source, and totals.
@@ -76,6 +77,9 @@ func (m *Match) String() string {
 		fmt.Fprintf(&b, ":%d", m.Number)
 	}
 	fmt.Fprintf(&b, ": %s %s", m.Kind, m.Addr)
+	if m.Part != watchers.Whole {
+		fmt.Fprintf(&b, " part=%s", m.Part)
+	}
 	if m.Count > 1 {
 		fmt.Fprintf(&b, " count=%d", m.Count)
 	}
@@ -104,12 +108,13 @@ func (m Match) MarshalJSON() ([]byte, error) {
 		Time    time.Time         `json:"time,omitzero"`
 		Addr    netip.Addr        `json:"addr"`
 		Kind    string            `json:"kind"`
+		Part    string            `json:"part,omitempty"`
 		Count   int               `json:"count"`
 		Reason  string            `json:"reason"`
 		Account string            `json:"account,omitempty"`
 		Fields  map[string]string `json:"fields,omitempty"`
 		Text    string            `json:"text,omitempty"`
-	}{escape(m.Input), m.Number, m.Time, m.Addr, m.Kind.String(), max(m.Count, 1), m.Reason, escape(m.Account), fields, escape(m.Line)})
+	}{escape(m.Input), m.Number, m.Time, m.Addr, m.Kind.String(), m.Part.String(), max(m.Count, 1), m.Reason, escape(m.Account), fields, escape(m.Line)})
 }
 
 // escape writes what is not printable as Go would in a string.

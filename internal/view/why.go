@@ -24,6 +24,9 @@ func Why(w io.Writer, c roster.Case, groups []string, conf *config.Config, now t
 			fmt.Fprintf(w, "    %s\n", cause)
 		}
 	}
+	for _, f := range c.Failing {
+		fmt.Fprintf(w, "The account %q keeps failing from here (%s lately): mend the device that uses it.\n", f.Account, Count(f.Failures, "time"))
+	}
 	if c.Spared != "" {
 		fmt.Fprintf(w, "It is never jailed automatically: %s.\n", c.Spared)
 	}

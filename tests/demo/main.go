@@ -77,7 +77,7 @@ func play(s *stage, recording string, autoban func(...string) *exec.Cmd) {
 	fmt.Print("\nNow autoban hears a recording of a real Asterisk under attack.\n\n")
 	_, err = io.WriteString(conn, recording)
 	rig.Check(s, err)
-	daemon.AwaitLog("addr=198.51.100.26") // The recording's last offender.
+	daemon.AwaitLog("addr=198.51.100.26") // The last offender: a prober's requests wait for a login first.
 	for line := range strings.Lines(daemon.Stderr.String()) {
 		_, message, _ := strings.Cut(line, "msg=")
 		fmt.Print("  ", message)

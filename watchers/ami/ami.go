@@ -55,19 +55,28 @@ func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 		seldom.Do(func() { go w.log.Warn("an AMI event was not counted: a sender's text has garbled it", "cause", cause) })
 	}
 	var said string
+	complain := func(err error) {
+		sink.SetUp(false)
+		if err.Error() != said {
+			said = err.Error()
+			w.log.Warn("cannot hear Asterisk, and will keep trying", "error", said)
+		}
+	}
 	for pause := w.firstRetry; ; pause = min(2*pause, lastRetry) {
 		began := time.Now()
 		s, err := w.config.login(ctx, sink.Offer, skipped)
 		if err == nil {
-			err = w.listen(s, sink)
-			began, pause, said = time.Now(), w.firstRetry, ""
+			err = w.listen(s, sink, complain)
+			began, pause = time.Now(), w.firstRetry
+			if s.parser.security {
+				said = ""
+			}
 		}
-		if sink.SetUp(false); ctx.Err() != nil {
+		if ctx.Err() != nil {
+			sink.SetUp(false)
 			return nil
-		} else if err.Error() != said {
-			said = err.Error()
-			w.log.Warn("cannot hear Asterisk, and will keep trying", "error", said)
 		}
+		complain(err)
 		select {
 		case <-time.After(pause - time.Since(began)):
 		case <-ctx.Done():
@@ -76,20 +85,20 @@ func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 	}
 }
 
-func (w *Watcher) listen(s *session, sink watchers.Sink) error {
+func (w *Watcher) listen(s *session, sink watchers.Sink, complain func(error)) error {
 	defer s.close()
-	hears, err := s.hears()
+	hears, err := s.hears(proofTime)
 	if !hears && err == nil {
-		sink.SetUp(false)
-		w.log.Warn(w.deaf().Error())
+		complain(w.deaf())
+		hears, err = s.hears(deafTime)
 	}
-	for err == nil && !s.parser.security {
-		err = s.await(w.config.KeepAlive)
+	if err != nil {
+		return err
+	} else if !hears {
+		return w.deaf() // A session keeps the permissions of its login, so only a new one can hear.
 	}
-	if err == nil {
-		sink.SetUp(true)
-		w.log.Info("listening to Asterisk", "username", w.config.Username)
-	}
+	sink.SetUp(true)
+	w.log.Info("listening to Asterisk", "username", w.config.Username)
 	for err == nil {
 		err = s.await(w.config.KeepAlive)
 	}
@@ -108,7 +117,7 @@ func (w *Watcher) Check(ctx context.Context) error {
 		return err
 	}
 	defer s.close()
-	hears, err := s.hears()
+	hears, err := s.hears(proofTime)
 	if !hears && err == nil {
 		return w.deaf()
 	}

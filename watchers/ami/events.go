@@ -2,13 +2,11 @@ package ami
 
 import "slices"
 
-const successfulAuth = "SuccessfulAuth"
-
 // securityEvents starts with the four that count by default.
 var securityEvents = []string{
 	"InvalidAccountID", "InvalidPassword", "ChallengeResponseFailed", "FailedACL",
 	"SessionLimit", "MemoryLimit", "LoadAverageLimit", "RequestNotSupported", "RequestNotAllowed", "RequestBadFormat",
-	"AuthMethodNotAllowed", "UnexpectedAddress", "InvalidTransport", "ChallengeSent", successfulAuth,
+	"AuthMethodNotAllowed", "UnexpectedAddress", "InvalidTransport", "ChallengeSent", "SuccessfulAuth",
 }
 
 var defaultFailures = securityEvents[:4]

@@ -17,7 +17,10 @@ type message struct {
 	header   uint8 // which of headerKeys came before any text of the sender's
 	service  []byte
 	account  []byte
-	password bool // UsingPassword: 1
+	session  []byte
+	when     []byte // EventTV
+	detail   []byte // the ACL's name, or the digest that the client sent
+	password bool   // UsingPassword: 1
 
 	remote    netip.Addr // from the first pair of addresses
 	conflicts bool       // another pair says otherwise
@@ -66,6 +69,13 @@ func (m *message) scan(b []byte, crlf bool) int {
 			}
 		case "SessionID":
 			session = at
+			if !m.remote.IsValid() {
+				m.session = value
+			}
+		case "ACLName", "Response", "ReceivedHash":
+			if m.remote.IsValid() && m.detail == nil {
+				m.detail = value
+			}
 		case "LocalAddress":
 			local = value
 		case "RemoteAddress":
@@ -90,8 +100,11 @@ func (m *message) readHeader(key, value []byte) {
 			m.header |= 1 << i
 		}
 	}
-	if string(key) == "Service" {
+	switch string(key) {
+	case "Service":
 		m.service = value
+	case "EventTV":
+		m.when = value
 	}
 }
 

@@ -4,19 +4,20 @@ import (
 	"bytes"
 	"errors"
 	"io"
+	"net/netip"
 	"slices"
 	"time"
 
 	"autoban/watchers"
+	"autoban/watchers/internal/attempts"
 )
 
 const (
 	// maxMessage is well over what one SIP packet can put into an event, so that none can hide by its size.
 	maxMessage = 256 << 10
 	// reach is more than a user name can hold: what comes this far after an event is no part of it.
-	reach      = 1024
-	maxAccount = 128
-	banner     = "Asterisk Call Manager"
+	reach  = 1024
+	banner = "Asterisk Call Manager"
 )
 
 // The causes for which an event is not counted.
@@ -39,12 +40,14 @@ type parser struct {
 	greeted  bool // and it was the banner
 	security bool // some security event has come
 	message  message
-	account  string
+	attempts attempts.Counter
+	now      time.Time // of the last read
 
 	// An event is held while more input is at hand. If that turns out to be the rest of an event, with
 	// addresses of its own, the held one may have been made up from within a user name.
 	held struct {
-		watchers.Event
+		attempts.Step
+		alone  bool // it counts whatever else its session holds
 		header uint8
 		since  int // bytes
 	}
@@ -57,6 +60,7 @@ func (p *parser) readFrom(r io.Reader) error {
 	}
 	n, err := r.Read(p.buffer[len(p.buffer):cap(p.buffer)])
 	p.buffer = p.buffer[:len(p.buffer)+n]
+	p.now = time.Now()
 	more := len(p.buffer) == cap(p.buffer)
 
 	rest := p.start(p.buffer)
@@ -98,7 +102,7 @@ func (p *parser) start(b []byte) []byte {
 func (p *parser) handle(m *message, size int) {
 	held := &p.held
 	if m.remote.IsValid() && held.Addr.IsValid() && m.remote != held.Addr && (m.event == "" || held.header&^m.header != 0) {
-		held.Event = watchers.Event{}
+		held.Addr = netip.Addr{}
 		p.onSkip(ambiguous)
 		return
 	}
@@ -114,7 +118,6 @@ func (p *parser) handle(m *message, size int) {
 }
 
 func (p *parser) hold(m *message) {
-	event := watchers.Event{Addr: m.remote, Count: 1, Reason: m.event}
 	failed := slices.Contains(p.failures, m.event)
 	if m.inner != "" {
 		// Either an event lacked its addresses, or a user name holds a header. The addresses belong to one of the two.
@@ -122,35 +125,59 @@ func (p *parser) hold(m *message) {
 			failed, m.conflicts = true, true
 		}
 	}
+	kind := attempts.KindOf(m.event)
 	switch {
 	case failed && m.conflicts:
 		p.onSkip(ambiguous)
 		return
 	case failed:
-	case m.event == successfulAuth && !m.conflicts && !m.broken && (m.password || string(m.service) == "AMI"):
-		event.Kind = watchers.Success // Without a password, it only says that an endpoint needs none.
+	case m.conflicts:
+		return
+	case kind == attempts.Challenge:
+	case kind == attempts.WrongPassword || kind == attempts.WrongResponse:
+		kind = attempts.UncountedAnswer
+	case kind == attempts.Login && !m.broken && (m.password || string(m.service) == "AMI"):
+		// Without a password, it would only say that an endpoint needs none.
 	default:
 		return
 	}
-	if account := m.account[:min(len(m.account), maxAccount)]; p.account != string(account) {
-		p.account = string(account)
+	held := &p.held
+	held.Step = attempts.Step{
+		Kind: kind, Driver: attempts.DriverOf(m.service), Addr: m.remote, Time: p.now, Reason: m.event,
+		// The buffer moves on while the event is held.
+		Account: append(held.Account[:0], m.account...),
+		Session: append(held.Session[:0], m.session...),
+		Detail:  append(held.Detail[:0], m.detail...),
 	}
-	if event.Account = p.account; p.timed {
-		event.Time = parseTime(string(m.field("EventTV")))
+	if p.timed {
+		held.Time = attempts.ParseTime(m.when)
 	}
-	p.held.Event, p.held.header, p.held.since = event, m.header, 0
+	held.alone, held.header, held.since = failed && (kind == 0 || kind == attempts.Challenge), m.header, 0
 }
 
 func (p *parser) release() {
-	if p.held.Addr.IsValid() {
-		p.onEvent(p.held.Event)
-		p.held.Event = watchers.Event{}
+	held := &p.held
+	if !held.Addr.IsValid() {
+		return
 	}
+	if held.Kind != 0 {
+		p.count(held.Step)
+	}
+	if held.alone {
+		held.Kind, held.Driver = attempts.Denied, attempts.Other
+		p.count(held.Step)
+	}
+	held.Addr = netip.Addr{}
 }
 
-func parseTime(text string) time.Time {
-	t, _ := time.Parse("2006-01-02T15:04:05.000-0700", text) // The zero time stands for none.
-	return t
+func (p *parser) count(step attempts.Step) {
+	event, counts := p.attempts.Count(&step)
+	if p.timed {
+		event.Time = step.Time
+	}
+	if counts {
+		p.onEvent(event)
+	}
 }
 
 // Replay reads a recording of what Asterisk sent. It reports each event with its own time, and the cause

@@ -23,7 +23,7 @@ func tally(r io.Reader) map[string]int {
 	err := Replay(r, nil, func(e watchers.Event) {
 		if e.Kind == watchers.Success {
 			counts["+"+e.Addr.String()]++
-		} else {
+		} else if e.Part != watchers.Answer {
 			counts[e.Addr.String()]++
 		}
 	}, func(cause string) { counts[cause]++ })
@@ -54,7 +54,7 @@ func TestARecordingReadsTheSameHoweverItIsCut(t *testing.T) {
 		t.Fatal(err)
 	}
 	want := tally(bytes.NewReader(recording))
-	if want["198.51.100.26"] != 11 || want["198.51.100.15"] != 33 || want["+198.51.100.21"] != 1 || want[ambiguous] != 0 {
+	if want["198.51.100.26"] != 11 || want["198.51.100.15"] != 11 || want["+198.51.100.21"] != 1 || want[ambiguous] != 0 {
 		t.Fatalf("got %v", want)
 	}
 	for name, r := range map[string]io.Reader{
@@ -99,7 +99,8 @@ func TestForgedTextBlamesNobodyElse(t *testing.T) {
 
 func checkName(t interface{ Fatalf(string, ...any) }, name string) {
 	name = name[:min(len(name), 36)] // All that PJSIP passes on.
-	stream := strings.Repeat(event("InvalidAccountID", name, ""), 2)
+	stream := event("InvalidAccountID", name, "")
+	stream += strings.Replace(stream, "f2f868f2", "another", 1)
 	if got := tally(strings.NewReader(stream)); !maps.Equal(got, map[string]int{sender: 2}) {
 		t.Fatalf("the name %q gives %v", name, got)
 	}

@@ -20,6 +20,8 @@ const (
 	loginTime = 8 * time.Second
 	// proofTime is how long the event of our own login may take. A user without the permission never gets it.
 	proofTime = 2 * time.Second
+	// deafTime is how much longer a login that has heard nothing is kept, before another is tried.
+	deafTime = 6 * time.Second
 	// pongTime is the most that an answer to a ping may take.
 	pongTime = 10 * time.Second
 )
@@ -140,9 +142,9 @@ func (s *session) read(until time.Time) (bool, error) {
 	return true, nil
 }
 
-// hears reports whether security events come through.
-func (s *session) hears() (bool, error) {
-	until := time.Now().Add(proofTime)
+// hears reports whether security events come through within some time.
+func (s *session) hears(within time.Duration) (bool, error) {
+	until := time.Now().Add(within)
 	for !s.parser.security {
 		if came, err := s.read(until); !came {
 			return false, err

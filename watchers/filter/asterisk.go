@@ -3,23 +3,30 @@ package filter
 import (
 	"bytes"
 	"net/netip"
+	"time"
+
+	"autoban/watchers"
+	"autoban/watchers/internal/attempts"
 )
 
-// asterisk reads Asterisk's security log and its notices, from version 11 on. A SIP request that makes
-// several security events makes as many notices, so either log gives the counts that the AMI would.
+// asterisk reads Asterisk's security log and its notices, from version 11 on, and counts attempts as the AMI does.
 //
 // Asterisk escapes nothing, and the client's text stands on both sides of its address. A line that can be
 // read in two ways counts for nobody.
 type asterisk struct {
-	sources connections
-	spill   spill
+	events, notices attempts.Counter
+	sources         connections
+	spill           spill
+	clock           clock
+	last            watchers.Event // what the last line that counted came to
+	account         []byte
+
+	// Security events tell more than notices. After one, this many notices that repeat such events are passed over.
+	redundant int
 }
 
-// Where one log has both, the notice and the security event of an attempt count once.
-const (
-	asNotice = +1
-	asEvent  = -1
-)
+// maxRedundant is more notices than can come ahead of their events. After so many, the log has lost its events.
+const maxRedundant = 1000
 
 // maxAsteriskName is more than any name that Asterisk logs.
 const maxAsteriskName = 512
@@ -35,7 +42,8 @@ func (a *asterisk) read(m *message) outcome {
 	case len(text) > maxSyslogLine:
 		return nothing
 	case string(level) == "SECURITY":
-		return a.once(m, asEvent, a.securityEvent(m, text))
+		a.redundant = maxRedundant
+		return a.securityEvent(m, text)
 	case string(level) == "NOTICE":
 		return a.notice(m, text)
 	case string(level) == "WARNING":
@@ -55,13 +63,6 @@ func asteriskPrefix(b []byte) (level, text []byte, ok bool) {
 	return level, bytes.TrimLeft(text, " \t"), ok
 }
 
-func (a *asterisk) once(m *message, kind int, found outcome) outcome {
-	if found == success || !m.counts(found) {
-		return found
-	}
-	return a.sources.find(m.addr, 0).either(m, kind, found)
-}
-
 // securityEvent reads `SecurityEvent="NAME",...,AccountID="..",SessionID="..",LocalAddress="..",RemoteAddress=".."...`.
 func (a *asterisk) securityEvent(m *message, text []byte) outcome {
 	text, ok := after(text, `SecurityEvent="`)
@@ -74,27 +75,93 @@ func (a *asterisk) securityEvent(m *message, text []byte) outcome {
 		a.spill.room = maxAsteriskName
 		return nothing
 	}
-	account := between(text, `",AccountID="`, `",SessionID="`)
+	service := between(text, `",Service="`, `"`)
+	step := attempts.Step{
+		Kind: attempts.KindOf(string(name)), Driver: attempts.DriverOf(service), Addr: addr,
+		Account: between(text, `",AccountID="`, `",SessionID="`), Session: between(text, `",SessionID="`, `",LocalAddress="`),
+	}
 	// Some events have nothing of the client's after the address, so the last one is true in any case.
 	switch event := string(name); {
-	case event == "InvalidAccountID":
-		return m.failed(addr, account, reasonUser)
-	case event == "FailedACL":
-		return m.failed(addr, account, reasonDenied)
-	case event == "SuccessfulAuth":
-		// An endpoint without a password lets anybody in.
-		if starts(tail, `,UsingPassword="1"`) || string(between(text, `",Service="`, `"`)) == "AMI" {
-			return m.loggedIn(addr, account)
-		}
+	case step.Kind == attempts.UnknownAccount:
+		step.Reason = reasonUser
+	case step.Kind == attempts.Denied:
+		step.Reason, step.Detail = reasonDenied, between(tail, `,ACLName="`, `"`)
+	case step.Kind == attempts.Login && (starts(tail, `,UsingPassword="1"`) || string(service) == "AMI"):
+		step.Reason = reasonLogin // An endpoint without a password lets anybody in.
 	case !agreed:
-	case event == "InvalidPassword", event == "ChallengeResponseFailed":
-		return m.failed(addr, account, reasonPassword)
+		return nothing
+	case step.Kind == attempts.Challenge:
+	case step.Kind == attempts.WrongResponse:
+		step.Reason, step.Detail = reasonPassword, between(tail, `,Response="`, `"`)
+	case step.Kind == attempts.WrongPassword:
+		step.Reason, step.Detail = reasonPassword, between(tail, `,ReceivedHash="`, `"`)
 	case event == "RequestNotAllowed", event == "UnexpectedAddress", event == "AuthMethodNotAllowed", event == "InvalidTransport":
 		return m.misbehaved(addr, reasonDenied)
 	case event == "RequestBadFormat", event == "RequestNotSupported":
 		return m.misbehaved(addr, reasonProtocol)
+	default:
+		return nothing
 	}
-	return nothing
+	found := a.count(m, &step, false)
+	if found != failure {
+		return found
+	}
+	// The notices that came before the log's first event have counted already.
+	if c := a.sources.find(addr, 0); c.lead > 0 {
+		c.lead--
+		return nothing
+	}
+	return found
+}
+
+// countNotice is for a notice that Asterisk also raises a security event for.
+func (a *asterisk) countNotice(m *message, step attempts.Step) outcome {
+	if step.Kind == 0 || !step.Addr.IsValid() {
+		return nothing
+	} else if a.redundant > 0 {
+		a.redundant--
+		return nothing
+	}
+	found := a.count(m, &step, true)
+	if found == failure {
+		a.sources.find(step.Addr, 0).lead = 1
+	}
+	return found
+}
+
+// count fills in the message with what a step amounts to, as often as the line says that it happened.
+func (a *asterisk) count(m *message, step *attempts.Step, isNotice bool) outcome {
+	step.Time = a.clock.time(m.stamp)
+	if step.Time.IsZero() {
+		step.Time = time.Now()
+	}
+	var last watchers.Event
+	repeats := min(m.times, maxRedundant)
+	m.times = 0
+	for range repeats {
+		var event watchers.Event
+		var counts bool
+		if isNotice {
+			event, counts = a.notices.CountNotice(step)
+		} else {
+			event, counts = a.events.Count(step)
+		}
+		if counts {
+			last = event
+			m.times++
+		}
+	}
+	if m.times == 0 {
+		return nothing
+	} else if m.times > 1 && last.Part != watchers.Retry {
+		last.Part = watchers.Whole
+	}
+	a.last, a.account = last, append(a.account[:0], last.Account...)
+	m.addr, m.account, m.reason, m.attempt = last.Addr, a.account, last.Reason, &a.last
+	if last.Kind == watchers.Success {
+		return success
+	}
+	return failure
 }
 
 // remoteAddress finds each RemoteAddress that directly follows a LocalAddress, as the true one does. It
@@ -120,13 +187,13 @@ func remoteAddress(text []byte) (last netip.Addr, agreed bool, tail []byte) {
 
 func (a *asterisk) notice(m *message, text []byte) outcome {
 	if rest, ok := afterAny(text, "Request '", "Request from '"); ok {
-		return a.once(m, asNotice, pjsipRefusal(m, rest))
+		return a.countNotice(m, pjsipRefusal(rest))
 	}
 	if rest, ok := after(text, "Registration from '"); ok {
-		return a.once(m, asNotice, chanSIPRefusal(m, rest))
+		return a.countNotice(m, chanSIPRefusal(rest))
 	}
-	if rest, ok := after(text, "Call from '' ("); ok {
-		return a.once(m, asNotice, strayCall(m, rest)) // chan_sip makes a FailedACL of it too.
+	if rest, ok := after(text, "Call from '' ("); ok && a.redundant == 0 { // chan_sip makes a FailedACL of it too.
+		return strayCall(m, rest)
 	}
 	if rest, ok := afterAny(text, "anonymous: Call (", "Call from 'anonymous' ("); ok {
 		_, rest, _ = cut(rest, ":") // the transport
@@ -135,50 +202,51 @@ func (a *asterisk) notice(m *message, text []byte) outcome {
 	first, rest := word(text)
 	if user, ok := after(rest, "failed to authenticate as '"); ok { // the manager
 		user, _ = before(user, "'")
-		return a.once(m, asNotice, m.failed(address(first), user, reasonPassword))
+		return a.countNotice(m, attempts.Step{Kind: attempts.WrongPassword, Addr: address(first), Account: user, Reason: reasonPassword})
 	}
 	return a.iax(m, text)
 }
 
 // pjsipRefusal reads "[METHOD' from ']URI' failed for 'ADDR:PORT' (callid: ID) - CAUSE".
-func pjsipRefusal(m *message, text []byte) outcome {
-	var addr netip.Addr
+func pjsipRefusal(text []byte) attempts.Step {
+	step := attempts.Step{Driver: attempts.PJSIP, Account: sipUser(text)}
 	for rest, more := text, true; more; {
 		_, rest, more = cut(rest, " failed for '")
 		host, tail, _ := cut(rest, "'")
 		if next := endpoint(host); next.IsValid() && starts(tail, " (callid: ") {
-			if addr.IsValid() && next != addr {
-				return nothing
+			if step.Addr.IsValid() && next != step.Addr {
+				return step
 			}
-			addr = next
+			step.Addr, step.Session = next, between(tail, " (callid: ", ") - ")
 		}
 	}
 	switch _, cause, _ := cutLast(text, ") - "); {
 	case has(cause, `"`): // the end of a security event that a line break has split
+	case starts(text, "ACK'"):
 	case starts(cause, "Failed to authenticate"):
-		return m.failed(addr, sipUser(text), reasonPassword)
+		step.Kind, step.Reason = attempts.WrongResponse, reasonPassword
 	case starts(cause, "No matching endpoint found"):
-		return m.failed(addr, sipUser(text), reasonUser)
+		step.Kind, step.Reason = attempts.UnknownAccount, reasonUser
 	case starts(cause, "Not match Endpoint"):
-		return m.failed(addr, sipUser(text), reasonDenied)
+		step.Kind, step.Reason = attempts.Denied, reasonDenied
 	}
-	return nothing
+	return step
 }
 
-// chanSIPRefusal reads "URI' failed for 'ADDR:PORT' - CAUSE".
-func chanSIPRefusal(m *message, text []byte) outcome {
+// chanSIPRefusal reads "URI' failed for 'ADDR:PORT' - CAUSE". It names no session, so the port stands for one.
+func chanSIPRefusal(text []byte) attempts.Step {
 	uri, text, _ := cutLast(text, "' failed for '")
 	host, cause, _ := cut(text, "' - ")
-	addr := socketAddress(host)
+	step := attempts.Step{Driver: attempts.ChanSIP, Addr: socketAddress(host), Account: sipUser(uri), Session: host}
 	switch string(cause) {
 	case "Wrong password", "Username/auth name mismatch":
-		return m.failed(addr, sipUser(uri), reasonPassword)
+		step.Kind, step.Reason = attempts.WrongPassword, reasonPassword
 	case "No matching peer found":
-		return m.failed(addr, sipUser(uri), reasonUser)
+		step.Kind, step.Reason = attempts.UnknownAccount, reasonUser
 	case "Device does not match ACL", "Not a local domain", "Peer is not supposed to register":
-		return m.failed(addr, sipUser(uri), reasonDenied)
+		step.Kind, step.Reason = attempts.Denied, reasonDenied
 	}
-	return nothing
+	return step
 }
 
 // strayCall reads "ADDR:PORT) to extension 'N' rejected because extension not found in context 'C'.".

@@ -170,6 +170,9 @@ func (f *Filter) read(event *watchers.Event) bool {
 	}
 	event.Addr, event.Count, event.Reason = m.addr, m.times, m.reason
 	event.Account, event.Fields = f.account, m.fields
+	if m.attempt != nil {
+		event.Part, event.Attempt, event.Cancels = m.attempt.Part, m.attempt.Attempt, m.attempt.Cancels
+	}
 	if found == success {
 		event.Kind = watchers.Success
 	}

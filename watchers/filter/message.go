@@ -3,6 +3,8 @@ package filter
 import (
 	"bytes"
 	"net/netip"
+
+	"autoban/watchers"
 )
 
 // A message is a line taken apart, and is used again for the next. Its slices point into the line.
@@ -22,13 +24,14 @@ type message struct {
 	account []byte
 	reason  string
 	fields  map[string]string // of the user's patterns
+	attempt *watchers.Event   // has the Part, if the grammar tells the parts of an attempt apart
 }
 
 // split takes the prefix off a line. A syslog header is taken off only if its tag is the program's, or p
 // is nil: another program's line keeps it, and so fits no grammar.
 func (m *message) split(line []byte, p *program) {
 	m.line, m.text, m.times = line, line, 1
-	m.stamp, m.pid, m.tagged, m.fields = nil, nil, false, nil
+	m.stamp, m.pid, m.tagged, m.fields, m.attempt = nil, nil, false, nil, nil
 	if starts(line, "<") {
 		m.priority()
 	}

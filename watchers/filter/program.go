@@ -2,6 +2,7 @@ package filter
 
 import (
 	"os/user"
+	"time"
 )
 
 // A program is a server that has a built-in filter.
@@ -24,7 +25,7 @@ var programs = []program{
 		identifiers: []string{"asterisk"},
 		accounts:    []string{"asterisk"},
 		units:       []string{"asterisk"},
-		newGrammar:  func() grammar { return new(asterisk) },
+		newGrammar:  func() grammar { return &asterisk{clock: clock{now: time.Now}} },
 	},
 	{
 		name:        "postfix",

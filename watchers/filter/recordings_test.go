@@ -85,7 +85,7 @@ func count(t *testing.T, name, file string) (failures, successes counts) {
 		}
 		if source := shorten(event.Addr); event.Kind == watchers.Success {
 			successes[source] += event.Count
-		} else {
+		} else if event.Part != watchers.Answer {
 			failures[source] += event.Count
 		}
 	}
@@ -99,8 +99,8 @@ func TestRecordings(t *testing.T) {
 		guesses  = counts{".41": 3, ".42": 2, "bad6": 1}
 		logins   = counts{".40": 2, ".43": 1}
 		sip      = counts{".11": 12, ".16": 10, "bad6": 12, ".21": 2, ".23": 2, ".24": 2}
-		pjsip    = sip.with(counts{".12": 9, ".13": 12, ".15": 33, ".17": 12, ".18": 12, ".19": 11, ".22": 3})
-		chanSIP  = sip.with(counts{".12": 3, ".15": 22, ".18": 4})
+		pjsip    = sip.with(counts{".12": 3, ".13": 12, ".15": 11, ".17": 4, ".18": 4, ".19": 11, ".22": 3})
+		chanSIP  = sip.with(counts{".12": 3, ".15": 11, ".18": 4})
 		phones   = counts{".10": 15, "good6": 3, ".21": 1, "127.0.0.1": 1}
 		iax      = each(".43 .44 .48 .49 .50 .54 .56 .57").with(counts{".41": 3, ".42": 2})
 		exim     = guesses.with(counts{".43": 1, ".44": 2, ".45": 1, ".51": 1})
@@ -122,7 +122,7 @@ func TestRecordings(t *testing.T) {
 		{"asterisk/chan_sip-messages.log", chanSIP, nil, nil},
 		{"asterisk/16-chan_sip-messages.log", iax.with(each(".51")), nil, each(".53")},
 		{"asterisk/16-chan_sip-syslog.log", iax.with(each(".51 .52 .53")), nil, nil},
-		{"asterisk/16-pjsip-*", iax.with(counts{".51": 3, ".52": 1, ".55": 1}), nil, each(".46 .53")},
+		{"asterisk/16-pjsip-*", iax.with(counts{".51": 1, ".52": 1, ".55": 1}), nil, each(".46 .53")},
 		{"postfix/3.5-*", postfix, logins, smtpJunk},
 		{"postfix/3.10-*", postfix.with(counts{".41": -1}), logins, smtpJunk},
 		{"dovecot/*", guesses.with(counts{".44": 3, ".50": 1, ".52": 1}), logins, each(".45 .46 .47 .49 .51")},
