@@ -3,6 +3,8 @@ LDFLAGS = -s -w -X main.release=$(VERSION:v%=%)
 BUILD = go build -ldflags '$(LDFLAGS)'
 # A real sshd log for the scan benchmark, such as loghub's OpenSSH_2k.log. Without one it uses the test data.
 SSHD_LOG ?= $(wildcard ../shared/data/loghub/OpenSSH_2k.log)
+# Where scripts/fetch-asterisk puts the Asterisk of the tests.
+export AUTOBAN_TEST_ASTERISK ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/autoban/asterisk-bullseye
 
 # Compiling is most of a first make lint test. So all builds share flags, and with them the cache. The two largest
 # libraries, which are on no hot path, and the tools compile in half the time without inlining.
@@ -12,7 +14,7 @@ export GOFLAGS += -buildvcs=false -trimpath -gcflags=all=-dwarf=false -gcflags=g
 BUILD_TOOL = go build -modfile=tools/go.mod -ldflags '-s -w' -o bin/tools/ \
 	-gcflags='all=-dwarf=false -l' -gcflags=std=-dwarf=false -gcflags=golang.org/x/...=-dwarf=false
 # Real sshd, journald, systemd and Docker need real root. Root compiles into a cache of its own.
-AS_ROOT = $(if $(filter 0,$(shell id -u)),,-exec "sudo env 'PATH=$(PATH)' 'GOFLAGS=$(GOFLAGS)' GOMODCACHE=$(shell go env GOMODCACHE) CI=$(CI) AUTOBAN_TEST_SSHD_LOG=$(abspath $(SSHD_LOG))")
+AS_ROOT = $(if $(filter 0,$(shell id -u)),,-exec "sudo env 'PATH=$(PATH)' 'GOFLAGS=$(GOFLAGS)' GOMODCACHE=$(shell go env GOMODCACHE) CI=$(CI) 'AUTOBAN_TEST_ASTERISK=$(AUTOBAN_TEST_ASTERISK)' AUTOBAN_TEST_SSHD_LOG=$(abspath $(SSHD_LOG))")
 
 .PHONY: build demo test bench lint clean
 
@@ -23,11 +25,14 @@ demo: build
 	scripts/need nftables iproute2
 	go run ./tests/demo bin/autoban watchers/ami/testdata/pjsip.ami
 
-# The tests mostly wait for the kernel's clock, so many can run at once.
+# The tests mostly wait for the kernel's clock, so many can run at once. Asterisk is fetched while the compiler works.
 test: test-tools
 	scripts/need $$(cat tests/packages.txt)
+	scripts/fetch-asterisk & CGO_ENABLED=1 go build -race ./...; built=$$?; wait $$! && exit $$built
 	CGO_ENABLED=1 GORACE=atexit_sleep_ms=0 go test $(AS_ROOT) -race -vet=off -count=1 -parallel 12 -timeout 9m -p 3 ./...
 	@$(MAKE) --no-print-directory engine
+	@test -d '$(AUTOBAN_TEST_ASTERISK)' || printf '\n%s\n!!! THE LIVE ASTERISK TESTS ARE LEFT OUT: %s\n%s\n\n' \
+		$(BANNER) 'scripts/fetch-asterisk says why' $(BANNER) >&2
 
 bench:
 	scripts/need $$(cat tests/packages.txt) sshguard fail2ban python3-pyinotify
