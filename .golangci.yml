@@ -11,13 +11,13 @@ linters:
     depguard:
       rules: # The layers of docs/architecture.md, from the bottom. None imports from one above it.
         basics:
-          files: ["!$test", "${config-path}/internal/{account,addrlist,duration,elastic,geo,ipset,lines,logging,login,mailbox,manpage,program,template,textfile}/**"]
+          files: ["!$test", "${config-path}/internal/{account,addrlist,asteriskconf,duration,elastic,geo,hostname,ipset,lines,logging,login,mailbox,manpage,program,template,textfile}/**"]
           list-mode: lax
           deny: [{pkg: autoban/}]
           allow: [autoban/internal/account, autoban/internal/addrlist, autoban/internal/duration, autoban/internal/elastic,
             autoban/internal/geo, autoban/internal/ipset, autoban/internal/lines, autoban/internal/logging,
             autoban/internal/login, autoban/internal/mailbox, autoban/internal/manpage, autoban/internal/program,
-            autoban/internal/template, autoban/internal/textfile]
+            autoban/internal/template, autoban/internal/textfile, autoban/internal/asteriskconf, autoban/internal/hostname]
         libraries:
           files: ["!$test", "${config-path}/{nftstate,watchers,asban}/**", "${config-path}/internal/bookmark/**"]
           deny: [{pkg: autoban/internal/census}, {pkg: autoban/internal/judge}, {pkg: autoban/internal/ladder},

@@ -28,6 +28,9 @@ type Config struct {
 	Count func(context.Context) (map[string]int, error)
 	Fleet func(context.Context) ([]netip.Prefix, error)
 
+	// Spared, if set, returns networks that are cut out of every blocked group.
+	Spared func() []netip.Prefix
+
 	// MMDB names the files that place sources in groups, and list the groups' prefixes.
 	MMDB []string
 	// PrefixURL is that of RIPEstat's announced-prefixes call, with {asn} for the number. If it is empty, an

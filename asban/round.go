@@ -189,6 +189,9 @@ func (r *round) never(ctx context.Context) (space, error) {
 	}
 	r.find(ctx, r.config.Never...)
 	var spaces []space
+	if r.config.Spared != nil {
+		spaces = append(spaces, spaceOf(r.config.Spared()...))
+	}
 	for _, g := range r.config.Never {
 		s, known := r.spaces[g]
 		if !known {

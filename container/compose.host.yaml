@@ -16,6 +16,7 @@ services:
       - ./autoban.conf:/etc/autoban/autoban.conf:ro
       - /var/log:/var/log:ro # The directory, since rotation replaces files.
       - /etc/localtime:/etc/localtime:ro # Many logs name no time zone.
+      # - /etc/asterisk:/etc/asterisk:ro # With Asterisk on the host, this spares its trunks and providers.
       - state:/etc/nftables.d
     restart: unless-stopped
 

@@ -35,7 +35,7 @@ func (a *app) del(r *roster.Roster, q roster.Request) error {
 	if err := fleet.Pardon(r.Config, sets, nets); err != nil {
 		note("warning: the fleet may undo this when the daemon next starts: %v", err)
 	}
-	if slices.Contains(sets, nftstate.Set{Role: nftstate.Whitelist}) && roster.Overlap(nets, r.Config.Whitelist) {
+	if slices.Contains(sets, nftstate.Set{Role: nftstate.Whitelist}) && roster.Overlap(nets, r.Config.CachedWhitelist()) {
 		note("what the configuration whitelists stays on the whitelist")
 	}
 	if err := saveEdit(r); err != nil || !a.json {

@@ -6,8 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
+	"net/netip"
 	"os"
 	"os/signal"
+	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -64,6 +68,12 @@ func (a *app) show(w io.Writer, r *roster.Roster, policy string, table view.Tabl
 	}
 	if err = table.Write(w, listings); len(blocked) > 0 {
 		fmt.Fprintf(w, "asban: %s blocked; see autoban asban list\n", view.Count(len(blocked), "network"))
+	}
+	if policy == "" {
+		names := r.WhitelistNames()
+		for _, addr := range slices.SortedFunc(maps.Keys(names), netip.Addr.Compare) {
+			fmt.Fprintf(w, "whitelist: %s is %s\n", addr, strings.Join(names[addr], " and "))
+		}
 	}
 	return err
 }

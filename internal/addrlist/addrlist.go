@@ -4,6 +4,7 @@ package addrlist
 import (
 	"fmt"
 	"io"
+	"iter"
 	"net"
 	"net/netip"
 	"regexp"
@@ -78,8 +79,8 @@ var joints = sync.OnceValue(func() *regexp.Regexp {
 	return regexp.MustCompile(`[ \t]*([-/])[ \t]*|[ \t]+(?:(?:net)?mask[ \t]+)?(255\.\d+\.\d+\.\d+)`)
 })
 
-// ParseList reads entries that are set apart by commas or spaces, and may be in quotes.
-func ParseList(text string) (nets []netip.Prefix, err error) {
+// Entries splits a list whose entries are set apart by commas or spaces, and may be in quotes.
+func Entries(text string) iter.Seq[string] {
 	if strings.ContainsAny(text, " \t") {
 		text = joints().ReplaceAllStringFunc(text, func(joint string) string {
 			m := joints().FindStringSubmatch(joint)
@@ -89,7 +90,12 @@ func ParseList(text string) (nets []netip.Prefix, err error) {
 			return "/" + m[2]
 		})
 	}
-	for word := range strings.FieldsFuncSeq(text, isSeparator) {
+	return strings.FieldsFuncSeq(text, isSeparator)
+}
+
+// ParseList reads all of a list's Entries.
+func ParseList(text string) (nets []netip.Prefix, err error) {
+	for word := range Entries(text) {
 		more, err := Parse(word)
 		if err != nil {
 			return nil, err

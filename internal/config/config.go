@@ -9,7 +9,8 @@ import (
 	"path/filepath"
 	"regexp"
 
-	"autoban/internal/addrlist"
+	"autoban/internal/asteriskconf"
+	"autoban/internal/hostname"
 	"autoban/internal/logging"
 	"autoban/nftstate"
 )
@@ -25,6 +26,8 @@ type Config struct {
 	LogFormat        logging.Format
 	StateFile        string
 	Whitelist        []netip.Prefix
+	WhitelistNames   []hostname.Name
+	PeerDir          string // Asterisk's configuration; empty if its peers are not spared
 	Table            string
 	Input            bool
 	IPv6Prefix       int
@@ -66,7 +69,7 @@ func kinds() []kind {
 func defaults(environ []string) *Config {
 	dir, name := lookup(environ, "DOCKER_NFT_DIR"), lookup(environ, "DOCKER_NFT_FILE")
 	return &Config{
-		Enabled: true, LogFormat: logging.Text, Table: "autoban", IPv6Prefix: 64,
+		Enabled: true, LogFormat: logging.Text, Table: "autoban", IPv6Prefix: 64, PeerDir: asteriskconf.DefaultDir,
 		StateFile: filepath.Join(cmp.Or(dir, "/etc/nftables.d"), cmp.Or(name, "autoban.nft")),
 		Policies:  []*Policy{defaultPolicy()},
 	}
@@ -86,7 +89,8 @@ func readGeneral(c *Config, s *section) { get(s, "debug", &c.Verbose, asBool) }
 
 func readAutoban(c *Config, s *section) {
 	get(s, "enabled", &c.Enabled, asBool)
-	getAll(s, "whitelist", plain, &c.Whitelist, addrlist.ParseList)
+	readWhitelist(c, s)
+	readPeers(c, s)
 	get(s, "logformat", &c.LogFormat, logging.ParseFormat)
 	readStorage(c, s)
 	readPolicy(c.Policies[0], s)

@@ -15,6 +15,7 @@ import (
 	"autoban/internal/config"
 	"autoban/internal/duration"
 	"autoban/internal/fleet"
+	"autoban/internal/spared"
 	"autoban/nftstate"
 )
 
@@ -22,6 +23,10 @@ import (
 func NewBlocker(c *config.Config, table *nftstate.Table, log *slog.Logger) (*asban.Blocker, error) {
 	settings := c.ASBan.Config
 	settings.Dir, settings.Log = c.Beside("asban"), log
+	settings.Spared = func() []netip.Prefix {
+		never, _ := spared.Read(c.Spared()) // An error is about the host's own addresses, which asban reads itself.
+		return never.Networks()
+	}
 	if c.Redis != nil {
 		settings.Fleet = func(ctx context.Context) ([]netip.Prefix, error) { return fleet.Sources(ctx, c.Redis) }
 	}

@@ -88,7 +88,7 @@ func (d *daemon) serve(ctx context.Context, c *config.Config) error {
 		return err
 	}
 	defer table.Close()
-	never, err := spared.Read()
+	never, err := spared.Read(c.Spared())
 	if err != nil {
 		return err
 	}

@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"log/slog"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -95,7 +96,8 @@ func (k *keeper) repair(reconfigured bool) error {
 		if err != nil {
 			return err
 		} else if restored || reconfigured {
-			if err := store.ClaimWhitelist(c, table); err != nil {
+			named := k.judge.Spared.Names.Networks(c.WhitelistNames...)
+			if err := store.ClaimWhitelist(table, slices.Concat(c.Whitelist, named)); err != nil {
 				return err
 			}
 		}

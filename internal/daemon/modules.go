@@ -15,6 +15,7 @@ type module struct {
 
 var modules = []module{
 	{tasks: announcerTasks, probes: kernelProbes},
+	{tasks: sparedTasks, probes: sparedProbes},
 	{tasks: amiTasks, probes: amiProbes},
 	{tasks: logTasks, probes: logProbes},
 	{tasks: blocklistdTasks, probes: blocklistdProbes},

@@ -99,7 +99,7 @@ func decideAlone(ctx context.Context, c *config.Config, event watchers.Event, lo
 		defer lock.Close()
 		_ = unix.Flock(int(lock.Fd()), unix.LOCK_EX)
 	}
-	never, err := spared.Read()
+	never, err := spared.Read(c.Spared())
 	if err != nil {
 		return err
 	}

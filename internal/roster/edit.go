@@ -109,7 +109,7 @@ func (r *Roster) Remove(sets []nftstate.Set, nets []netip.Prefix) (removed []nft
 			}
 			cut := nets
 			if role == nftstate.Whitelist {
-				cut = without(nets, r.Config.Whitelist)
+				cut = without(nets, r.Config.CachedWhitelist())
 			}
 			gone, err := r.Table.Remove(set, cut...)
 			if removed = append(removed, gone...); err != nil {
@@ -122,7 +122,7 @@ func (r *Roster) Remove(sets []nftstate.Set, nets []netip.Prefix) (removed []nft
 
 // Reinstate makes the rules and the whitelist those of the configuration, as a starting daemon would.
 func (r *Roster) Reinstate() error {
-	if err := store.ClaimWhitelist(r.Config, r.Table); err != nil {
+	if err := store.ClaimWhitelist(r.Table, r.Config.CachedWhitelist()); err != nil {
 		return err
 	}
 	_, err := r.Table.Repair()

@@ -118,6 +118,9 @@ func (r *Roster) List(names []string, policy string) (listings []Listing, err er
 		if err != nil {
 			return nil, err
 		}
+		if set.Role == nftstate.Whitelist {
+			r.nameElements(elements)
+		}
 		if !all || len(elements) > 0 || Classic(set) || policy != "" && set.Role <= nftstate.Parole {
 			listings = append(listings, Listing{set, elements})
 		}

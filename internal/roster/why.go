@@ -16,6 +16,7 @@ type Case struct {
 	Addr        netip.Addr
 	Elements    []nftstate.Element
 	Whitelisted bool
+	Names       []string // those on the whitelist that have the address
 	DroppedBy   []nftstate.Set
 	Spared      string // why it is never jailed, if so
 	Prospects   []Prospect
@@ -67,7 +68,9 @@ func (r *Roster) Why(addr netip.Addr, policy string) (Case, error) {
 			c.DroppedBy = append(c.DroppedBy, set)
 		}
 	}
-	never, err := spared.Read()
+	r.nameElements(c.Elements)
+	c.Names = r.WhitelistNames()[addr]
+	never, err := spared.Read(r.Config.Spared())
 	if c.Spared = never.Why(r.Table.Source(nftstate.Set{}, addr)); c.Spared == "" && !c.Whitelisted {
 		c.Prospects = r.prospects(c, policy)
 	}

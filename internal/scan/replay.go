@@ -50,7 +50,7 @@ func newReplay(o *Options) *replay {
 		r.chain = append(r.chain, p)
 	}
 	var whitelist netipx.IPSetBuilder
-	for _, net := range o.Config.Whitelist {
+	for _, net := range o.Config.CachedWhitelist() {
 		whitelist.AddPrefix(net)
 	}
 	r.whitelist, _ = whitelist.IPSet() // The configuration holds only valid networks.

@@ -1,5 +1,5 @@
 // Package spared knows the addresses that are never jailed automatically, since dropping them would cut off
-// this host or all of its clients.
+// this host, all of its clients, or the PBX's own peers.
 package spared
 
 import (
@@ -15,18 +15,38 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
+
+	"autoban/internal/hostname"
 )
 
-// A List holds the host's addresses and default gateways. It is safe for concurrent use.
-type List struct{ current atomic.Pointer[addresses] }
+// A List holds the host's addresses, default gateways and resolvers, and the peers. It is safe for concurrent use.
+type List struct {
+	Names    *hostname.Cache
+	cacheErr error
+
+	current atomic.Pointer[addresses]
+	remotes atomic.Pointer[remotes]
+}
 
 type addresses struct{ own, gateways []netip.Addr } // sorted
 
-// Read returns the list as it is now.
-func Read() (*List, error) {
+// Read returns the list as it is now. It asks no DNS server: names have the addresses that the cache holds.
+func Read(settings Settings) (*List, error) {
 	l := new(List)
-	return l, l.refresh()
+	l.Names, l.cacheErr = hostname.OpenCache(settings.CacheFile)
+	l.publish(readSurvey(settings.PeerDir))
+	return l, l.readHost()
 }
+
+// publish reports whether the networks have changed.
+func (l *List) publish(s survey) bool {
+	now := s.remotes(l.Names)
+	before := l.remotes.Swap(now)
+	return before == nil || !slices.Equal(before.nets, now.nets)
+}
+
+// Networks returns those of the resolvers and the peers. The caller must not change them.
+func (l *List) Networks() []netip.Prefix { return l.remotes.Load().nets }
 
 // Why returns the reason that a source is spared, or "" if it is not. The zero List knows no host.
 func (l *List) Why(source netip.Prefix) string {
@@ -41,6 +61,8 @@ func (l *List) Why(source netip.Prefix) string {
 		return "this host has an address in it"
 	case holdsAny(source, now.gateways):
 		return "it is the default gateway, which a proxy or NAT can make every client look like"
+	default:
+		return l.remotes.Load().why(source)
 	}
 	return ""
 }
@@ -50,7 +72,7 @@ func holdsAny(source netip.Prefix, sorted []netip.Addr) bool {
 	return i < len(sorted) && source.Contains(sorted[i])
 }
 
-// Follow keeps the list up to date until the context ends.
+// Follow keeps the host's addresses and gateways up to date until the context ends.
 func (l *List) Follow(ctx context.Context) error {
 	conn, err := mdnetlink.Dial(unix.NETLINK_ROUTE, &mdnetlink.Config{
 		Groups: unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV6_ROUTE,
@@ -64,7 +86,7 @@ func (l *List) Follow(ctx context.Context) error {
 		return fmt.Errorf("follow this host's addresses: %w", err)
 	}
 	for ctx.Err() == nil {
-		_ = l.refresh() // It fails only while things change, and then another message follows.
+		_ = l.readHost() // It fails only while things change, and then another message follows.
 		if _, err := conn.Receive(); err != nil && ctx.Err() == nil && !errors.Is(err, unix.ENOBUFS) {
 			return fmt.Errorf("follow this host's addresses: %w", err)
 		}
@@ -86,7 +108,7 @@ func addressesAndDefaultRoutes() []bpf.RawInstruction {
 	return program
 }
 
-func (l *List) refresh() error {
+func (l *List) readHost() error {
 	var now addresses
 	own, err := net.InterfaceAddrs()
 	if err != nil {

@@ -8,12 +8,14 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"autoban/internal/asteriskconf"
 )
 
 const managerPath = "/etc/asterisk/manager.conf"
 
 func (d *Draft) addAsterisk(h host) {
-	conf, err := readAsteriskConf(h.root, managerPath)
+	conf, err := asteriskconf.Read(h.root, managerPath)
 	if errors.Is(err, fs.ErrNotExist) {
 		d.addService(h, asteriskLog)
 		return
@@ -21,7 +23,7 @@ func (d *Draft) addAsterisk(h host) {
 	d.hasSource = true
 	var m manager
 	if err == nil {
-		m, err = findManager(conf)
+		m, err = findManager(conf.Sections)
 	}
 	if err != nil {
 		d.tell("Cannot use Asterisk's manager interface: %v. The comment at [asmanager] has the cure.", err)
@@ -52,20 +54,20 @@ type manager struct {
 }
 
 // findManager picks the user who is meant for autoban, or else one who hears of failures and can do least harm.
-func findManager(conf []*category) (manager, error) {
-	var general category
+func findManager(conf []*asteriskconf.Section) (manager, error) {
+	var general asteriskconf.Section
 	var users []manager
 	for _, c := range conf {
-		switch read := c.list("read"); {
-		case c.template:
-		case strings.EqualFold(c.name, "general"):
+		switch read := c.List("read"); {
+		case c.Template:
+		case strings.EqualFold(c.Name, "general"):
 			general = *c
-		case c.values["secret"] != "" && (slices.Contains(read, "security") || slices.Contains(read, "all")):
-			mighty := slices.ContainsFunc(c.list("write"), func(class string) bool { return class != "none" })
-			users = append(users, manager{user: c.name, secret: c.values["secret"], mighty: mighty})
+		case c.Get("secret") != "" && (slices.Contains(read, "security") || slices.Contains(read, "all")):
+			mighty := slices.ContainsFunc(c.List("write"), func(class string) bool { return class != "none" })
+			users = append(users, manager{user: c.Name, secret: c.Get("secret"), mighty: mighty})
 		}
 	}
-	if !slices.Contains([]string{"yes", "true", "y", "t", "1", "on"}, strings.ToLower(general.values["enabled"])) {
+	if !slices.Contains([]string{"yes", "true", "y", "t", "1", "on"}, strings.ToLower(general.Get("enabled"))) {
 		return manager{}, errors.New("it is not enabled in " + managerPath)
 	} else if len(users) == 0 {
 		return manager{}, errors.New("no user in " + managerPath + " has a secret and read = security")
@@ -79,14 +81,14 @@ func findManager(conf []*category) (manager, error) {
 	return best, err
 }
 
-func managerAddress(general category) (netip.AddrPort, error) {
-	port, err := strconv.ParseUint(cmp.Or(general.values["port"], "5038"), 10, 16)
+func managerAddress(general asteriskconf.Section) (netip.AddrPort, error) {
+	port, err := strconv.ParseUint(cmp.Or(general.Get("port"), "5038"), 10, 16)
 	if err != nil || port == 0 {
 		return netip.AddrPort{}, errors.New("the port in " + managerPath + " is not a number from 1 to 65535")
 	}
-	bound, err := netip.ParseAddrPort(general.values["bindaddr"])
+	bound, err := netip.ParseAddrPort(general.Get("bindaddr"))
 	if err != nil {
-		addr, _ := netip.ParseAddr(strings.Trim(general.values["bindaddr"], "[]"))
+		addr, _ := netip.ParseAddr(strings.Trim(general.Get("bindaddr"), "[]"))
 		bound = netip.AddrPortFrom(addr, 0)
 	}
 	addr := bound.Addr().WithZone("")

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"net/netip"
 	"os"
 	"time"
 
@@ -34,14 +35,14 @@ func (s *Store) Ensure(c *config.Config, table *nftstate.Table) (restored bool, 
 		err = table.Add(Current(c, legacy, 0)...)
 	}
 	if err == nil && restored {
-		err = ClaimWhitelist(c, table)
+		err = ClaimWhitelist(table, c.CachedWhitelist())
 	}
 	return restored, err
 }
 
 // ClaimWhitelist makes the whitelist hold the configuration's networks, and no longer those that have left it.
-func ClaimWhitelist(c *config.Config, table *nftstate.Table) error {
-	return table.Claim(nftstate.Set{Role: nftstate.Whitelist}, nftstate.ByConfig, c.Whitelist)
+func ClaimWhitelist(table *nftstate.Table, nets []netip.Prefix) error {
+	return table.Claim(nftstate.Set{Role: nftstate.Whitelist}, nftstate.ByConfig, nets)
 }
 
 // Merge adds to live tables what the state file has and they lack.

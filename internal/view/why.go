@@ -43,7 +43,9 @@ func Why(w io.Writer, c roster.Case, groups []string, conf *config.Config, now t
 }
 
 func headline(c roster.Case, conf *config.Config) string {
-	if c.Whitelisted {
+	if c.Whitelisted && len(c.Names) > 0 {
+		return "is not dropped: it is whitelisted as " + strings.Join(c.Names, " and ")
+	} else if c.Whitelisted {
 		return "is not dropped: it is whitelisted"
 	}
 	var causes []string
