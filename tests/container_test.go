@@ -164,6 +164,14 @@ func TestContainerAsSidecar(t *testing.T) {
 	clients.AssertReaches("tcp", bystander, server4, 5060)
 	m.holds("jail") // The host's own firewall is not involved.
 
+	// The sidecar reads the PBX's peers, even from a file that is private to Asterisk's user.
+	const trunk = "203.0.113.7"
+	p.fail(trunk, 10)
+	m.until("docker exec "+sidecarID+" autoban list jail", trunk)
+	m.sh("install -o nobody -m 600 " + m.write("pjsip.conf", identify("carrier", trunk)) +
+		" $(docker volume inspect -f '{{.Mountpoint}}' test_asterisk)")
+	m.until("docker logs "+sidecarID+" 2>&1", "msg=freed addr="+trunk)
+
 	// A restart gives the PBX a new network namespace, to which the sidecar has to follow.
 	m.sh("docker restart " + pbxID + "; docker restart " + sidecarID)
 	m.until("docker logs "+sidecarID+" 2>&1 | grep -c msg=running", "2")

@@ -137,3 +137,23 @@ func TestCheckSaysWhenItFindsNoPeers(t *testing.T) {
 	n.configure(withPeers, "peers = no")
 	equal(t, strings.Contains(n.autoban("check"), "peers:"), false)
 }
+
+func TestTheFleetsSentencesSkipAPeer(t *testing.T) {
+	t.Parallel()
+	const trunk, later, guesser = "203.0.113.5", "203.0.113.6", "203.0.113.66"
+	h, _ := newFleet(t)
+	a, b := h.join("a", enforcing), h.prepare("b", enforcing, "[autoban]\npeers = pbx")
+	b.write("pbx/pjsip.conf", identify("carrier", trunk))
+	b.up()
+	for _, addr := range []string{trunk, later, guesser} {
+		a.fail(addr, 10)
+		a.await("jail", addr)
+	}
+	b.await("jail", guesser)
+	b.await("jail", later)
+	b.holds("jail", later, guesser)
+
+	b.write("pbx/pjsip.conf", identify("carrier", trunk+","+later))
+	b.awaitGone("jail", later)
+	a.holds("jail", trunk, later, guesser)
+}
