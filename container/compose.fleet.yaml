@@ -23,6 +23,7 @@ x-settings: &settings
   AUTOBAN_REDIS_PASSWORD: ${REDIS_PASSWORD:?choose a password for Redis}
   AUTOBAN_REDIS_ENFORCE: "yes"
   AUTOBAN_REDIS_FLEETCOUNT: "15"
+  AUTOBAN_TRUSTTIME: 1d
   AUTOBAN_ASMANAGER_ENABLED: "no"
 
 services:
