@@ -2,13 +2,19 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"fmt"
+	"net/netip"
 	"os"
+	"slices"
 
 	"github.com/spf13/cobra"
 
+	"autoban/internal/config"
 	"autoban/internal/login"
+	"autoban/internal/roster"
 	"autoban/internal/starter"
+	"autoban/nftstate"
 )
 
 func (a *app) initCommand() *cobra.Command {
@@ -16,10 +22,11 @@ func (a *app) initCommand() *cobra.Command {
 		Use:   "init [FILE]",
 		Short: "Write a starting configuration from what this host runs",
 		Long: "Write a starting configuration from what this host runs, with the address of this SSH login on the whitelist.\n" +
-			"It goes to FILE (- is standard output), or else to where the other commands look for it. Nothing is overwritten.",
+			"It goes to FILE (- is standard output), or else to where the other commands look for it. Nothing is overwritten.\n" +
+			"The phones that are registered with this host's Asterisk are trusted, as if they had just logged in. With - nothing changes.",
 		Example: "  autoban init\n  autoban init -",
 		Args:    cobra.MaximumNArgs(1),
-		RunE: func(_ *cobra.Command, args []string) error {
+		RunE: func(cmd *cobra.Command, args []string) error {
 			path := cmp.Or(append(args, a.configPath, os.Getenv("AUTOBAN_CONFIG"))...)
 			admin, _ := login.Addr()
 			draft := starter.Survey(os.DirFS("/"), admin)
@@ -35,8 +42,50 @@ func (a *app) initCommand() *cobra.Command {
 			for _, line := range draft.Summary {
 				fmt.Println(" ", printable(line))
 			}
+			// The file is written and good, so a failure here is no failure of the command.
+			if trusted, err := trustRegistered(cmd.Context(), path); err != nil {
+				note("warning: registered phones may not be trusted until they next log in: %v", err)
+			} else if trusted > 0 {
+				fmt.Printf("  Trusted the addresses at which phones are registered now: %d. To see them: autoban list trust\n", trusted)
+			}
 			fmt.Println("Next: autoban check, then systemctl restart autoban (or autoban run).")
 			return nil
 		},
 	}
+}
+
+// trustRegistered stands in for the logins that autoban came too late to hear, since the next may be an hour away.
+func trustRegistered(ctx context.Context, path string) (int, error) {
+	addrs, err := starter.Registered(ctx)
+	if err != nil || len(addrs) == 0 {
+		return 0, err
+	}
+	c, err := config.Load(path)
+	if err != nil {
+		return 0, err
+	}
+	r, err := roster.Open(c, logger())
+	if err != nil {
+		return 0, err
+	}
+	defer r.Close()
+	// Tables from before there was a configuration have no trust set. A file elsewhere may be a mere draft,
+	// which must not change the rules.
+	if slices.Contains(config.DefaultPaths, path) {
+		if _, err := r.Table.Repair(); err != nil {
+			return 0, err
+		}
+	}
+	q := roster.Request{Sets: []string{nftstate.Trust.String()}}
+	for _, addr := range addrs {
+		q.Nets = append(q.Nets, netip.PrefixFrom(addr, addr.BitLen()))
+	}
+	elements, err := r.Plan(q)
+	if err != nil {
+		return 0, err
+	}
+	if err := r.Table.Add(elements...); err != nil {
+		return 0, err
+	}
+	return len(addrs), r.Save()
 }
