@@ -26,6 +26,8 @@ type Client struct {
 	Copies int
 	// Wait is how long an answer may take before the request counts as dropped.
 	Wait time.Duration
+	// Dropped, if set, is asked after each silence whether to give up before Wait is over.
+	Dropped func() bool
 	// Contact is the address and port at which it claims to be.
 	Contact string
 
@@ -150,12 +152,16 @@ var challengeField = regexp.MustCompile(`\b(realm|nonce)="([^"]*)"`)
 // await skips provisional answers, late answers to other requests, and the PBX's own requests.
 func (c *Client) await(branch string) (int, textproto.MIMEHeader) {
 	c.t.Helper()
-	rig.Check(c.t, c.conn.SetReadDeadline(time.Now().Add(c.Wait)))
+	deadline := time.Now().Add(c.Wait)
 	packet := make([]byte, 4096)
 	for {
+		rig.Check(c.t, c.conn.SetReadDeadline(time.Now().Add(rig.Silence)))
 		n, err := c.conn.Read(packet)
 		if errors.Is(err, os.ErrDeadlineExceeded) {
-			return 0, nil
+			if time.Now().After(deadline) || c.Dropped != nil && c.Dropped() {
+				return 0, nil
+			}
+			continue
 		}
 		rig.Check(c.t, err)
 		reader := bufio.NewReader(bytes.NewReader(packet[:n]))

@@ -1,0 +1,49 @@
+package tests
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"autoban/tests/asterisk"
+	"autoban/tests/rig"
+)
+
+func TestAsteriskIsHeardOnceManagerConfIsMended(t *testing.T) {
+	t.Parallel()
+	l := newLivePBX(t, asterisk.PJSIP)
+	l.sh("autoban init")
+	l.Write("manager.conf", strings.Replace(asterisk.Manager, "read = security", "read = call", 1))
+	l.CLI("manager reload")
+	l.Start(l.shell("exec autoban run")).AwaitLog("read = security")
+
+	l.Write("manager.conf", asterisk.Manager)
+	l.CLI("manager reload")
+	mended := time.Now()
+	c := l.caller("the guesser")
+	rig.Eventually(t, "a failure counts", func() bool {
+		c.Register("100", "wrong")
+		return len(l.set("watch")) > 0 || c.jailed()
+	})
+	if deaf := time.Since(mended); deaf > 15*time.Second {
+		t.Errorf("autoban stayed deaf for %v", deaf)
+	}
+	l.settle()
+}
+
+func TestAsteriskTakesMD5LoginsAndPings(t *testing.T) {
+	t.Parallel()
+	l := newLivePBX(t, asterisk.PJSIP)
+	l.Write("logger.conf", "[logfiles]\nmessages = debug,verbose\nsecurity = security\n")
+	l.CLI("logger reload")
+	l.CLI("core set debug 3")
+	l.protect(`/^\[asmanager\]/a auth = md5\nkeepalive = 1s`)
+	actions := func(name string) int {
+		return strings.Count(fileText(t, l.LogFile("messages")), "Running action '"+name+"'")
+	}
+	// A second ping on one connection shows that the answer to the first was understood.
+	rig.Eventually(t, "Asterisk has had two pings", func() bool { return actions("Ping") >= 2 })
+	equal(t, actions("Login"), 2) // One was for check.
+	equal(t, actions("Challenge"), 2)
+	l.settle()
+}
