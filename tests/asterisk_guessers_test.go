@@ -2,6 +2,7 @@ package tests
 
 import (
 	"strconv"
+	"strings"
 	"testing"
 
 	"autoban/tests/asterisk"
@@ -21,7 +22,7 @@ func registersAs(account string) func(*caller, int) asterisk.Reply {
 }
 
 func callsAs(account string) func(*caller, int) asterisk.Reply {
-	return func(c *caller, i int) asterisk.Reply { return c.Call(account, guess(i), "600") }
+	return func(c *caller, i int) asterisk.Reply { return c.Call(account, guess(i), number(i)) }
 }
 
 var guessers = []guesser{
@@ -47,7 +48,9 @@ var guessers = []guesser{
 func (l *livePBX) jailsByTheTenth(copies, survived int) {
 	callers := map[*caller]guesser{}
 	for _, g := range guessers {
-		if g.driver == "" || g.driver == l.driver {
+		// chan_sip's events do not tell a registration that an ACL refuses from a copy of it.
+		untold := copies > 1 && l.driver == asterisk.ChanSIP && strings.Contains(g.name, "ACL")
+		if (g.driver == "" || g.driver == l.driver) && !untold {
 			c := l.caller(g.name)
 			c.Copies = copies
 			callers[c] = g

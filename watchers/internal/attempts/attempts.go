@@ -137,13 +137,12 @@ func (c *Counter) refusal(s *session, step *Step) (event watchers.Event, counts 
 		}
 	case step.Kind == Denied && string(step.Detail) == "no_extension_match":
 		// chan_sip raises no event for the right password of a call that it cannot route. A guest gets no challenge.
-		if s.last == Challenge || s.last == Login {
+		if s.last == Challenge && s.calling || s.last == Login {
 			return event, false
 		}
 	case step.Driver == ChanSIP:
-		// It refuses the request with a false challenge, and then refuses the answer.
-		s.open = !s.open
-		if !s.open {
+		// It refuses a registration with a false challenge, and then refuses the answer.
+		if c.sessions.pairs(step.Addr, step.Account, s.key, step.Time) {
 			return event, false
 		}
 	case s.last == 0:
@@ -168,12 +167,11 @@ func (c *Counter) challenge(s *session, step *Step) (event watchers.Event, count
 	refused, again := s.undecided, s.challenged
 	s.undecided, s.challenged, s.everChallenged = failure{}, true, true
 	if step.Driver == ChanSIP {
-		if user, ok := callerOf(step.Account); ok {
-			if s.caller != string(user) {
-				s.caller = c.account(user)
-			}
-			s.cancellable = false
+		user, isCall := callerOf(step.Account)
+		if s.caller != string(user) {
+			s.caller = c.account(user)
 		}
+		s.calling, s.cancellable = isCall, s.cancellable && !isCall
 		return event, false
 	}
 	switch {
@@ -193,8 +191,11 @@ func (c *Counter) challenge(s *session, step *Step) (event watchers.Event, count
 // callerOf reads the sip:USER@HOST by which chan_sip's challenge names who makes a call.
 func callerOf(account []byte) (user []byte, ok bool) {
 	scheme, rest, _ := bytes.Cut(account, []byte(":"))
+	if string(scheme) != "sip" && string(scheme) != "sips" {
+		return nil, false
+	}
 	user, _, _ = bytes.Cut(rest, []byte("@"))
-	return user, string(scheme) == "sip" || string(scheme) == "sips"
+	return user, true
 }
 
 // unidentified is PJSIP's name for a client that it has matched to no endpoint.
@@ -203,7 +204,7 @@ const unidentified = "<unknown>"
 func (c *Counter) wrongAnswer(s *session, step *Step) (event watchers.Event, counts bool) {
 	event = watchers.Event{Reason: step.Reason, Account: c.account(step.Account)}
 	// A login must not cancel a guess at an account whose name is only inferred.
-	named := event.Account != unidentified && s.caller == ""
+	named := event.Account != unidentified && !s.calling
 	switch {
 	case s.caller != "":
 		event.Account = s.caller // chan_sip names the number that was dialled.
@@ -216,7 +217,7 @@ func (c *Counter) wrongAnswer(s *session, step *Step) (event watchers.Event, cou
 	repeated := c.sessions.repeats(step.Addr, step.Detail, step.Time)
 	// chan_sip takes one answer to each challenge, so it has sent one even if we have not heard of it.
 	first := s.attempts == 0 || step.Kind == WrongPassword && !s.everChallenged
-	open, challenged := s.open && step.Driver == PJSIP, s.challenged
+	open, challenged := s.open, s.challenged
 	s.closeAttempt()
 	switch {
 	case open && s.attempt.kind == Denied:

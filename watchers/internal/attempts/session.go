@@ -16,7 +16,8 @@ type session struct {
 
 	challenged     bool    // since the last answer
 	everChallenged bool    // at any time
-	caller         string  // who makes the call, on chan_sip
+	calling        bool    // chan_sip has challenged a call
+	caller         string  // who makes it
 	logins         uint32  // that have yet to excuse a denial by the registrar
 	undecided      failure // a refusal that the next step explains
 
@@ -58,12 +59,12 @@ const (
 
 // sessions remembers the most recent ones. After one is forgotten, its next failure counts in full.
 type sessions struct {
-	recent, older map[uint64]session
-	digests       [256]digest
+	recent, older     map[uint64]session
+	digests, refusals [256]trace
 }
 
-// A digest is a wrong answer that was heard lately.
-type digest struct {
+// A trace is what one address did lately, in any session. The next one with the same hash takes its place.
+type trace struct {
 	key  uint64
 	seen time.Time
 }
@@ -104,6 +105,19 @@ func (t *sessions) repeats(addr netip.Addr, text []byte, now time.Time) bool {
 	key := keyOf(addr, text)
 	slot := &t.digests[key%uint64(len(t.digests))]
 	repeated := len(text) > 0 && slot.key == key && now.Sub(slot.seen) < sessionTime
-	*slot = digest{key, now}
+	*slot = trace{key, now}
 	return repeated
+}
+
+// pairs reports whether a refusal is the second of two in a row for one account, in one session. chan_sip's
+// SessionID is a pointer that it soon uses again, so the session alone would also pair separate calls.
+func (t *sessions) pairs(addr netip.Addr, account []byte, session uint64, now time.Time) bool {
+	key := keyOf(addr, account)
+	slot := &t.refusals[key%uint64(len(t.refusals))]
+	if slot.key == key+session && now.Sub(slot.seen) < sessionTime {
+		*slot = trace{}
+		return true
+	}
+	*slot = trace{key + session, now}
+	return false
 }
