@@ -12,7 +12,7 @@ import (
 	"slices"
 
 	"autoban/asban/internal/ripestat"
-	"autoban/internal/geo"
+	"autoban/internal/base/geo"
 	"autoban/nftstate"
 )
 

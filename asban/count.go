@@ -10,7 +10,7 @@ import (
 	"slices"
 	"strings"
 
-	"autoban/internal/geo"
+	"autoban/internal/base/geo"
 	"autoban/nftstate"
 )
 

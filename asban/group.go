@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"strings"
 
-	"autoban/internal/geo"
+	"autoban/internal/base/geo"
 )
 
 // A Group is what is blocked as a whole: an AS, a country or a network.

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"autoban/asban/internal/ripestat"
-	"autoban/internal/duration"
-	"autoban/internal/geo"
+	"autoban/internal/base/duration"
+	"autoban/internal/base/geo"
 )
 
 const (

@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"autoban/internal/textfile"
+	"autoban/internal/base/textfile"
 )
 
 // A store is a directory. Only its list of the groups blocked by hand cannot be made again.

@@ -6,7 +6,7 @@ import (
 	"io"
 	"strings"
 
-	"autoban/internal/duration"
+	"autoban/internal/base/duration"
 )
 
 // FormatVersion is that of the state files that this release writes. It reads all earlier ones.

@@ -13,8 +13,8 @@ import (
 
 	"go4.org/netipx"
 
-	"autoban/internal/duration"
-	"autoban/internal/textfile"
+	"autoban/internal/base/duration"
+	"autoban/internal/base/textfile"
 )
 
 // ErrNewerFormat is the error for a state file that a later release wrote.

@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"autoban/internal/duration"
+	"autoban/internal/base/duration"
 )
 
 // A family is the kind of an nftables table.

@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"autoban/internal/duration"
+	"autoban/internal/base/duration"
 	"autoban/tests/rig"
 )
 

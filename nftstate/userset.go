@@ -9,7 +9,7 @@ import (
 	"github.com/google/nftables"
 	"golang.org/x/sys/unix"
 
-	"autoban/internal/duration"
+	"autoban/internal/base/duration"
 )
 
 // A UserSetName names a set in the user's own firewall.

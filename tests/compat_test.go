@@ -2,7 +2,6 @@ package tests
 
 import (
 	"encoding/json"
-
 	"go/ast"
 	"go/parser"
 	"go/token"
@@ -17,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"autoban/internal/config"
+	"autoban/internal/modules"
 	"autoban/tests/rig"
 )
 
@@ -139,7 +138,7 @@ func TestTheSurfaceIsPinned(t *testing.T) {
 	n.binary = plainBinary(t)
 	s := surface{}
 	s.addCommand(n, "")
-	for section, keys := range config.Keys() {
+	for section, keys := range modules.Keys() {
 		for _, key := range keys {
 			s.add("key", section, key)
 		}

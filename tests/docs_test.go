@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"autoban/internal/config"
+	"autoban/internal/modules"
 	"autoban/tests/rig"
 )
 
@@ -39,7 +39,7 @@ func TestTheManualHasEveryKeyAndNoOther(t *testing.T) {
 			}
 		}
 	}
-	for section, keys := range config.Keys() {
+	for section, keys := range modules.Keys() {
 		slices.Sort(keys)
 		if slices.Sort(documented[section]); !slices.Equal(documented[section], keys) {
 			t.Errorf("[%s] has the keys\n%v\nand the manual\n%v", section, keys, documented[section])
@@ -87,7 +87,7 @@ func TestTheManualsExamplesAreValid(t *testing.T) {
 				continue // Another program's file, or one that names it.
 			}
 			example := regexp.MustCompile(`_file = \S+`).ReplaceAllString(m[1], "_file = "+secret)
-			if c, err := config.Parse("example", example, nil); err != nil || len(c.Warnings) > 0 {
+			if c, err := modules.Parse("example", example, nil); err != nil || len(c.Warnings) > 0 {
 				t.Errorf("%s: %v %v", page, err, c.Warnings)
 			}
 		}

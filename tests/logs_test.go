@@ -14,9 +14,9 @@ import (
 	"testing"
 	"time"
 
-	"autoban/internal/sinktest"
 	"autoban/tests/loghost"
 	"autoban/tests/rig"
+	"autoban/tests/sinktest"
 )
 
 const authLogSection = "[log.ssh]\nfile = auth.log\nfilter = sshd\n"

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"autoban/internal/config"
+	"autoban/internal/modules"
 	"autoban/tests/rig"
 )
 
@@ -129,10 +129,10 @@ func TestSampleConfiguration(t *testing.T) {
 
 	uncommented := regexp.MustCompile(`(?m)^;(\S)`).ReplaceAllString(string(sample), "$1")
 	uncommented = strings.Replace(uncommented, "\nenabled = no\n", "\n", 1)
-	c, err := config.Parse(n.path("autoban.conf"), uncommented, nil)
+	c, err := modules.Parse(n.path("autoban.conf"), uncommented, nil)
 	rig.Check(t, err)
 	equal(t, strings.Join(c.Warnings, "\n"), "")
-	equal(t, [3]int{len(c.AMIs), len(c.Logs), len(c.Journals)}, [3]int{1, 2, 1})
+	equal(t, [3]int{len(modules.All[modules.AMI](c)), len(modules.All[modules.Log](c)), len(modules.All[modules.Journal](c))}, [3]int{1, 2, 1})
 	if c.Policies[0].TrustTime == 0 {
 		t.Error("the sample does not recommend trusttime")
 	}

@@ -5,9 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"autoban/internal/addrlist"
-	"autoban/internal/login"
-	"autoban/internal/roster"
+	"autoban/internal/base/addrlist"
+	"autoban/internal/core/editor"
 	"autoban/nftstate"
 )
 
@@ -30,15 +29,15 @@ func (a *app) addCommand() *cobra.Command {
 	return cmd
 }
 
-func (a *app) add(r *roster.Roster, q roster.Request, force bool) error {
-	elements, err := r.Plan(q)
+func (a *app) add(ed *session, q editor.Request, force bool) error {
+	elements, err := ed.Plan(q)
 	if err != nil {
 		return err
 	} else if err := guardLogin(elements, force); err != nil {
 		return err
-	} else if err := r.Table.Add(elements...); err != nil {
+	} else if err := ed.Table.Add(elements...); err != nil {
 		return err
-	} else if err := saveEdit(r); err != nil || !a.json {
+	} else if err := saveEdit(ed); err != nil || !a.json {
 		return err
 	}
 	return printJSON(map[string]int{"added": len(elements)})
@@ -46,9 +45,9 @@ func (a *app) add(r *roster.Roster, q roster.Request, force bool) error {
 
 // guardLogin refuses to cut off the one who is typing.
 func guardLogin(elements []nftstate.Element, force bool) error {
-	if addr, ok := login.Addr(); ok && !force {
+	if addr, ok := loginAddr(); ok && !force {
 		for _, e := range elements {
-			if roster.Bans(e, addr) {
+			if editor.Bans(e, addr) {
 				return fmt.Errorf("your SSH login comes from %s, and %s in %s would cut it off: add --force if you mean it",
 					addr, addrlist.Format(e.Net), e.Set)
 			}

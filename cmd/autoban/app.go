@@ -12,9 +12,9 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"autoban/internal/config"
-	"autoban/internal/logging"
-	"autoban/internal/roster"
+	"autoban/internal/base/logging"
+	"autoban/internal/core/editor"
+	"autoban/internal/modules"
 	"autoban/nftstate"
 )
 
@@ -40,8 +40,8 @@ func note(format string, args ...any) {
 
 func logger() *slog.Logger { return logging.New(os.Stderr, logging.Text, slog.LevelInfo) }
 
-func (a *app) loadConfig() (*config.Config, error) {
-	c, err := config.Load(a.configPath)
+func (a *app) loadConfig() (*modules.Config, error) {
+	c, err := modules.Load(a.configPath)
 	if err != nil {
 		return nil, err
 	}
@@ -51,20 +51,26 @@ func (a *app) loadConfig() (*config.Config, error) {
 	return c, nil
 }
 
-// withRoster runs a command that needs the kernel.
-func (a *app) withRoster(use func(*roster.Roster) error) error {
+// withEditor runs a command that needs the kernel.
+func (a *app) withEditor(use func(*session) error) error {
 	c, err := a.loadConfig()
 	if errors.Is(err, fs.ErrPermission) && os.Geteuid() != 0 {
 		return fmt.Errorf("%w; and %w", err, nftstate.ErrPermission)
 	} else if err != nil {
 		return err
 	}
-	r, err := roster.Open(c, logger())
+	ed, err := editor.Open(&c.Settings, logger())
 	if err != nil {
 		return err
 	}
-	defer r.Close()
-	return use(r)
+	defer ed.Close()
+	return use(&session{ed, c})
+}
+
+// A session is an editor, with the whole configuration that its settings come from.
+type session struct {
+	*editor.Editor
+	whole *modules.Config
 }
 
 // openInput opens a file, or standard input for "-".

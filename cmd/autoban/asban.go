@@ -11,11 +11,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"autoban/asban"
-	"autoban/internal/config"
-	"autoban/internal/daemon"
-	"autoban/internal/login"
-	"autoban/internal/roster"
-	"autoban/internal/view"
+	"autoban/internal/base/control"
+	"autoban/internal/cli/view"
+	"autoban/internal/core/editor"
+	"autoban/internal/modules"
 	"autoban/nftstate"
 )
 
@@ -28,7 +27,7 @@ func (a *app) asbanCommand() *cobra.Command {
   autoban add asban = AS64496
   autoban del asban = AS64496`,
 		Args: cobra.NoArgs,
-		RunE: func(*cobra.Command, []string) error { return roster.Mistakef("say plan, sync or list") },
+		RunE: func(*cobra.Command, []string) error { return editor.Mistakef("say plan, sync or list") },
 	}
 	for _, sub := range []*cobra.Command{
 		{Use: "plan", Short: "Show what sync would change, and why", RunE: a.planGroups},
@@ -42,11 +41,11 @@ func (a *app) asbanCommand() *cobra.Command {
 	return cmd
 }
 
-func newBlocker(c *config.Config, table *nftstate.Table) (*asban.Blocker, error) {
+func newBlocker(c *modules.Config, table *nftstate.Table) (*asban.Blocker, error) {
 	if c.ASBan == nil {
 		return nil, errors.New("the configuration has no [asban] section: add one, with buckets = 0 to block only by hand")
 	}
-	return daemon.NewBlocker(c, table, logger())
+	return c.NewBlocker(table, logger())
 }
 
 // planGroups goes without a roster, which would install the tables.
@@ -83,15 +82,15 @@ func (a *app) printRound(report *asban.Report, done bool) error {
 }
 
 func (a *app) changeGroups(change func(*asban.Blocker) (*asban.Report, error)) (report *asban.Report, err error) {
-	err = a.withRoster(func(r *roster.Roster) error {
-		b, err := newBlocker(r.Config, r.Table)
+	err = a.withEditor(func(ed *session) error {
+		b, err := newBlocker(ed.whole, ed.Table)
 		if err != nil {
 			return err
-		} else if err := ensureGroupRule(r); err != nil {
+		} else if err := ensureGroupRule(ed); err != nil {
 			return err
 		}
 		if report, err = change(b); report != nil && report.Changed() {
-			err = errors.Join(err, saveEdit(r))
+			err = errors.Join(err, saveEdit(ed))
 		}
 		return err
 	})
@@ -99,20 +98,20 @@ func (a *app) changeGroups(change func(*asban.Blocker) (*asban.Report, error)) (
 }
 
 // ensureGroupRule leaves the rules to a daemon that runs, since it would undo any change.
-func ensureGroupRule(r *roster.Roster) error {
-	if errors.Is(daemon.Health(r.Config.Table), daemon.ErrNotRunning) {
-		return r.Reinstate()
+func ensureGroupRule(ed *session) error {
+	if !control.Running(ed.Config.Table) {
+		return ed.Reinstate()
 	}
-	rules, err := r.Table.Dropped()
-	if _, drops := rules[nftstate.Set{Role: nftstate.ASBan}]; err == nil && !drops && r.Config.Ruleset().ASBan {
+	rules, err := ed.Table.Dropped()
+	if _, drops := rules[nftstate.Set{Role: nftstate.ASBan}]; err == nil && !drops && ed.Config.Ruleset().ASBan {
 		return errors.New("the daemon runs without this [asban] section, so nothing would be dropped: reload it first")
 	}
 	return err
 }
 
 func (a *app) listGroups(*cobra.Command, []string) error {
-	return a.withRoster(func(r *roster.Roster) error {
-		b, err := newBlocker(r.Config, r.Table)
+	return a.withEditor(func(ed *session) error {
+		b, err := newBlocker(ed.whole, ed.Table)
 		if err != nil {
 			return err
 		}
@@ -141,7 +140,7 @@ func (a *app) editGroups(ctx context.Context, e *edit, args []string) error {
 		}
 		var from netip.Addr
 		if !e.force {
-			from, _ = login.Addr()
+			from, _ = loginAddr()
 		}
 		return b.Add(ctx, from, groups...)
 	})
@@ -159,16 +158,16 @@ func (e *edit) groups(args []string) (groups []asban.Group, err error) {
 	names := strings.Fields(strings.ReplaceAll(strings.Join(args, " "), ",", " "))
 	switch {
 	case e.fleet || e.time != "" || e.policy != "" || len(e.files) > 0:
-		return nil, roster.Mistakef("asban takes none of --file, --fleet, --for and --policy: a group stays until it is deleted")
+		return nil, editor.Mistakef("asban takes none of --file, --fleet, --for and --policy: a group stays until it is deleted")
 	case len(names) == 0:
-		return nil, roster.Mistakef("name some groups, such as AS64496")
-	case !e.adds && len(names) == 1 && strings.EqualFold(names[0], roster.All):
+		return nil, editor.Mistakef("name some groups, such as AS64496")
+	case !e.adds && len(names) == 1 && strings.EqualFold(names[0], editor.All):
 		return nil, nil
 	}
 	for _, name := range names {
 		g, err := asban.ParseGroup(name)
 		if err != nil {
-			return nil, roster.Mistakef("%w", err)
+			return nil, editor.Mistakef("%w", err)
 		}
 		groups = append(groups, g)
 	}
@@ -186,7 +185,7 @@ func noteDeletion(report *asban.Report, groups []asban.Group) {
 }
 
 // groupsOf names the blocked groups that hold an address.
-func groupsOf(c *config.Config, addr netip.Addr) (names []string) {
+func groupsOf(c *modules.Config, addr netip.Addr) (names []string) {
 	if b, err := newBlocker(c, nil); err == nil {
 		for _, e := range b.Covering(addr) {
 			names = append(names, e.Group.String())

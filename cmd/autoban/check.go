@@ -9,9 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"autoban/internal/base/plural"
 	"autoban/internal/config"
-	"autoban/internal/daemon"
-	"autoban/internal/view"
+	"autoban/internal/modules"
 )
 
 type finding struct {
@@ -42,7 +42,7 @@ func (a *app) checkCommand() *cobra.Command {
 				}
 			}
 			if faults > 0 {
-				return fmt.Errorf("found %s", view.Count(faults, "fault"))
+				return fmt.Errorf("found %s", plural.Count(faults, "fault"))
 			}
 			return nil
 		},
@@ -54,7 +54,7 @@ func (a *app) checkCommand() *cobra.Command {
 const probeTime = 30 * time.Second
 
 func (a *app) check(ctx context.Context) (findings []finding) {
-	c, err := config.Load(a.configPath)
+	c, err := modules.Load(a.configPath)
 	var faults []string
 	if c != nil {
 		faults = c.Warnings
@@ -80,7 +80,7 @@ func (a *app) check(ctx context.Context) (findings []finding) {
 
 	ctx, cancel := context.WithTimeout(ctx, probeTime)
 	defer cancel()
-	probes := daemon.Probes(c)
+	probes := c.Probes()
 	results := make([]finding, len(probes))
 	var group sync.WaitGroup
 	for i, p := range probes {

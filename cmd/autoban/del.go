@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"autoban/internal/fleet"
-	"autoban/internal/roster"
+	"autoban/internal/core/editor"
+	"autoban/internal/output/fleet"
 	"autoban/nftstate"
 )
 
@@ -23,22 +23,22 @@ func (a *app) delCommand() *cobra.Command {
 	})
 }
 
-func (a *app) del(r *roster.Roster, q roster.Request) error {
-	sets, nets, err := r.Targets(q)
+func (a *app) del(ed *session, q editor.Request) error {
+	sets, nets, err := ed.Targets(q)
 	if err != nil {
 		return err
 	}
-	removed, err := r.Remove(sets, nets)
+	removed, err := ed.Remove(sets, nets)
 	if err != nil {
 		return err
 	}
-	if err := fleet.Pardon(r.Config, sets, nets); err != nil {
+	if err := fleet.Pardon(ed.whole.Fleet(), sets, nets); err != nil {
 		note("warning: the fleet may undo this when the daemon next starts: %v", err)
 	}
-	if slices.Contains(sets, nftstate.Set{Role: nftstate.Whitelist}) && roster.Overlap(nets, r.Config.CachedWhitelist()) {
+	if slices.Contains(sets, nftstate.Set{Role: nftstate.Whitelist}) && editor.Overlap(nets, ed.Config.CachedWhitelist()) {
 		note("what the configuration whitelists stays on the whitelist")
 	}
-	if err := saveEdit(r); err != nil || !a.json {
+	if err := saveEdit(ed); err != nil || !a.json {
 		return err
 	}
 	return printJSON(map[string]int{"deleted": len(removed)})

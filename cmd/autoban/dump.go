@@ -9,13 +9,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"autoban/internal/portdump"
-	"autoban/internal/roster"
+	"autoban/internal/cli/view"
 )
 
 func (a *app) dumpCommand() *cobra.Command {
 	var all, blocked bool
-	var layout portdump.Layout
+	var layout view.PortLayout
 	cmd := &cobra.Command{
 		Use:   "dump",
 		Short: "List the counts and blocks of blocklistd's rules, as blocklistctl does",
@@ -29,12 +28,12 @@ func (a *app) dumpCommand() *cobra.Command {
 			return nil
 		},
 		RunE: func(*cobra.Command, []string) error {
-			return a.withRoster(func(r *roster.Roster) error {
-				rows, err := portdump.Read(r.Table, all || !blocked, all || blocked)
+			return a.withEditor(func(ed *session) error {
+				rows, err := view.ReadPorts(ed.Table, all || !blocked, all || blocked)
 				if err != nil {
 					return err
 				} else if a.json {
-					return printJSON(map[string][]portdump.Row{"entries": rows})
+					return printJSON(map[string][]view.PortRow{"entries": rows})
 				}
 				out := bufio.NewWriter(os.Stdout)
 				layout.Write(out, rows)

@@ -8,10 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"autoban/internal/addrlist"
+	"autoban/internal/base/addrlist"
 	"autoban/internal/config"
-	"autoban/internal/daemon"
-	"autoban/internal/roster"
+	"autoban/internal/core/editor"
 )
 
 // An edit is the command line of add or del.
@@ -39,11 +38,11 @@ func (a *app) editCommand(e *edit, cmd *cobra.Command) *cobra.Command {
 		} else if e.fleet {
 			return a.editFleet(cmd.Context(), e, q)
 		}
-		return a.withRoster(func(r *roster.Roster) error {
+		return a.withEditor(func(ed *session) error {
 			if e.adds {
-				return a.add(r, q, e.force)
+				return a.add(ed, q, e.force)
 			}
-			return a.del(r, q)
+			return a.del(ed, q)
 		})
 	}
 	return cmd
@@ -54,30 +53,30 @@ func (e *edit) sides(args []string) (left, right []string) {
 	if n := len(args) - 1; n >= 0 && args[n] == "-" {
 		e.files, args = append(e.files, "-"), args[:n]
 	}
-	left, right, separated := roster.SplitArgs(args)
-	if !separated && len(e.files) > 0 && !slices.ContainsFunc(right, func(word string) bool { return !roster.IsSetName(word) }) {
+	left, right, separated := editor.SplitArgs(args)
+	if !separated && len(e.files) > 0 && !slices.ContainsFunc(right, func(word string) bool { return !editor.IsSetName(word) }) {
 		return right, nil
 	}
 	return left, right
 }
 
-func (e *edit) request(left, right []string) (roster.Request, error) {
-	q, err := roster.ParseRequest(left, right)
+func (e *edit) request(left, right []string) (editor.Request, error) {
+	q, err := editor.ParseRequest(left, right)
 	if err != nil {
 		return q, err
 	} else if len(right)+len(e.files) == 0 {
-		return q, roster.Mistakef("name some addresses or sets, or a --file")
+		return q, editor.Mistakef("name some addresses or sets, or a --file")
 	}
 	if q.Policy = e.policy; e.time != "" {
-		length, err := config.AsSentence(e.time)
+		length, err := config.Sentence(e.time)
 		if err != nil {
-			return q, roster.Mistakef("--for: %w", err)
+			return q, editor.Mistakef("--for: %w", err)
 		}
 		q.For = &length
 	}
-	if len(left) == 0 && len(q.From) > 0 && len(q.Nets) > 0 && roster.IsSetName(right[0]) {
+	if len(left) == 0 && len(q.From) > 0 && len(q.Nets) > 0 && editor.IsSetName(right[0]) {
 		if e.adds && strings.EqualFold(right[0], "whitelist") {
-			return q, roster.Mistakef("without =, add means the blacklist: write add whitelist = %s", right[len(right)-1])
+			return q, editor.Mistakef("without =, add means the blacklist: write add whitelist = %s", right[len(right)-1])
 		}
 		note("without =, %s stands for its members; to name it as the set to change, put = after it", right[0])
 	}
@@ -96,17 +95,17 @@ func (e *edit) request(left, right []string) (roster.Request, error) {
 }
 
 // saveEdit writes the state file after a change to the kernel, and sees to the other enforcers.
-func saveEdit(r *roster.Roster) error {
-	defer enforce(r)
-	if err := r.Save(); err != nil {
+func saveEdit(ed *session) error {
+	defer enforce(ed)
+	if err := ed.Save(); err != nil {
 		return fmt.Errorf("the change is in force, but a reboot would lose it: %w", err)
 	}
 	return nil
 }
 
 // enforce passes the jails on to the other enforcers, unless a daemon is there to do so.
-func enforce(r *roster.Roster) {
-	if err := daemon.Enforce(context.Background(), r.Config, logger()); err != nil {
+func enforce(ed *session) {
+	if err := ed.whole.Enforce(context.Background(), logger()); err != nil {
 		note("warning: %s", strings.ReplaceAll(err.Error(), "\n", "; "))
 	}
 }

@@ -8,14 +8,14 @@ import (
 	"slices"
 	"strings"
 
-	"autoban/internal/config"
-	"autoban/internal/fleet"
-	"autoban/internal/roster"
-	"autoban/internal/view"
+	"autoban/internal/cli/view"
+	"autoban/internal/core/editor"
+	"autoban/internal/modules"
+	"autoban/internal/output/fleet"
 	"autoban/nftstate"
 )
 
-func (a *app) loadFleetConfig() (*config.Config, error) {
+func (a *app) loadFleetConfig() (*modules.Config, error) {
 	c, err := a.loadConfig()
 	if err == nil && c.Redis == nil {
 		err = errors.New("--fleet needs Redis: add a [redis] section to the configuration, or set $AUTOBAN_REDIS_URL")
@@ -35,7 +35,7 @@ func (a *app) surveyFleet(ctx context.Context, q fleet.Query, write func(fleet.R
 			note("warning: ignored: %v", err)
 		}
 	}
-	report, err := fleet.Survey(ctx, c, q)
+	report, err := fleet.Survey(ctx, c.Fleet(), q)
 	if err != nil {
 		return err
 	} else if a.json {
@@ -52,20 +52,20 @@ func (a *app) whyFleet(ctx context.Context, addr netip.Addr, policy string) erro
 	return a.surveyFleet(ctx, fleet.Query{Addr: addr, Policy: policy}, func(r fleet.Report) error { return view.WhyFleet(os.Stdout, addr, r) })
 }
 
-func (a *app) editFleet(ctx context.Context, e *edit, q roster.Request) error {
+func (a *app) editFleet(ctx context.Context, e *edit, q editor.Request) error {
 	c, err := a.loadFleetConfig()
 	if err != nil {
 		return err
 	}
-	if slices.ContainsFunc(q.From, func(name string) bool { return strings.EqualFold(name, roster.All) }) {
-		return roster.Mistakef("--fleet does not take all for the addresses: name them, or a set of this host")
+	if slices.ContainsFunc(q.From, func(name string) bool { return strings.EqualFold(name, editor.All) }) {
+		return editor.Mistakef("--fleet does not take all for the addresses: name them, or a set of this host")
 	} else if len(q.From) > 0 {
-		if err := a.withRoster(func(r *roster.Roster) (err error) { q.Nets, err = r.Members(q); return err }); err != nil {
+		if err := a.withEditor(func(ed *session) (err error) { q.Nets, err = ed.Members(q); return err }); err != nil {
 			return err
 		}
 	}
 	guard := func(elements []nftstate.Element) error { return guardLogin(elements, e.force) }
-	nodes, err := fleet.Edit{Request: q, Adds: e.adds, Guard: guard}.Send(ctx, c)
+	nodes, err := fleet.Edit{Request: q, Adds: e.adds, Guard: guard}.Send(ctx, c.Fleet())
 	if err != nil {
 		return err
 	} else if len(nodes) == 0 {

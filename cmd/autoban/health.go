@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"autoban/internal/config"
-	"autoban/internal/daemon"
+	"autoban/internal/base/control"
+	"autoban/internal/modules"
 )
 
 func (a *app) healthCommand() *cobra.Command {
@@ -15,10 +15,10 @@ func (a *app) healthCommand() *cobra.Command {
 		Short: "Succeed if the daemon is running and deciding, with its tables in place",
 		Args:  cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error {
-			c, err := config.Load(a.configPath)
+			c, err := modules.Load(a.configPath)
 			if c == nil { // A bad edit to the file does not make the running daemon ill.
 				return err
-			} else if err := daemon.Health(c.Table); err != nil {
+			} else if err := control.Health(c.Table); err != nil {
 				return err
 			}
 			fmt.Println("ok")

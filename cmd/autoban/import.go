@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"autoban/internal/cli/importer"
 	"autoban/internal/config"
-	"autoban/internal/importer"
-	"autoban/internal/roster"
+	"autoban/internal/core/editor"
 )
 
 func (a *app) importCommand() *cobra.Command {
@@ -25,7 +25,7 @@ func (a *app) importCommand() *cobra.Command {
   autoban import --policy ssh --for 3d banned.txt`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
-			return a.withRoster(func(r *roster.Roster) error { return a.importFile(r, args[0], e) })
+			return a.withEditor(func(ed *session) error { return a.importFile(ed, args[0], e) })
 		},
 	}
 	cmd.Flags().StringVarP(&e.policy, "policy", "p", "", "put the addresses into the jail of policy `NAME`")
@@ -35,17 +35,17 @@ func (a *app) importCommand() *cobra.Command {
 	return cmd
 }
 
-func (a *app) importFile(r *roster.Roster, name string, e edit) (err error) {
-	options := importer.Options{Config: r.Config}
+func (a *app) importFile(ed *session, name string, e edit) (err error) {
+	options := importer.Options{Config: ed.whole}
 	if e.policy != "" {
-		if options.Policy, err = r.Config.FindPolicy(e.policy); err != nil {
-			return roster.Mistakef("%w", err)
+		if options.Policy, err = ed.Config.FindPolicy(e.policy); err != nil {
+			return editor.Mistakef("%w", err)
 		}
 	}
 	if e.time != "" {
-		length, err := config.AsSentence(e.time)
+		length, err := config.Sentence(e.time)
 		if options.For = &length; err != nil {
-			return roster.Mistakef("--for: %w", err)
+			return editor.Mistakef("--for: %w", err)
 		}
 	}
 	f, err := openInput(name)
@@ -56,16 +56,16 @@ func (a *app) importFile(r *roster.Roster, name string, e edit) (err error) {
 	haul, err := options.Read(f)
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
-	} else if err := haul.Sift(r.Table); err != nil {
+	} else if err := haul.Sift(ed.Table); err != nil {
 		return err
 	} else if err := guardLogin(haul.Elements, e.force); err != nil {
 		return err
-	} else if err := haul.AddTo(r.Table); err != nil {
+	} else if err := haul.AddTo(ed.Table); err != nil {
 		return err
 	} else if err := a.printHaul(haul); err != nil {
 		return err
 	}
-	return saveEdit(r)
+	return saveEdit(ed)
 }
 
 func (a *app) printHaul(haul *importer.Haul) error {

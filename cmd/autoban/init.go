@@ -10,10 +10,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"autoban/internal/cli/setup"
 	"autoban/internal/config"
-	"autoban/internal/login"
-	"autoban/internal/roster"
-	"autoban/internal/starter"
+	"autoban/internal/core/editor"
+	"autoban/internal/modules"
 	"autoban/nftstate"
 )
 
@@ -28,8 +28,8 @@ func (a *app) initCommand() *cobra.Command {
 		Args:    cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			path := cmp.Or(append(args, a.configPath, os.Getenv("AUTOBAN_CONFIG"))...)
-			admin, _ := login.Addr()
-			draft := starter.Survey(os.DirFS("/"), admin)
+			admin, _ := loginAddr()
+			draft := setup.Survey(os.DirFS("/"), admin)
 			if path == "-" {
 				_, err := fmt.Print(draft.Text)
 				return err
@@ -56,15 +56,15 @@ func (a *app) initCommand() *cobra.Command {
 
 // trustRegistered stands in for the logins that autoban came too late to hear, since the next may be an hour away.
 func trustRegistered(ctx context.Context, path string) (int, error) {
-	addrs, err := starter.Registered(ctx)
+	addrs, err := setup.Registered(ctx)
 	if err != nil || len(addrs) == 0 {
 		return 0, err
 	}
-	c, err := config.Load(path)
+	c, err := modules.Load(path)
 	if err != nil {
 		return 0, err
 	}
-	r, err := roster.Open(c, logger())
+	r, err := editor.Open(&c.Settings, logger())
 	if err != nil {
 		return 0, err
 	}
@@ -76,7 +76,7 @@ func trustRegistered(ctx context.Context, path string) (int, error) {
 			return 0, err
 		}
 	}
-	q := roster.Request{Sets: []string{nftstate.Trust.String()}}
+	q := editor.Request{Sets: []string{nftstate.Trust.String()}}
 	for _, addr := range addrs {
 		q.Nets = append(q.Nets, netip.PrefixFrom(addr, addr.BitLen()))
 	}

@@ -5,11 +5,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"autoban/internal/roster"
-	"autoban/internal/view"
+	"autoban/internal/cli/view"
+	"autoban/internal/core/editor"
 )
 
-var setNames = []string{"watch", "jail", "parole", "blacklist", "whitelist", roster.All}
+var setNames = []string{"watch", "jail", "parole", "blacklist", "whitelist", editor.All}
 
 func (a *app) listCommand() *cobra.Command {
 	var policy string
@@ -20,10 +20,10 @@ func (a *app) listCommand() *cobra.Command {
 		ValidArgs: setNames,
 		RunE: func(_ *cobra.Command, names []string) error {
 			if len(names) == 0 {
-				names = []string{roster.All}
+				names = []string{editor.All}
 			}
-			return a.withRoster(func(r *roster.Roster) error {
-				listings, err := r.List(names, policy)
+			return a.withEditor(func(ed *session) error {
+				listings, err := ed.List(names, policy)
 				if err != nil {
 					return err
 				} else if !a.json {

@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"autoban/internal/manpage"
+	"autoban/internal/cli/manpage"
 )
 
 func manCommand() *cobra.Command {

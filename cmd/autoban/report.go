@@ -5,14 +5,14 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"autoban/internal/addrlist"
-	"autoban/internal/daemon"
-	"autoban/internal/roster"
+	"autoban/internal/base/addrlist"
+	"autoban/internal/core/editor"
+	"autoban/internal/modules"
 	"autoban/watchers"
 )
 
 func (a *app) reportCommand() *cobra.Command {
-	var report daemon.Report
+	var report modules.Report
 	cmd := &cobra.Command{
 		Use:   "report fail|ok|abuse ADDRESS",
 		Short: "Report a failed login, a successful one, or abuse, from a script",
@@ -25,9 +25,9 @@ func (a *app) reportCommand() *cobra.Command {
 			kinds := map[string]watchers.Kind{"fail": watchers.Failure, "ok": watchers.Success, "abuse": watchers.Abuse}
 			var known bool
 			if report.Kind, known = kinds[strings.ToLower(args[0])]; !known {
-				return roster.Mistakef("%q is none of fail, ok and abuse", args[0])
+				return editor.Mistakef("%q is none of fail, ok and abuse", args[0])
 			} else if report.Addr, err = addrlist.ParseAddr(args[1]); err != nil {
-				return roster.Mistakef("%w", err)
+				return editor.Mistakef("%w", err)
 			}
 			c, err := a.loadConfig()
 			if err != nil {
@@ -35,7 +35,7 @@ func (a *app) reportCommand() *cobra.Command {
 			}
 			const maxAccount = 256 // A long name must not keep a failure from counting.
 			report.Account = report.Account[:min(len(report.Account), maxAccount)]
-			return daemon.Submit(cmd.Context(), c, report, logger())
+			return c.Submit(cmd.Context(), report, logger())
 		},
 	}
 	cmd.Flags().StringVarP(&report.Policy, "policy", "p", "", "have policy `NAME` judge it")

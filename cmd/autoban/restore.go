@@ -1,14 +1,12 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
 
-	"autoban/internal/daemon"
-	"autoban/internal/roster"
-	"autoban/internal/store"
+	"autoban/internal/base/control"
+	"autoban/internal/core/state"
 )
 
 func (a *app) restoreCommand() *cobra.Command {
@@ -19,33 +17,33 @@ func (a *app) restoreCommand() *cobra.Command {
 			"With FILE (- is standard input), add its entries to the live ones, less the time since it was saved.",
 		Args: cobra.MaximumNArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
-			return a.withRoster(func(r *roster.Roster) error {
+			return a.withEditor(func(ed *session) error {
 				if len(args) > 0 {
-					if err := restoreFile(r, args[0]); err != nil {
+					if err := restoreFile(ed, args[0]); err != nil {
 						return err
 					}
 				}
-				if !errors.Is(daemon.Health(r.Config.Table), daemon.ErrNotRunning) {
+				if control.Running(ed.Config.Table) {
 					return nil // The rules are the daemon's to keep.
 				}
-				defer enforce(r)
-				return r.Reinstate()
+				defer enforce(ed)
+				return ed.Reinstate()
 			})
 		},
 	}
 }
 
-func restoreFile(r *roster.Roster, name string) error {
+func restoreFile(ed *session, name string) error {
 	f, err := openInput(name)
 	if err != nil {
 		return err
 	}
 	defer f.Close()
-	elements, err := store.Import(f, r.Config)
+	elements, err := state.Import(f, ed.Config)
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
-	} else if err := r.Table.Refill(elements); err != nil {
+	} else if err := ed.Table.Refill(elements); err != nil {
 		return err
 	}
-	return saveEdit(r)
+	return saveEdit(ed)
 }

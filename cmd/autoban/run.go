@@ -8,11 +8,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"autoban/internal/daemon"
+	"autoban/internal/modules"
 )
 
 func (a *app) runCommand() *cobra.Command {
-	var options daemon.Options
+	var options modules.RunOptions
 	cmd := &cobra.Command{
 		Use:   "run",
 		Short: "Run the daemon",
@@ -28,7 +28,7 @@ func (a *app) runCommand() *cobra.Command {
 				debug.SetGCPercent(50) // The heap is small, so collecting sooner costs little and trims a burst's peak.
 			}
 			options.ConfigPath, options.Reload = a.configPath, reload
-			return daemon.Run(ctx, options)
+			return modules.Run(ctx, options)
 		},
 	}
 	cmd.Flags().BoolVarP(&options.Verbose, "verbose", "d", false, "log each failure too")

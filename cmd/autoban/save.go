@@ -5,8 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"autoban/internal/roster"
-	"autoban/internal/store"
+	"autoban/internal/core/state"
 )
 
 func (a *app) saveCommand() *cobra.Command {
@@ -15,17 +14,17 @@ func (a *app) saveCommand() *cobra.Command {
 		Short: "Write the sets to the state file, or to FILE (- is standard output)",
 		Args:  cobra.MaximumNArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
-			return a.withRoster(func(r *roster.Roster) error {
-				if len(args) == 0 || store.SameFile(args[0], r.Config.StateFile) {
-					return r.Save()
+			return a.withEditor(func(ed *session) error {
+				if len(args) == 0 || state.SameFile(args[0], ed.Config.StateFile) {
+					return ed.Save()
 				}
-				snapshot, err := r.Table.Snapshot()
+				snapshot, err := ed.Table.Snapshot()
 				if err != nil {
 					return err
 				} else if args[0] == "-" || args[0] == "/dev/stdout" {
-					return r.Config.Ruleset().WriteSnapshot(os.Stdout, snapshot)
+					return ed.Config.Ruleset().WriteSnapshot(os.Stdout, snapshot)
 				}
-				return store.Export(args[0], r.Config, snapshot)
+				return state.Export(args[0], ed.Config, snapshot)
 			})
 		},
 	}

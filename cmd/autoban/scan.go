@@ -15,10 +15,11 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"autoban/internal/config"
-	"autoban/internal/roster"
-	"autoban/internal/scan"
-	"autoban/internal/view"
+	"autoban/internal/base/plural"
+	"autoban/internal/cli/scan"
+	"autoban/internal/core/editor"
+	"autoban/internal/core/policies"
+	"autoban/internal/modules"
 	"autoban/watchers/filter"
 )
 
@@ -58,7 +59,7 @@ func (a *app) scanCommand() *cobra.Command {
 	flags.StringArrayVar(&spec.Match, "match", nil, "count lines that match `REGEXP`, in which <ADDR> stands for the source")
 	flags.StringArrayVar(&spec.Contains, "contains", nil, "count lines that hold `TEXT`, against their last address")
 	flags.StringArrayVar(&spec.Ignore, "ignore", nil, "never count lines that match `REGEXP`")
-	flags.StringVar(&policy, "policy", config.DefaultName, "judge by the policy `NAME` of the configuration")
+	flags.StringVar(&policy, "policy", policies.DefaultName, "judge by the policy `NAME` of the configuration")
 	flags.BoolVar(&showLines, "lines", false, "show each line that counts, and as what")
 	a.jsonFlag(cmd)
 	_ = cmd.RegisterFlagCompletionFunc("filter", cobra.FixedCompletions(filters, cobra.ShellCompDirectiveNoFileComp)) // The flag exists.
@@ -68,19 +69,19 @@ func (a *app) scanCommand() *cobra.Command {
 func (a *app) scanOptions(spec filter.Spec, policy string) (scan.Options, error) {
 	c, err := a.loadConfig()
 	// The usual file holds secrets, and scan is for anybody.
-	if errors.Is(err, fs.ErrPermission) && a.configPath == "" && policy == config.DefaultName {
+	if errors.Is(err, fs.ErrPermission) && a.configPath == "" && policy == policies.DefaultName {
 		note("%v; judging by the defaults", err)
-		c, err = config.Parse("", "", nil)
+		c, err = modules.Parse("", "", nil)
 	}
 	if err != nil {
 		return scan.Options{}, err
 	}
-	options := scan.Options{Filter: spec, Config: c}
+	options := scan.Options{Filter: spec, Config: &c.Settings}
 	if options.Policy, err = c.FindPolicy(policy); err != nil {
-		return options, roster.Mistakef("%w", err)
+		return options, editor.Mistakef("%w", err)
 	}
-	if len(c.AMIs) > 0 {
-		options.AMIEvents = c.AMIs[0].Client.Events
+	if servers := modules.All[modules.AMI](c); len(servers) > 0 {
+		options.AMIEvents = servers[0].Client.Events
 	}
 	return options, nil
 }
@@ -97,7 +98,7 @@ func (a *app) scan(ctx context.Context, options scan.Options, files []string, sh
 	}
 	scanner, err := scan.New(options)
 	if err != nil {
-		return roster.Mistakef("%w", err)
+		return editor.Mistakef("%w", err)
 	}
 	var inputs []scan.Input
 	for _, name := range files {
@@ -128,7 +129,7 @@ func noteDoubts(r *scan.Report) {
 		note("skipped %d as %s", r.Skipped[cause], strings.ReplaceAll(cause, "_", " "))
 	}
 	if r.Untimed > 0 {
-		note("no time was found in %s: each is taken to follow the one before at once", view.Count(r.Untimed, "counted line"))
+		note("no time was found in %s: each is taken to follow the one before at once", plural.Count(r.Untimed, "counted line"))
 	}
 }
 

@@ -18,8 +18,9 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"autoban/internal/roster"
-	"autoban/internal/view"
+	"autoban/internal/base/plural"
+	"autoban/internal/cli/view"
+	"autoban/internal/core/editor"
 	"autoban/nftstate"
 )
 
@@ -36,11 +37,11 @@ func (a *app) showCommand() *cobra.Command {
 			if fleet {
 				return a.showFleet(cmd.Context(), policy)
 			}
-			return a.withRoster(func(r *roster.Roster) error {
+			return a.withEditor(func(ed *session) error {
 				if follow {
-					return a.follow(cmd.Context(), r, policy)
+					return a.follow(cmd.Context(), ed, policy)
 				}
-				return a.show(os.Stdout, r, policy, view.Table{Colour: inColour()})
+				return a.show(os.Stdout, ed, policy, view.Table{Colour: inColour()})
 			})
 		},
 	}
@@ -52,14 +53,14 @@ func (a *app) showCommand() *cobra.Command {
 	return cmd
 }
 
-func (a *app) show(w io.Writer, r *roster.Roster, policy string, table view.Table) error {
-	listings, err := r.List([]string{roster.All}, policy)
+func (a *app) show(w io.Writer, ed *session, policy string, table view.Table) error {
+	listings, err := ed.List([]string{editor.All}, policy)
 	if err != nil {
 		return err
 	}
 	var blocked []nftstate.Element
 	if policy == "" {
-		if blocked, err = r.Table.Elements(nftstate.Set{Role: nftstate.ASBan}); err != nil {
+		if blocked, err = ed.Table.Elements(nftstate.Set{Role: nftstate.ASBan}); err != nil {
 			return err
 		}
 	}
@@ -67,10 +68,10 @@ func (a *app) show(w io.Writer, r *roster.Roster, policy string, table view.Tabl
 		return showJSON(listings, len(blocked))
 	}
 	if err = table.Write(w, listings); len(blocked) > 0 {
-		fmt.Fprintf(w, "asban: %s blocked; see autoban asban list\n", view.Count(len(blocked), "network"))
+		fmt.Fprintf(w, "asban: %s blocked; see autoban asban list\n", plural.Count(len(blocked), "network"))
 	}
 	if policy == "" {
-		names := r.WhitelistNames()
+		names := ed.WhitelistNames()
 		for _, addr := range slices.SortedFunc(maps.Keys(names), netip.Addr.Compare) {
 			fmt.Fprintf(w, "whitelist: %s is %s\n", addr, strings.Join(names[addr], " and "))
 		}
@@ -78,16 +79,16 @@ func (a *app) show(w io.Writer, r *roster.Roster, policy string, table view.Tabl
 	return err
 }
 
-func showJSON(listings []roster.Listing, blocked int) error {
+func showJSON(listings []editor.Listing, blocked int) error {
 	report := struct {
-		Entries []roster.Entry `json:"entries"`
+		Entries []editor.Entry `json:"entries"`
 		Totals  map[string]int `json:"totals"`
-	}{[]roster.Entry{}, map[string]int{}}
+	}{[]editor.Entry{}, map[string]int{}}
 	now := time.Now()
 	for _, l := range listings {
 		report.Totals[l.Set.String()] = len(l.Elements)
 		for _, e := range l.Elements {
-			report.Entries = append(report.Entries, roster.EntryOf(e, now))
+			report.Entries = append(report.Entries, editor.EntryOf(e, now))
 		}
 	}
 	if blocked > 0 {
@@ -97,7 +98,7 @@ func showJSON(listings []roster.Listing, blocked int) error {
 }
 
 // follow shows the sets each second, or less often where that would take over a tenth of a core.
-func (a *app) follow(ctx context.Context, r *roster.Roster, policy string) error {
+func (a *app) follow(ctx context.Context, ed *session, policy string) error {
 	ctx, stop := signal.NotifyContext(ctx, syscall.SIGTERM, syscall.SIGINT)
 	defer stop()
 	for previous := ""; ; {
@@ -112,7 +113,7 @@ func (a *app) follow(ctx context.Context, r *roster.Roster, policy string) error
 			before = ""
 		}
 		var frame bytes.Buffer
-		if err := a.show(&frame, r, policy, table); err != nil && !errors.Is(err, nftstate.ErrMissing) {
+		if err := a.show(&frame, ed, policy, table); err != nil && !errors.Is(err, nftstate.ErrMissing) {
 			return err
 		} else if frame.String() != previous {
 			previous = frame.String()

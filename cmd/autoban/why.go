@@ -7,11 +7,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"autoban/internal/addrlist"
-	"autoban/internal/config"
-	"autoban/internal/ladder"
-	"autoban/internal/roster"
-	"autoban/internal/view"
+	"autoban/internal/base/addrlist"
+	"autoban/internal/cli/view"
+	"autoban/internal/core/editor"
+	"autoban/internal/core/ladder"
+	"autoban/internal/core/policies"
 	"autoban/nftstate"
 )
 
@@ -26,25 +26,25 @@ func (a *app) whyCommand() *cobra.Command {
 			nets, err := addrlist.Parse(args[0]) // An IPv6 source is shown as a network, and may be pasted so.
 			switch {
 			case err != nil:
-				return roster.Mistakef("%w", err)
+				return editor.Mistakef("%w", err)
 			case len(nets) > 1 || nets[0].Bits() < 32:
-				return roster.Mistakef("%s is a network: name one address", args[0])
+				return editor.Mistakef("%s is a network: name one address", args[0])
 			case fleet:
 				return a.whyFleet(cmd.Context(), nets[0].Addr(), policy)
 			}
-			return a.withRoster(func(r *roster.Roster) error {
-				c, err := r.Why(nets[0].Addr(), policy)
+			return a.withEditor(func(ed *session) error {
+				c, err := ed.Why(nets[0].Addr(), policy)
 				if err != nil {
 					return err
 				}
 				var groups []string
 				if slices.ContainsFunc(c.Elements, func(e nftstate.Element) bool { return e.Set.Role == nftstate.ASBan }) {
-					groups = groupsOf(r.Config, c.Addr)
+					groups = groupsOf(ed.whole, c.Addr)
 				}
 				if a.json {
 					return whyJSON(c, groups)
 				}
-				view.Why(os.Stdout, c, groups, r.Config, time.Now())
+				view.Why(os.Stdout, c, groups, ed.Config, time.Now())
 				return nil
 			})
 		},
@@ -55,7 +55,7 @@ func (a *app) whyCommand() *cobra.Command {
 	return cmd
 }
 
-func whyJSON(c roster.Case, groups []string) error {
+func whyJSON(c editor.Case, groups []string) error {
 	type prospect struct {
 		Policy   string   `json:"policy"`
 		Failures int      `json:"failures"`
@@ -65,21 +65,21 @@ func whyJSON(c roster.Case, groups []string) error {
 		Addr      string                  `json:"addr"`
 		Dropped   bool                    `json:"dropped"`
 		DroppedBy []string                `json:"dropped_by"`
-		Entries   []roster.Entry          `json:"entries"`
+		Entries   []editor.Entry          `json:"entries"`
 		Groups    []string                `json:"groups,omitempty"`
 		Spared    string                  `json:"spared,omitempty"`
 		Next      []prospect              `json:"next"`
 		Free      string                  `json:"free,omitempty"`
-		Failing   []roster.FailingAccount `json:"failing,omitempty"`
-	}{c.Addr.String(), len(c.DroppedBy) > 0, []string{}, []roster.Entry{}, groups, c.Spared, []prospect{}, view.Cure(c), c.Failing}
+		Failing   []editor.FailingAccount `json:"failing,omitempty"`
+	}{c.Addr.String(), len(c.DroppedBy) > 0, []string{}, []editor.Entry{}, groups, c.Spared, []prospect{}, view.Cure(c), c.Failing}
 	for _, set := range c.DroppedBy {
 		report.DroppedBy = append(report.DroppedBy, set.String())
 	}
 	for _, e := range c.Elements {
-		report.Entries = append(report.Entries, roster.EntryOf(e, time.Now()))
+		report.Entries = append(report.Entries, editor.EntryOf(e, time.Now()))
 	}
 	for _, p := range c.Prospects {
-		next := prospect{Policy: config.PolicyLabel(p.Policy.Name), Failures: p.Failures}
+		next := prospect{Policy: policies.Label(p.Policy.Name), Failures: p.Failures}
 		if p.Sentence != ladder.Forever {
 			next.Sentence = new(p.Sentence.Seconds())
 		}

@@ -9,8 +9,8 @@ import (
 const envPrefix = "AUTOBAN_"
 
 // readEnvironment takes AUTOBAN_SECTION_KEY, AUTOBAN_SECTION_NAME_KEY, and AUTOBAN_KEY for [autoban].
-func (l *loader) readEnvironment(environ []string) {
-	keys := sync.OnceValue(Keys)
+func (f *File) readEnvironment(environ []string, findKeys func() map[string][]string) {
+	keys := sync.OnceValue(findKeys)
 	for _, variable := range slices.Sorted(slices.Values(environ)) {
 		name, value, _ := strings.Cut(variable, "=")
 		rest, ours := strings.CutPrefix(name, envPrefix)
@@ -18,52 +18,43 @@ func (l *loader) readEnvironment(environ []string) {
 			continue
 		}
 		at := position{file: "$" + name}
-		if header, key := locate(strings.ToLower(rest), keys()); key != "" {
-			s := l.section(header, at)
+		if header, key := f.locate(strings.ToLower(rest), keys()); key != "" {
+			s := f.section(header, at)
 			s.entries = append(s.entries, entry{at, key, value, true})
 		} else {
-			l.warn(at, "unknown variable: the nearest is %s", nearest(name, variables(keys())))
+			f.warn(at, "unknown variable: the nearest is %s", nearest(name, f.variables(keys())))
 		}
 	}
 }
 
 // locate splits a variable's name. Of two keys that it may end in, such as file and secret_file, the longer wins.
-func locate(name string, keys map[string][]string) (header, key string) {
-	for _, k := range kinds() {
-		rest, ok := strings.CutPrefix(name, k.name+"_")
-		for _, known := range keys[k.name] {
+func (f *File) locate(name string, keys map[string][]string) (header, key string) {
+	for _, k := range f.kinds {
+		rest, ok := strings.CutPrefix(name, k.Name+"_")
+		for _, known := range keys[k.Name] {
 			known = strings.ReplaceAll(known, "-", "_")
 			sectionName, isNamed := strings.CutSuffix(rest, "_"+known)
 			switch {
 			case len(known) <= len(key):
-			case rest == known && (ok || k.name == "autoban"):
-				header, key = k.name, known
-			case ok && isNamed && k.naming != unnamed:
-				header, key = k.name+"."+sectionName, known
+			case rest == known && (ok || k.Name == "autoban"):
+				header, key = k.Name, known
+			case ok && isNamed && k.Naming != Unnamed:
+				header, key = k.Name+"."+sectionName, known
 			}
 		}
 	}
 	return header, key
 }
 
-func variables(keys map[string][]string) (names []string) {
-	for _, k := range kinds() {
-		prefix := envPrefix + k.name + "_"
-		if k.naming == named {
+func (f *File) variables(keys map[string][]string) (names []string) {
+	for _, k := range f.kinds {
+		prefix := envPrefix + k.Name + "_"
+		if k.Naming == Named {
 			prefix += "NAME_"
 		}
-		for _, key := range keys[k.name] {
+		for _, key := range keys[k.Name] {
 			names = append(names, strings.ToUpper(prefix+strings.ReplaceAll(key, "-", "_")))
 		}
 	}
 	return names
-}
-
-func lookup(environ []string, name string) string {
-	for _, variable := range environ {
-		if value, ok := strings.CutPrefix(variable, name+"="); ok {
-			return value
-		}
-	}
-	return ""
 }

@@ -31,8 +31,8 @@ var (
 )
 
 // parse reads INI as PHP, Python and Asterisk write it. No error quotes a line, which could hold a secret.
-func (l *loader) parse(file, content string) {
-	var current *section
+func (f *File) parse(file, content string) {
+	var current *Section
 	at := position{file: file}
 	for line := range strings.Lines(content) {
 		at.line++
@@ -41,27 +41,28 @@ func (l *loader) parse(file, content string) {
 			continue
 		}
 		if m := headerLine.FindStringSubmatch(line); m != nil {
-			current = l.section(m[1], at)
+			current = f.section(m[1], at)
 		} else if m := entryLine.FindStringSubmatch(line); m == nil {
-			l.fail(at, "expected [section], key = value, or a comment after ;")
+			f.fail(at, "expected [section], key = value, or a comment after ;")
 		} else if current == nil {
-			l.fail(at, "%s comes before any section: put it under one, such as [autoban]", m[1])
+			f.fail(at, "%s comes before any section: put it under one, such as [autoban]", m[1])
 		} else {
 			current.entries = append(current.entries, entry{position: at, key: strings.ToLower(m[1]), raw: line[len(m[0]):]})
 		}
 	}
 }
 
-// A syntax says where a comment begins in a value without quotes.
-type syntax uint8
+// A Syntax says where a comment begins in a value without quotes.
+type Syntax uint8
 
+// The syntaxes.
 const (
-	plain    syntax = iota // at ; or at # after a space
+	Plain    Syntax = iota // at ; or at # after a space
 	secret                 // at ; only, as AutoBan has it
-	verbatim               // at ; after a space: for patterns, templates and commands
+	Verbatim               // at ; after a space: for patterns, templates and commands
 )
 
-func (e entry) value(s syntax) (string, error) {
+func (e entry) value(s Syntax) (string, error) {
 	raw := e.raw
 	if e.literal {
 		return raw, nil
@@ -78,9 +79,9 @@ func (e entry) value(s syntax) (string, error) {
 			if c == quote {
 				quote = 0
 			}
-		case s == verbatim && afterSpace && (c == '"' || c == '\'') && strings.IndexByte(raw[i+1:], c) >= 0:
+		case s == Verbatim && afterSpace && (c == '"' || c == '\'') && strings.IndexByte(raw[i+1:], c) >= 0:
 			quote = c
-		case c == ';' && (afterSpace || s != verbatim && raw[i-1] != '\\'), c == '#' && afterSpace && s == plain:
+		case c == ';' && (afterSpace || s != Verbatim && raw[i-1] != '\\'), c == '#' && afterSpace && s == Plain:
 			return unescape(strings.TrimSpace(raw[:i]), s), nil
 		}
 	}
@@ -88,15 +89,15 @@ func (e entry) value(s syntax) (string, error) {
 }
 
 // unescape reads Asterisk's way to write a semicolon.
-func unescape(text string, s syntax) string {
-	if s == verbatim {
+func unescape(text string, s Syntax) string {
+	if s == Verbatim {
 		return text
 	}
 	return strings.ReplaceAll(text, `\;`, ";")
 }
 
 // unquote reads a value that is in quotes as a whole, but for a comment.
-func unquote(raw string, s syntax) (string, bool) {
+func unquote(raw string, s Syntax) (string, bool) {
 	if raw == "" || raw[0] != '"' && raw[0] != '\'' {
 		return "", false
 	}
@@ -105,7 +106,7 @@ func unquote(raw string, s syntax) (string, bool) {
 			continue
 		}
 		rest, inner := strings.TrimSpace(raw[i+1:]), raw[1:i]
-		if s != verbatim {
+		if s != Verbatim {
 			inner = strings.ReplaceAll(inner, `\`+raw[:1], raw[:1])
 		}
 		return inner, rest == "" || rest[0] == ';' || rest[0] == '#'

@@ -8,27 +8,29 @@ import (
 	"slices"
 	"strings"
 
-	"autoban/internal/textfile"
+	"autoban/internal/base/textfile"
 )
 
-// A section is the entries under one header, from the file and then from the environment.
+// A Section is the entries under one header, from the file and then from the environment.
 //
 // A key is known by being asked for, so a reader must ask for each of its keys whatever the others say.
 // A key that is absent leaves its destination as it is: set defaults first.
-type section struct {
-	position
-	loader     *loader
-	kind, name string // [kind.name]
-	entries    []entry
-	asked      []string
-	values     []string // all that was read, for the digest
+type Section struct {
+	Name string // as in [kind.name]
+
+	kind    string
+	at      position
+	file    *File
+	entries []entry
+	asked   []string
+	values  []string // all that was read, for the digest
 }
 
-func (s *section) String() string {
-	if s.name == "" {
+func (s *Section) String() string {
+	if s.Name == "" {
 		return s.kind
 	}
-	return s.kind + "." + s.name
+	return s.kind + "." + s.Name
 }
 
 func sameKey(a, b string) bool {
@@ -36,7 +38,7 @@ func sameKey(a, b string) bool {
 }
 
 // find returns a key's entries. One from the environment replaces those in the file.
-func (s *section) find(key string) (found []entry) {
+func (s *Section) find(key string) (found []entry) {
 	if !slices.Contains(s.asked, key) {
 		s.asked = append(s.asked, key)
 	}
@@ -50,37 +52,70 @@ func (s *section) find(key string) (found []entry) {
 	return found
 }
 
-func (s *section) has(key string) bool { return len(s.find(key)) > 0 }
+// Has reports whether a key is given.
+func (s *Section) Has(key string) bool { return len(s.find(key)) > 0 }
 
-// fail records an error about a key, at its line or else at the section's.
-func (s *section) fail(key, format string, args ...any) {
-	at := s.position
+// Fail records an error about a key, at its line or else at the section's.
+func (s *Section) Fail(key, format string, args ...any) {
+	at := s.at
 	if found := s.find(key); len(found) > 0 {
 		at = found[len(found)-1].position
 	}
-	s.loader.fail(at, "[%s] %s: %s", s, key, fmt.Sprintf(format, args...))
+	s.file.fail(at, "[%s] %s: %s", s, key, fmt.Sprintf(format, args...))
 }
 
-// each passes on every value of a key, in order.
-func (s *section) each(key string, how syntax, use func(string) error) {
+// FailWhole records an error about the section as a whole.
+func (s *Section) FailWhole(format string, args ...any) { s.file.fail(s.at, format, args...) }
+
+// Warn records a doubt about the section.
+func (s *Section) Warn(format string, args ...any) { s.file.warn(s.at, format, args...) }
+
+// Faults returns the number of errors in the whole file so far.
+func (s *Section) Faults() int { return len(s.file.faults) }
+
+// HasPrefixed reports whether a key is given that starts with one of some texts.
+func (s *Section) HasPrefixed(starts ...string) bool {
+	return slices.ContainsFunc(s.entries, func(e entry) bool {
+		return slices.ContainsFunc(starts, func(start string) bool { return strings.HasPrefix(e.key, start) })
+	})
+}
+
+// ReadFile reads a file that the section names. Its content becomes part of the digest.
+func (s *Section) ReadFile(path string) (string, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return "", err
+	}
+	defer f.Close()
+	content, err := textfile.Read(f)
+	if err != nil {
+		return "", fmt.Errorf("%s: %w", path, err)
+	}
+	s.values = append(s.values, content)
+	return content, nil
+}
+
+// Each passes on every value of a key, in order.
+func (s *Section) Each(key string, how Syntax, use func(string) error) {
 	for _, e := range s.find(key) {
 		text, err := e.value(how)
 		if err == nil {
 			s.values, err = append(s.values, key, text), use(text)
 		}
 		if err != nil {
-			s.loader.fail(e.position, "[%s] %s: %v", s, key, err)
+			s.file.fail(e.position, "[%s] %s: %v", s, key, err)
 		}
 	}
 }
 
-// get reads a key with one value. If it is repeated, the last wins.
-func get[T any](s *section, key string, dst *T, parse func(string) (T, error)) {
-	getAs(s, key, plain, dst, parse)
+// Get reads a key with one value. If it is repeated, the last wins.
+func Get[T any](s *Section, key string, dst *T, parse func(string) (T, error)) {
+	GetAs(s, key, Plain, dst, parse)
 }
 
-func getAs[T any](s *section, key string, how syntax, dst *T, parse func(string) (T, error)) {
-	s.each(key, how, func(text string) error {
+// GetAs is Get for a value with another syntax than the plain one.
+func GetAs[T any](s *Section, key string, how Syntax, dst *T, parse func(string) (T, error)) {
+	s.Each(key, how, func(text string) error {
 		value, err := parse(text)
 		if err == nil {
 			*dst = value
@@ -89,55 +124,50 @@ func getAs[T any](s *section, key string, how syntax, dst *T, parse func(string)
 	})
 }
 
-// getAll reads a key whose values add up when it is repeated. They replace the default.
-func getAll[T any](s *section, key string, how syntax, dst *[]T, parse func(string) ([]T, error)) {
-	if s.has(key) {
+// GetAll reads a key whose values add up when it is repeated. They replace the default.
+func GetAll[T any](s *Section, key string, how Syntax, dst *[]T, parse func(string) ([]T, error)) {
+	if s.Has(key) {
 		*dst = nil
 	}
-	s.each(key, how, func(text string) error {
+	s.Each(key, how, func(text string) error {
 		values, err := parse(text)
 		*dst = append(*dst, values...)
 		return err
 	})
 }
 
-// secret reads a key, or the file that key_file names.
-func (s *section) secret(key string, dst *string) {
-	getAs(s, key, secret, dst, asText)
+// Secret reads a key, or the file that key_file names.
+func (s *Section) Secret(key string, dst *string) {
+	GetAs(s, key, secret, dst, Text)
 	inFile, direct := s.find(key+"_file"), s.find(key)
 	if len(inFile) > 0 && len(direct) > 0 && direct[0].literal && !inFile[0].literal {
 		return
 	}
-	get(s, key+"_file", dst, func(name string) (string, error) {
-		path, _ := s.path(name)
-		f, err := os.Open(path)
-		if err != nil {
-			return "", err
-		}
-		defer f.Close()
-		content, err := textfile.Read(f)
-		s.values = append(s.values, content)
+	Get(s, key+"_file", dst, func(name string) (string, error) {
+		path, _ := s.Path(name)
+		content, err := s.ReadFile(path)
 		return strings.TrimRight(content, "\n"), err
 	})
 }
 
-// path parses a file name, which is relative to the configuration file.
-func (s *section) path(name string) (string, error) {
+// Path parses a file name, which is relative to the configuration file.
+func (s *Section) Path(name string) (string, error) {
 	if name == "" || filepath.IsAbs(name) {
 		return name, nil
 	}
-	return filepath.Abs(filepath.Join(s.loader.dir, name))
+	return filepath.Abs(filepath.Join(s.file.dir, name))
 }
 
 // A Digest is the same for two readings of a section if they said the same.
 type Digest [sha256.Size]byte
 
-func (s *section) digest() Digest { return sha256.Sum256([]byte(strings.Join(s.values, "\x00"))) }
+// Digest covers the keys that have been read so far.
+func (s *Section) Digest() Digest { return sha256.Sum256([]byte(strings.Join(s.values, "\x00"))) }
 
-func (s *section) warnOfUnknownKeys() {
+func (s *Section) warnOfUnknownKeys() {
 	for _, e := range s.entries {
 		if !slices.ContainsFunc(s.asked, func(key string) bool { return sameKey(key, e.key) }) {
-			s.loader.warn(e.position, "unknown key %q in [%s]: the nearest is %q", e.key, s, nearest(e.key, s.asked))
+			s.file.warn(e.position, "unknown key %q in [%s]: the nearest is %q", e.key, s, nearest(e.key, s.asked))
 		}
 	}
 }

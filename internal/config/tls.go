@@ -4,31 +4,30 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
-	"os"
 )
 
-// readTLS reads tls, tls_ca and tls_name. It returns nil unless tls is on, which each of the others implies.
-func readTLS(s *section) *tls.Config {
+// TLS reads tls, tls_ca and tls_name. It returns nil unless tls is on, which each of the others implies.
+func TLS(s *Section) *tls.Config {
 	settings := new(tls.Config)
-	get(s, "tls_ca", &settings.RootCAs, s.certificates)
-	get(s, "tls_name", &settings.ServerName, asText)
+	Get(s, "tls_ca", &settings.RootCAs, s.Certificates)
+	Get(s, "tls_name", &settings.ServerName, Text)
 	on := settings.RootCAs != nil || settings.ServerName != ""
-	if get(s, "tls", &on, asBool); !on {
+	Get(s, "tls", &on, Bool)
+	if !on {
 		return nil
 	}
 	return settings
 }
 
-// certificates parses the name of a PEM file.
-func (s *section) certificates(name string) (*x509.CertPool, error) {
-	path, _ := s.path(name)
-	pem, err := os.ReadFile(path)
+// Certificates parses the name of a PEM file.
+func (s *Section) Certificates(name string) (*x509.CertPool, error) {
+	path, _ := s.Path(name)
+	pem, err := s.ReadFile(path)
 	if err != nil {
 		return nil, err
 	}
-	s.values = append(s.values, string(pem))
 	pool := x509.NewCertPool()
-	if !pool.AppendCertsFromPEM(pem) {
+	if !pool.AppendCertsFromPEM([]byte(pem)) {
 		return nil, fmt.Errorf("%s holds no certificate in PEM form", path)
 	}
 	return pool, nil

@@ -11,14 +11,14 @@ import (
 	"time"
 	"unicode"
 
-	"autoban/internal/duration"
-	"autoban/internal/ladder"
+	"autoban/internal/base/duration"
 )
 
-func asText(text string) (string, error) { return text, nil }
+// Text takes any text.
+func Text(text string) (string, error) { return text, nil }
 
-// listOf parses items that are set apart by commas or spaces.
-func listOf[T any](parse func(string) (T, error)) func(string) ([]T, error) {
+// List parses items that are set apart by commas or spaces.
+func List[T any](parse func(string) (T, error)) func(string) ([]T, error) {
 	return func(text string) (items []T, err error) {
 		for word := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == ',' || unicode.IsSpace(r) }) {
 			item, err := parse(strings.Trim(word, `"'`))
@@ -31,7 +31,8 @@ func listOf[T any](parse func(string) (T, error)) func(string) ([]T, error) {
 	}
 }
 
-func asBool(text string) (bool, error) {
+// Bool parses yes or no.
+func Bool(text string) (bool, error) {
 	switch strings.ToLower(text) {
 	case "true", "yes", "on", "1":
 		return true, nil
@@ -41,8 +42,8 @@ func asBool(text string) (bool, error) {
 	return false, fmt.Errorf("%q is neither yes nor no", text)
 }
 
-// oneOf parses one of some words.
-func oneOf(words ...string) func(string) (string, error) {
+// OneOf parses one of some words.
+func OneOf(words ...string) func(string) (string, error) {
 	return func(text string) (string, error) {
 		i := slices.IndexFunc(words, func(word string) bool { return strings.EqualFold(word, text) })
 		if i < 0 {
@@ -52,23 +53,25 @@ func oneOf(words ...string) func(string) (string, error) {
 	}
 }
 
-const unbounded = math.MaxInt32
+// Unbounded is the upper limit of a number that has none.
+const Unbounded = math.MaxInt32
 
-// between parses a whole number.
-func between(least, most int) func(string) (int, error) {
+// Between parses a whole number.
+func Between(least, most int) func(string) (int, error) {
 	return func(text string) (int, error) {
 		n, err := strconv.Atoi(text)
 		switch {
 		case err == nil && n >= least && n <= most:
 			return n, nil
-		case most == unbounded && n <= most:
+		case most == Unbounded && n <= most:
 			return 0, fmt.Errorf("%q is not a whole number of at least %d", text, least)
 		}
 		return 0, fmt.Errorf("%q is not a whole number from %d to %d", text, least, most)
 	}
 }
 
-func asFactor(text string) (float64, error) {
+// Factor parses a number above 0.
+func Factor(text string) (float64, error) {
 	f, err := strconv.ParseFloat(text, 64)
 	if err != nil || !(f > 0) || math.IsInf(f, 0) {
 		return 0, fmt.Errorf("%q is not a number above 0, such as 6 or 1.5", text)
@@ -76,41 +79,76 @@ func asFactor(text string) (float64, error) {
 	return f, nil
 }
 
-// longest lets a parole, which is the sum of two times, be written and read back.
-const longest = duration.Max / 2
+// Longest lets a parole, which is the sum of two times, be written and read back.
+const Longest = duration.Max / 2
 
-func asTimeOrZero(text string) (time.Duration, error) {
+// TimeOrZero parses a length of time.
+func TimeOrZero(text string) (time.Duration, error) {
 	d, err := duration.Parse(text)
-	if d > longest {
-		return 0, fmt.Errorf("%q is too long: the most is %s", text, duration.Format(longest))
+	if d > Longest {
+		return 0, fmt.Errorf("%q is too long: the most is %s", text, duration.Format(Longest))
 	}
 	return d, err
 }
 
-func asTime(text string) (time.Duration, error) {
-	d, err := asTimeOrZero(text)
+// Time parses a length of time above 0.
+func Time(text string) (time.Duration, error) {
+	d, err := TimeOrZero(text)
 	if err == nil && d == 0 {
 		return 0, errors.New("the time must be above 0, such as 90s or 20m")
 	}
 	return d, err
 }
 
-// AsSentence parses a time, or "forever".
-func AsSentence(text string) (time.Duration, error) {
+// Sentence parses a time, or "forever", which is 0.
+func Sentence(text string) (time.Duration, error) {
 	if strings.EqualFold(text, "forever") {
-		return ladder.Forever, nil
+		return 0, nil
 	}
-	d, err := asTime(text)
+	d, err := Time(text)
 	if err != nil {
 		return 0, fmt.Errorf("%w; or write forever", err)
 	}
 	return d, nil
 }
 
-func asHostPort(text string) (string, error) {
+// HostPort parses an address with a port.
+func HostPort(text string) (string, error) {
 	_, port, err := net.SplitHostPort(text)
-	if _, bad := between(0, math.MaxUint16)(port); err != nil || bad != nil {
+	if _, bad := Between(0, math.MaxUint16)(port); err != nil || bad != nil {
 		return "", fmt.Errorf("%q is not an address with a port, such as 127.0.0.1:9838", text)
 	}
 	return text, nil
+}
+
+// UnlessEmpty lets an empty value switch off what is inherited.
+func UnlessEmpty[T any](parse func(string) (T, error)) func(string) (T, error) {
+	return func(text string) (none T, err error) {
+		if text == "" {
+			return none, nil
+		}
+		return parse(text)
+	}
+}
+
+// Filled takes any text but an empty one.
+func Filled(text string) (string, error) {
+	if text == "" {
+		return "", errors.New("give it a value, or leave it out")
+	}
+	return text, nil
+}
+
+// CommaList parses items that may hold spaces.
+func CommaList[T any](parse func(string) (T, error)) func(string) ([]T, error) {
+	return func(text string) (items []T, err error) {
+		for part := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == ',' }) {
+			item, err := parse(strings.TrimSpace(part))
+			if err != nil {
+				return nil, err
+			}
+			items = append(items, item)
+		}
+		return items, nil
+	}
 }

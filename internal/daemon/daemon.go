@@ -1,5 +1,5 @@
-// Package daemon puts the parts together: it keeps the tables in the kernel, runs the judge, and runs a task
-// for each source and each consumer of verdicts that the configuration names.
+// Package daemon runs the judge, keeps the tables in the kernel and in the state file, and runs and reloads
+// the tasks that it is given. It knows no feature: the modules plan the tasks, and are its only caller.
 package daemon
 
 import (
@@ -15,65 +15,96 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"golang.org/x/sync/errgroup"
 
+	"autoban/internal/base/control"
+	"autoban/internal/base/logging"
 	"autoban/internal/config"
-	"autoban/internal/judge"
-	"autoban/internal/logging"
-	"autoban/internal/metrics"
-	"autoban/internal/spared"
-	"autoban/internal/store"
+	"autoban/internal/core/judge"
+	"autoban/internal/core/policies"
+	"autoban/internal/core/spared"
+	"autoban/internal/core/state"
 	"autoban/nftstate"
 )
 
-// Options are what the command line gives the daemon.
+// Options say where the daemon gets its configuration.
 type Options struct {
-	ConfigPath      string
-	Verbose, DryRun bool
-	FlushPorts      bool             // start without blocklistd's entries
-	Reload          <-chan os.Signal // SIGHUP
+	Load    func() (*Config, error)
+	Reload  <-chan os.Signal
+	Prepare func(*nftstate.Table) error // if not nil, it is called once the tables are in place
 }
 
-type daemon struct {
-	Options
-	started time.Time
+// A Config is the daemon's own part of a configuration.
+type Config struct {
+	policies.Settings
+	Path     string   // empty if there is no file
+	Absent   bool     // there is no file, and nothing in the environment
+	Warnings []string // of unknown keys and the like
+
+	Enabled, Verbose bool
+	Detailed         bool // some task needs a verdict for each event
+	LogFormat        logging.Format
+
+	Plan func(*Daemon) ([]Task, error)
+}
+
+// JudgeSettings returns the judge's part.
+func (c *Config) JudgeSettings() judge.Settings {
+	return judge.Settings{Policies: c.Policies, Detailed: c.Verbose || c.Detailed}
+}
+
+// A Daemon is what tasks can use of the running process. It is safe for concurrent use.
+type Daemon struct {
+	Log     *slog.Logger
+	Judge   *judge.Judge
+	Control *control.Server
+	Started time.Time
+
+	options Options
 	level   slog.LevelVar
-	log     *slog.Logger
-	config  atomic.Pointer[config.Config]
+	config  atomic.Pointer[Config]
 
-	judge   *judge.Judge
-	keeper  *keeper
-	metrics *metrics.Metrics // made when first needed, and kept so that a reload resets no counter
-
-	mu   sync.Mutex
-	jobs map[string]*job
+	mu     sync.Mutex // guards jobs, and Judge and keeper until the first task is planned
+	keeper *keeper
+	jobs   map[string]*job
 }
+
+// Config returns the configuration that is in force.
+func (d *Daemon) Config() *Config { return d.config.Load() }
+
+// Intact reports whether the tables are the ones that were last restored, with all of their sets.
+func (d *Daemon) Intact(table *nftstate.Table) (bool, error) { return d.keeper.intact(table) }
+
+// ClaimWhitelist brings the kernel's whitelist up to date with the addresses of its host names.
+func (d *Daemon) ClaimWhitelist() error { return d.keeper.repair(true) }
 
 // Run serves until the context ends. It then saves the state, and leaves the bans in force.
 func Run(ctx context.Context, options Options) error {
-	d := &daemon{Options: options, started: time.Now(), jobs: map[string]*job{}}
-	c, err := d.load()
+	d := &Daemon{options: options, Started: time.Now(), jobs: map[string]*job{}}
+	c, err := options.Load()
 	if err != nil {
 		return err
 	}
-	d.log = logging.New(os.Stderr, c.LogFormat, &d.level)
+	d.Log = logging.New(os.Stderr, c.LogFormat, &d.level)
 	d.adopt(c)
-	door, err := openDoor(c.Table, d.log)
-	if err != nil {
+	d.Control, err = control.Listen(c.Table)
+	if errors.Is(err, control.ErrSquatted) {
+		d.Log.Warn(err.Error(), "table", c.Table)
+	} else if err != nil {
 		return err
 	}
-	defer door.close()
-	go door.answer(d.health)
-	go feedWatchdog(ctx, d.health)
+	defer d.Control.Close()
+	go d.Control.Serve(d.Health)
+	go feedWatchdog(ctx, d.Health)
 
 	for !c.Enabled {
-		d.log.Warn("disabled by enabled = no: idling", "config", c.Path)
+		d.Log.Warn("disabled by enabled = no: idling", "config", c.Path)
 		notify(systemd.SdNotifyReady)
 		select {
 		case <-ctx.Done():
 			return nil
-		case <-d.Reload:
+		case <-d.options.Reload:
 		}
 		if next, err := d.reread(); err != nil {
-			d.log.Error(notReloaded, "error", err)
+			d.Log.Error(notReloaded, "error", err)
 		} else {
 			c = next
 			d.adopt(c)
@@ -82,7 +113,7 @@ func Run(ctx context.Context, options Options) error {
 	return d.serve(ctx, c)
 }
 
-func (d *daemon) serve(ctx context.Context, c *config.Config) error {
+func (d *Daemon) serve(ctx context.Context, c *Config) error {
 	table, err := nftstate.Open(c.Ruleset())
 	if err != nil {
 		return err
@@ -93,10 +124,10 @@ func (d *daemon) serve(ctx context.Context, c *config.Config) error {
 		return err
 	}
 	d.mu.Lock()
-	d.judge = judge.New(table, never, settingsOf(c), d.log)
-	d.keeper = newKeeper(&d.config, store.New(c.StateFile, d.log), d.judge, d.log)
+	d.Judge = judge.New(table, never, c.JudgeSettings(), d.Log)
+	d.keeper = newKeeper(&d.config, state.New(c.StateFile, d.Log), d.Judge, d.Log)
 	d.mu.Unlock()
-	tasks, err := d.plan(c)
+	tasks, err := c.Plan(d)
 	if err != nil {
 		return err
 	}
@@ -113,14 +144,14 @@ func (d *daemon) serve(ctx context.Context, c *config.Config) error {
 	group.Go(func() error { return monitor.Run(core, d.keeper.witness) })
 	group.Go(func() error { d.keeper.mend(core); return nil })
 	group.Go(func() error { d.keeper.keepSaving(core); return nil })
-	group.Go(func() error { d.judge.Run(core, d.keeper.repairOrWait); return nil })
+	group.Go(func() error { d.Judge.Run(core, d.keeper.repairOrWait); return nil })
 	d.keeper.awaitCount()
 	d.apply(tasks)
 	d.announce(c, "running")
 
 	for core.Err() == nil && ctx.Err() == nil {
 		select {
-		case <-d.Reload:
+		case <-d.options.Reload:
 			d.reload()
 		case <-ctx.Done():
 		case <-core.Done():
@@ -135,7 +166,7 @@ func (d *daemon) serve(ctx context.Context, c *config.Config) error {
 }
 
 // install puts the tables in place, and returns a monitor that has missed no change to them.
-func (d *daemon) install(c *config.Config, table *nftstate.Table) (*nftstate.Monitor, error) {
+func (d *Daemon) install(c *Config, table *nftstate.Table) (*nftstate.Monitor, error) {
 	if c.DryRun {
 		if err := table.Uninstall(); err != nil { // One that was killed leaves its tables behind.
 			return nil, err
@@ -149,8 +180,8 @@ func (d *daemon) install(c *config.Config, table *nftstate.Table) (*nftstate.Mon
 			return nil, err
 		}
 	}
-	if d.FlushPorts {
-		if err := flushPorts(table); err != nil {
+	if d.options.Prepare != nil {
+		if err := d.options.Prepare(table); err != nil {
 			return nil, err
 		}
 	}
@@ -158,24 +189,13 @@ func (d *daemon) install(c *config.Config, table *nftstate.Table) (*nftstate.Mon
 	return table.Monitor()
 }
 
-func settingsOf(c *config.Config) judge.Settings {
-	s := judge.Settings{Policies: map[string]*judge.Policy{}, Detailed: c.Verbose || shipsEvents(c)}
-	for _, p := range c.Policies {
-		s.Policies[p.Name] = &judge.Policy{Policy: p.Policy, MaxJailed: p.MaxJailed, MaxWatched: p.MaxWatched}
-		if p.Then != nil {
-			s.Policies[p.Name].Then = &p.Then.Name
-		}
-	}
-	return s
-}
-
-func (d *daemon) announce(c *config.Config, what string) {
+func (d *Daemon) announce(c *Config, what string) {
 	if c.Absent {
-		d.log.Warn("no configuration file: idling, with the bans kept in force; write one with autoban init",
+		d.Log.Warn("no configuration file: idling, with the bans kept in force; write one with autoban init",
 			"tried", fmt.Sprint(config.DefaultPaths))
 	} else if c.DryRun {
-		d.log.Warn("dry run: deciding and logging, but dropping nothing", "table", c.Table)
+		d.Log.Warn("dry run: deciding and logging, but dropping nothing", "table", c.Table)
 	}
-	d.log.Info(what, "config", c.Path, "sources", d.awaitSources())
+	d.Log.Info(what, "config", c.Path, "sources", d.awaitSources())
 	notify(systemd.SdNotifyReady)
 }

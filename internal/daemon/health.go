@@ -6,21 +6,21 @@ import (
 	"time"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
+
+	"autoban/internal/base/control"
 )
 
-const healthTime = 5 * time.Second
-
-// health covers what a restart could cure. A source that is down is no such thing.
-func (d *daemon) health(ctx context.Context) error {
+// Health covers what a restart could cure. A source that is down is no such thing.
+func (d *Daemon) Health(ctx context.Context) error {
 	d.mu.Lock()
-	judge, keeper := d.judge, d.keeper
+	judge, keeper := d.Judge, d.keeper
 	d.mu.Unlock()
 	if keeper == nil {
 		return nil // It idles.
 	} else if fault := keeper.fault.Load(); fault != nil {
 		return *fault
 	}
-	ctx, cancel := context.WithTimeout(ctx, healthTime)
+	ctx, cancel := context.WithTimeout(ctx, control.HealthTime)
 	defer cancel()
 	if judge.Sync(ctx) != nil {
 		return errors.New("events are queued but not decided")

@@ -9,21 +9,21 @@ import (
 	"sync/atomic"
 	"time"
 
-	"autoban/internal/config"
-	"autoban/internal/judge"
-	"autoban/internal/store"
+	"autoban/internal/base/wake"
+	"autoban/internal/core/judge"
+	"autoban/internal/core/state"
 	"autoban/nftstate"
 )
 
 // A keeper keeps the tables in the kernel, and their copy in the state file.
 type keeper struct {
-	config  *atomic.Pointer[config.Config]
-	store   *store.Store
+	config  *atomic.Pointer[Config]
+	store   *state.Store
 	judge   *judge.Judge
 	log     *slog.Logger
 	unsaved unsaved
 
-	suspect, dirty chan struct{}
+	suspect, dirty wake.Signal
 	counted        chan struct{} // closed when the census has had its first count
 
 	mu       sync.Mutex // held while repairing
@@ -31,33 +31,17 @@ type keeper struct {
 	fault    atomic.Pointer[error] // of the last repair
 }
 
-func newKeeper(c *atomic.Pointer[config.Config], s *store.Store, j *judge.Judge, log *slog.Logger) *keeper {
+func newKeeper(c *atomic.Pointer[Config], s *state.Store, j *judge.Judge, log *slog.Logger) *keeper {
 	return &keeper{
 		config: c, store: s, judge: j, log: log,
 		unsaved: unsaved{feed: j.Subscribe(judge.Jailed, judge.Adopted, judge.Added, judge.Deleted)},
-		suspect: make(chan struct{}, 1), dirty: make(chan struct{}, 1), counted: make(chan struct{}),
+		suspect: wake.New(), dirty: wake.New(), counted: make(chan struct{}),
 	}
-}
-
-func wake(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}
-
-func withTable(c *config.Config, use func(*nftstate.Table) error) error {
-	table, err := nftstate.Open(c.Ruleset())
-	if err != nil {
-		return err
-	}
-	defer table.Close()
-	return use(table)
 }
 
 func (k *keeper) witness(tx nftstate.Transaction) {
 	if k.judge.Witness(tx); tx.Structure {
-		wake(k.suspect)
+		k.suspect.Send()
 	}
 }
 
@@ -82,7 +66,7 @@ func (k *keeper) repairOrWait() {
 			k.log.Error("cannot repair the tables, and will keep trying", "error", err)
 		}
 		time.Sleep(100 * time.Millisecond)
-		wake(k.suspect)
+		k.suspect.Send()
 	}
 }
 
@@ -91,13 +75,13 @@ func (k *keeper) repair(reconfigured bool) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	c := k.config.Load()
-	err := withTable(c, func(table *nftstate.Table) error {
+	err := c.WithTable(func(table *nftstate.Table) error {
 		restored, err := k.restore(c, table)
 		if err != nil {
 			return err
 		} else if restored || reconfigured {
 			named := k.judge.Spared.Names.Networks(c.WhitelistNames...)
-			if err := store.ClaimWhitelist(table, slices.Concat(c.Whitelist, named)); err != nil {
+			if err := state.ClaimWhitelist(table, slices.Concat(c.Whitelist, named)); err != nil {
 				return err
 			}
 		}
@@ -115,23 +99,23 @@ func (k *keeper) repair(reconfigured bool) error {
 	return err
 }
 
-func (k *keeper) restore(c *config.Config, table *nftstate.Table) (restored bool, err error) {
+func (k *keeper) restore(c *Config, table *nftstate.Table) (restored bool, err error) {
 	if intact, err := k.intact(table); intact || err != nil {
 		return false, err
 	}
 	// A decision on sets that are half filled would take an old offender for a newcomer.
 	k.judge.Hold(func() { err = k.refill(c, table) })
 	k.judge.Census.Lost()
-	wake(k.dirty)
+	k.dirty.Send()
 	return true, err
 }
 
-func (k *keeper) refill(c *config.Config, table *nftstate.Table) error {
+func (k *keeper) refill(c *Config, table *nftstate.Table) error {
 	found, err := table.Identity()
 	if err != nil {
 		return err
 	}
-	restored, err := k.store.Ensure(c, table)
+	restored, err := k.store.Ensure(&c.Settings, table)
 	if err != nil {
 		return err
 	}
@@ -142,7 +126,7 @@ func (k *keeper) refill(c *config.Config, table *nftstate.Table) error {
 	// The tables may also have been replaced, by a firewall script that includes an old state file.
 	fromScratch := restored && found == nftstate.Identity{}
 	if before := k.identity.Load(); before != nil && *before != identity && !fromScratch {
-		if err := k.store.Merge(c, table); err != nil {
+		if err := k.store.Merge(&c.Settings, table); err != nil {
 			return err
 		}
 	}
@@ -163,10 +147,10 @@ func (k *keeper) intact(table *nftstate.Table) (bool, error) {
 }
 
 // copyLists gives a dry run the real whitelist and blacklist, if there are any.
-func copyLists(c *config.Config, dry *nftstate.Table) error {
+func copyLists(c *Config, dry *nftstate.Table) error {
 	live := *c
 	live.Table = strings.TrimSuffix(c.Table, "_dry")
-	return withTable(&live, func(table *nftstate.Table) error {
+	return live.WithTable(func(table *nftstate.Table) error {
 		whitelist, _ := table.Elements(nftstate.Set{Role: nftstate.Whitelist})
 		blacklist, _ := table.Elements(nftstate.Set{Role: nftstate.Blacklist})
 		return dry.Add(append(whitelist, blacklist...)...)

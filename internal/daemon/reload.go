@@ -5,27 +5,14 @@ import (
 	"log/slog"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
-
-	"autoban/internal/config"
 )
 
 const notReloaded = "not reloaded: the running configuration stays in force"
 
-func (d *daemon) load() (*config.Config, error) {
-	c, err := config.Load(d.ConfigPath)
-	if err != nil {
-		return nil, err
-	}
-	if c.Verbose = c.Verbose || d.Verbose; d.DryRun {
-		c = c.ForDryRun()
-	}
-	return c, nil
-}
-
 // reread loads a configuration that can replace the running one.
-func (d *daemon) reread() (*config.Config, error) {
+func (d *Daemon) reread() (*Config, error) {
 	old := d.config.Load()
-	c, err := d.load()
+	c, err := d.options.Load()
 	switch {
 	case err != nil:
 		return nil, err
@@ -37,25 +24,27 @@ func (d *daemon) reread() (*config.Config, error) {
 	return c, nil
 }
 
-func (d *daemon) adopt(c *config.Config) {
+func (d *Daemon) adopt(c *Config) {
 	d.config.Store(c)
-	if d.level.Set(slog.LevelInfo); c.Verbose {
-		d.level.Set(slog.LevelDebug)
+	level := slog.LevelInfo
+	if c.Verbose {
+		level = slog.LevelDebug
 	}
+	d.level.Set(level)
 	for _, warning := range c.Warnings {
-		d.log.Warn(warning)
+		d.Log.Warn(warning)
 	}
 }
 
 // reload changes nothing until all of the new configuration has proved sound. Rules change in one
 // transaction, the queue stays as it is, and sources whose sections are unchanged keep their connections.
-func (d *daemon) reload() {
+func (d *Daemon) reload() {
 	notify(systemd.SdNotifyReloading + "\n" + systemd.SdNotifyMonotonicUsec())
 	old := d.config.Load()
 	c, err := d.reread()
-	var tasks []task
+	var tasks []Task
 	if err == nil {
-		tasks, err = d.plan(c)
+		tasks, err = c.Plan(d)
 	}
 	if err == nil {
 		d.adopt(c)
@@ -65,14 +54,14 @@ func (d *daemon) reload() {
 		}
 	}
 	if err != nil {
-		d.log.Error(notReloaded, "error", err)
+		d.Log.Error(notReloaded, "error", err)
 		notify(systemd.SdNotifyReady)
 		return
 	}
-	d.judge.Configure(settingsOf(c))
+	d.Judge.Configure(c.JudgeSettings())
 	d.apply(tasks)
 	if !c.Enabled {
-		d.log.Warn("disabled by enabled = no: idling", "config", c.Path)
+		d.Log.Warn("disabled by enabled = no: idling", "config", c.Path)
 	}
 	d.announce(c, "reloaded")
 }

@@ -73,8 +73,8 @@ func (k *keeper) save() error {
 		}
 	}
 	c, covered := k.config.Load(), k.unsaved.collect()
-	err := withTable(c, func(table *nftstate.Table) error {
-		return k.store.Save(c, func() (nftstate.Snapshot, error) {
+	err := c.WithTable(func(table *nftstate.Table) error {
+		return k.store.Save(&c.Settings, func() (nftstate.Snapshot, error) {
 			snapshot, err := k.judge.Census.Recount(table.Snapshot)
 			if intact, _ := k.intact(table); err == nil && !intact {
 				err = nftstate.ErrMissing
@@ -91,7 +91,7 @@ func (k *keeper) save() error {
 // leave is the last save. A dry run takes its tables away instead.
 func (k *keeper) leave() error {
 	if c := k.config.Load(); c.DryRun {
-		return withTable(c, (*nftstate.Table).Uninstall)
+		return c.WithTable((*nftstate.Table).Uninstall)
 	}
 	if err := k.repair(false); err != nil {
 		return err

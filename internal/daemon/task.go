@@ -8,37 +8,58 @@ import (
 	"time"
 
 	"autoban/internal/config"
-	"autoban/internal/judge"
+	"autoban/internal/core/judge"
 	"autoban/watchers"
 )
 
-// A task is one long-lived part, as planned. Planning opens nothing, since a reload may yet be refused.
-type task struct {
-	name   string
-	source *config.Source  // if it reports events
-	wants  []judge.Outcome // if it consumes verdicts
+// A Task is one long-lived part, as planned. Planning opens nothing, since a reload may yet be refused.
+type Task struct {
+	Name   string
+	Source *Source         // if it reports events
+	Wants  []judge.Outcome // if it consumes verdicts
+	Acts   bool            // on the world outside, and so is left out of a dry run
 	// A task runs on through a reload that gives it the same digest. One with none starts afresh.
-	digest config.Digest
-	// run returns soon after the context ends. If it fails before that, it is run again later.
-	run func(context.Context, wiring) error
+	Digest config.Digest
+	// Run returns soon after the context ends. If it fails before that, it is run again later.
+	Run func(context.Context, Wiring) error
 }
 
-// The wiring of a task passes to its successor of the same name, so that a reload loses no verdict.
-type wiring struct {
-	sink *judge.Sink
-	feed *judge.Feed
+// Unchanging is the digest of a task that runs on through every reload.
+var Unchanging = config.Digest{1}
+
+// A Source is what every section that names a watcher has.
+type Source struct {
+	Name   string // in logs, comments and metrics, such as "ami" or "log.ssh"
+	Policy string
+	Digest config.Digest
 }
 
-func watch(source config.Source, w watchers.Watcher) task {
-	return task{name: source.Name, source: &source, digest: source.Digest, run: func(ctx context.Context, to wiring) error {
-		return w.Run(ctx, to.sink)
+// The Wiring of a task passes to its successor of the same name, so that a reload loses no verdict.
+type Wiring struct {
+	Sink *judge.Sink
+	Feed *judge.Feed
+}
+
+// Watch returns the task that runs a watcher.
+func Watch(source Source, w watchers.Watcher) Task {
+	return Task{Name: source.Name, Source: &source, Digest: source.Digest, Run: func(ctx context.Context, to Wiring) error {
+		return w.Run(ctx, to.Sink)
 	}}
+}
+
+// Tasks returns the wiring of each running task, by its name.
+func (d *Daemon) Tasks() map[string]Wiring {
+	tasks := map[string]Wiring{}
+	for name, j := range d.running() {
+		tasks[name] = j.Wiring
+	}
+	return tasks
 }
 
 // A job is a task that is running.
 type job struct {
-	task
-	wiring
+	Task
+	Wiring
 	stop context.CancelFunc
 	done chan struct{}
 }
@@ -52,33 +73,33 @@ const (
 )
 
 // apply makes the running jobs those of tasks.
-func (d *daemon) apply(tasks []task) {
+func (d *Daemon) apply(tasks []Task) {
 	old, next := d.running(), map[string]*job{}
 	var fresh []*job
 	for _, t := range tasks {
-		j, before := &job{task: t, done: make(chan struct{})}, old[t.name]
-		if before != nil && t.digest == before.digest && t.digest != (config.Digest{}) {
-			next[t.name] = before
-			delete(old, t.name)
+		j, before := &job{Task: t, done: make(chan struct{})}, old[t.Name]
+		if before != nil && t.Digest == before.Digest && t.Digest != (config.Digest{}) {
+			next[t.Name] = before
+			delete(old, t.Name)
 			continue
 		} else if before != nil {
-			j.sink = before.sink
-			if slices.Equal(t.wants, before.wants) {
-				j.feed = before.feed
+			j.Sink = before.Sink
+			if slices.Equal(t.Wants, before.Wants) {
+				j.Feed = before.Feed
 			}
 		}
-		if j.feed == nil && t.wants != nil {
-			j.feed = d.judge.Subscribe(t.wants...)
+		if j.Feed == nil && t.Wants != nil {
+			j.Feed = d.Judge.Subscribe(t.Wants...)
 		}
-		if j.sink == nil && t.source != nil {
-			j.sink = d.judge.Sink(t.source.Name)
+		if j.Sink == nil && t.Source != nil {
+			j.Sink = d.Judge.Sink(t.Source.Name)
 		}
-		next[t.name], fresh = j, append(fresh, j)
+		next[t.Name], fresh = j, append(fresh, j)
 	}
 	d.stop(slices.Collect(maps.Values(old)))()
 	for name, j := range old {
-		if j.feed != nil && (next[name] == nil || next[name].feed != j.feed) {
-			d.judge.Unsubscribe(j.feed)
+		if j.Feed != nil && (next[name] == nil || next[name].Feed != j.Feed) {
+			d.Judge.Unsubscribe(j.Feed)
 		}
 	}
 	d.mu.Lock()
@@ -89,30 +110,30 @@ func (d *daemon) apply(tasks []task) {
 	}
 }
 
-func (d *daemon) running() map[string]*job {
+func (d *Daemon) running() map[string]*job {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return maps.Clone(d.jobs)
 }
 
-func (d *daemon) start(j *job) {
+func (d *Daemon) start(j *job) {
 	var ctx context.Context
 	ctx, j.stop = context.WithCancel(context.Background())
-	if j.source != nil {
-		j.sink.Begin(j.source.Policy)
+	if j.Source != nil {
+		j.Sink.Begin(j.Source.Policy)
 	}
 	go func() {
 		defer close(j.done)
 		for said := ""; ; {
-			err := j.run(ctx, j.wiring)
+			err := j.Run(ctx, j.Wiring)
 			if err == nil || ctx.Err() != nil {
 				return
-			} else if j.sink != nil {
-				j.sink.SetUp(false)
+			} else if j.Sink != nil {
+				j.Sink.SetUp(false)
 			}
 			if err.Error() != said {
 				said = err.Error()
-				d.log.Error("a part cannot run, and will be tried again", "part", j.name, "error", err)
+				d.Log.Error("a part cannot run, and will be tried again", "part", j.Name, "error", err)
 			}
 			select {
 			case <-time.After(retryTime):
@@ -124,7 +145,7 @@ func (d *daemon) start(j *job) {
 }
 
 // stop tells jobs to end, and returns a function that waits for them.
-func (d *daemon) stop(jobs []*job) (wait func()) {
+func (d *Daemon) stop(jobs []*job) (wait func()) {
 	deadline := time.Now().Add(stopTime)
 	for _, j := range jobs {
 		j.stop()
@@ -134,17 +155,17 @@ func (d *daemon) stop(jobs []*job) (wait func()) {
 			select {
 			case <-j.done:
 			case <-time.After(max(time.Until(deadline), time.Millisecond)):
-				d.log.Warn("a part is slow to stop, and is left behind", "part", j.name)
+				d.Log.Warn("a part is slow to stop, and is left behind", "part", j.Name)
 			}
 		}
 	}
 }
 
 // stopAll stops the sources, and then, once their last events are decided, the consumers.
-func (d *daemon) stopAll() (wait func()) {
+func (d *Daemon) stopAll() (wait func()) {
 	var sources, consumers []*job
 	for _, j := range d.running() {
-		if j.feed == nil {
+		if j.Feed == nil {
 			sources = append(sources, j)
 		} else {
 			consumers = append(consumers, j)
@@ -152,26 +173,26 @@ func (d *daemon) stopAll() (wait func()) {
 	}
 	d.stop(sources)()
 	for _, j := range sources {
-		if j.sink != nil {
-			j.sink.Flush()
+		if j.Sink != nil {
+			j.Sink.Flush()
 		}
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), stopTime)
 	defer cancel()
-	_ = d.judge.Sync(ctx) // The judge empties its queue in any case.
+	_ = d.Judge.Sync(ctx) // The judge empties its queue in any case.
 	return d.stop(consumers)
 }
 
 // awaitSources waits until each source has said whether it is up, and returns their names.
-func (d *daemon) awaitSources() string {
+func (d *Daemon) awaitSources() string {
 	ctx, cancel := context.WithTimeout(context.Background(), settleTime)
 	defer cancel()
 	var names []string
 	for name, j := range d.running() {
-		if j.sink != nil {
+		if j.Sink != nil {
 			names = append(names, name)
 			select {
-			case <-j.sink.Settled():
+			case <-j.Sink.Settled():
 			case <-ctx.Done():
 			}
 		}

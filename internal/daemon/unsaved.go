@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"autoban/internal/judge"
+	"autoban/internal/core/judge"
 	"autoban/nftstate"
 )
 

@@ -15,9 +15,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"autoban/internal/account"
-	"autoban/internal/addrlist"
-	"autoban/internal/duration"
+	"autoban/internal/base/account"
+	"autoban/internal/base/addrlist"
+	"autoban/internal/base/duration"
 )
 
 // ParseRules reads the text of a blocklistd.conf, and looks up its services and users on this host.

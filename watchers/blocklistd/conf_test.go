@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"autoban/internal/duration"
+	"autoban/internal/base/duration"
 	"autoban/nftstate"
 	"autoban/watchers"
 )

@@ -8,10 +8,10 @@ import (
 	"slices"
 	"time"
 
-	"autoban/internal/bookmark"
-	"autoban/internal/lines"
+	"autoban/internal/base/lines"
 	"autoban/watchers"
 	"autoban/watchers/filter"
+	"autoban/watchers/internal/bookmark"
 )
 
 const (

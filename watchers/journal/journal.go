@@ -6,9 +6,9 @@ import (
 	"log/slog"
 	"time"
 
-	"autoban/internal/bookmark"
 	"autoban/watchers"
 	"autoban/watchers/filter"
+	"autoban/watchers/internal/bookmark"
 )
 
 // Config says which entries to follow, and how.

@@ -17,11 +17,11 @@ import (
 
 	"go.uber.org/goleak"
 
-	"autoban/internal/bookmark"
-	"autoban/internal/sinktest"
 	"autoban/tests/loghost"
 	"autoban/tests/rig"
+	"autoban/tests/sinktest"
 	"autoban/watchers/filter"
+	"autoban/watchers/internal/bookmark"
 )
 
 func TestMain(m *testing.M) {

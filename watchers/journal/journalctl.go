@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"time"
 
-	"autoban/internal/lines"
+	"autoban/internal/base/lines"
 	"autoban/watchers/filter"
 )
 

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"autoban/internal/sinktest"
+	"autoban/tests/sinktest"
 	"autoban/watchers"
 )
 

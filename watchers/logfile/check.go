@@ -7,7 +7,7 @@ import (
 	"io/fs"
 	"os"
 
-	"autoban/internal/lines"
+	"autoban/internal/base/lines"
 	"autoban/watchers/filter"
 )
 

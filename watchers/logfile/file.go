@@ -6,9 +6,9 @@ import (
 	"os"
 	"time"
 
-	"autoban/internal/bookmark"
-	"autoban/internal/lines"
+	"autoban/internal/base/lines"
 	"autoban/watchers/filter"
+	"autoban/watchers/internal/bookmark"
 )
 
 const (

@@ -9,8 +9,8 @@ import (
 
 	"go.uber.org/goleak"
 
-	"autoban/internal/sinktest"
 	"autoban/tests/rig"
+	"autoban/tests/sinktest"
 	"autoban/watchers/filter"
 )
 

@@ -6,8 +6,8 @@ import (
 	"errors"
 	"time"
 
-	"autoban/internal/bookmark"
 	"autoban/watchers"
+	"autoban/watchers/internal/bookmark"
 )
 
 const (

@@ -9,9 +9,9 @@ import (
 	"path/filepath"
 	"time"
 
-	"autoban/internal/bookmark"
 	"autoban/watchers"
 	"autoban/watchers/filter"
+	"autoban/watchers/internal/bookmark"
 )
 
 // Config says which files to follow, and how.

@@ -11,8 +11,8 @@ import (
 	"time"
 	"unicode/utf16"
 
-	"autoban/internal/sinktest"
 	"autoban/tests/rig"
+	"autoban/tests/sinktest"
 	"autoban/watchers"
 	"autoban/watchers/filter"
 )

@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"autoban/internal/sinktest"
 	"autoban/tests/rig"
+	"autoban/tests/sinktest"
 )
 
 func TestRestartCountsRecentLinesOnce(t *testing.T) {

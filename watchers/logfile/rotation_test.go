@@ -5,8 +5,8 @@ import (
 	"testing"
 	"time"
 
-	"autoban/internal/sinktest"
 	"autoban/tests/rig"
+	"autoban/tests/sinktest"
 )
 
 // rotations each leave a fresh auth.log, or its absence. Each is called with the log's directory in place.

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"autoban/internal/lines"
+	"autoban/internal/base/lines"
 	"autoban/watchers/filter"
 )
 

@@ -1,0 +1,221 @@
+// Package asteriskconf reads Asterisk's configuration files. They hold passwords, so no error quotes a value.
+package asteriskconf
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"path"
+	"slices"
+	"strings"
+	"unicode"
+
+	"autoban/internal/base/textfile"
+)
+
+// DefaultDir is where Asterisk keeps its configuration.
+const DefaultDir = "/etc/asterisk"
+
+// A Section is one [name] with what it inherits. Several may have the same name.
+type Section struct {
+	Name     string
+	File     string // in which it begins
+	Template bool
+	settings []setting
+}
+
+type setting struct{ key, value string }
+
+// All returns every value of a key, the inherited ones first.
+func (s *Section) All(key string) (values []string) {
+	for _, setting := range s.settings {
+		if setting.key == key {
+			values = append(values, setting.value)
+		}
+	}
+	return values
+}
+
+// Get returns the last value of a key, or "".
+func (s *Section) Get(key string) string {
+	for _, setting := range slices.Backward(s.settings) {
+		if setting.key == key {
+			return setting.value
+		}
+	}
+	return ""
+}
+
+// List returns the words of a key's last value, in lower case.
+func (s *Section) List(key string) []string {
+	return strings.FieldsFunc(strings.ToLower(s.Get(key)), func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
+}
+
+// A File is a configuration file with all that it includes.
+type File struct {
+	Sections []*Section
+	Patterns []string // the paths and globs that it depends on, whether or not they exist
+	Skipped  []error  // about included files that could not be read
+}
+
+// Read reads the file at an absolute path below root. It follows #include and templates, and never runs an #exec.
+// The file's directory stands in for DefaultDir in includes, since a container may have it mounted elsewhere.
+func Read(root fs.FS, name string) (File, error) {
+	r := reader{root: root, dir: path.Dir(name), named: map[string][]*Section{}}
+	r.Patterns = []string{name}
+	err := r.read(name)
+	return r.File, err
+}
+
+type reader struct {
+	File
+	root    fs.FS
+	dir     string
+	open    []string // the files that are being read, the outermost first
+	reads   int
+	named   map[string][]*Section // by name in lower case
+	current *Section
+}
+
+// maxReads ends globs that include each other, which would be read in every possible order.
+const maxReads = 20000
+
+func (r *reader) read(name string) error {
+	if slices.Contains(r.open, name) || r.reads >= maxReads {
+		return nil
+	}
+	r.reads++
+	text, err := r.load(name[1:])
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		err = pathErr.Err
+	}
+	if err != nil {
+		return fmt.Errorf("read %s: %w", name, err)
+	}
+	r.open = append(r.open, name)
+	for line := range strings.Lines(stripComments(text)) {
+		line = strings.TrimSpace(line)
+		if directive, ok := strings.CutPrefix(line, "#"); ok {
+			r.include(directive)
+		} else if header, ok := strings.CutPrefix(line, "["); ok {
+			r.begin(header, name)
+		} else if key, value, ok := strings.Cut(line, "="); ok && r.current != nil {
+			r.current.set(key, value)
+		}
+	}
+	r.open = r.open[:len(r.open)-1]
+	return nil
+}
+
+// set takes the two sides of =, => or +=.
+func (s *Section) set(key, value string) {
+	key, appends := strings.CutSuffix(key, "+")
+	key = strings.ToLower(strings.TrimSpace(key))
+	if appends {
+		for i, earlier := range slices.Backward(s.settings) {
+			if earlier.key == key {
+				s.settings[i].value += value
+				return
+			}
+		}
+	}
+	s.settings = append(s.settings, setting{key, strings.TrimSpace(strings.TrimPrefix(value, ">"))})
+}
+
+func (r *reader) load(name string) (string, error) {
+	if info, err := fs.Stat(r.root, name); err == nil && !info.Mode().IsRegular() {
+		return "", errors.New("it is not a regular file") // Opening a pipe would wait for ever.
+	}
+	f, err := r.root.Open(name)
+	if err != nil {
+		return "", err
+	}
+	defer f.Close()
+	return textfile.Read(f)
+}
+
+func (r *reader) include(directive string) {
+	end := strings.IndexAny(directive, " \t")
+	if end < 0 {
+		return
+	}
+	verb, pattern := strings.ToLower(directive[:end]), strings.Trim(directive[end:], " \t\"<>")
+	if verb != "include" && verb != "tryinclude" {
+		return
+	}
+	pattern = strings.TrimPrefix(path.Clean(pattern), DefaultDir+"/")
+	if !path.IsAbs(pattern) {
+		pattern = path.Join(r.dir, pattern)
+	}
+	r.Patterns = append(r.Patterns, pattern)
+	names := []string{pattern[1:]}
+	if strings.ContainsAny(pattern, "*?[") {
+		names, _ = fs.Glob(r.root, pattern[1:]) // A bad pattern matches nothing.
+		names = slices.DeleteFunc(names, func(name string) bool { return strings.HasPrefix(path.Base(name), ".") })
+	}
+	for _, name := range names {
+		err := r.read("/" + name)
+		if err != nil && (verb == "include" || !errors.Is(err, fs.ErrNotExist)) {
+			r.Skipped = append(r.Skipped, err)
+		}
+	}
+}
+
+// begin reads what follows the [ of [name], [name](!), [name](+), [name](+key=value) or [name](template,...).
+func (r *reader) begin(header, file string) {
+	name, options, _ := strings.Cut(header, "]")
+	fresh := &Section{Name: name, File: file}
+	r.current = fresh
+	for _, option := range strings.FieldsFunc(options, func(r rune) bool { return strings.ContainsRune("(), \t", r) }) {
+		if option == "!" {
+			r.current.Template = true
+		} else if filter, adds := strings.CutPrefix(option, "+"); adds {
+			if earlier := r.find(name, filter); earlier != nil {
+				r.current = earlier
+			}
+		} else if parent := r.find(option, ""); parent != nil {
+			r.current.settings = append(r.current.settings, parent.settings...)
+		}
+	}
+	if r.current == fresh {
+		key := strings.ToLower(name)
+		r.named[key] = append(r.named[key], fresh)
+		r.Sections = append(r.Sections, fresh)
+	}
+}
+
+// find returns the first section of a name that passes a filter such as type=aor.
+func (r *reader) find(name, filter string) *Section {
+	key, value, _ := strings.Cut(strings.ToLower(filter), "=")
+	for _, s := range r.named[strings.ToLower(name)] {
+		if filter == "" || strings.EqualFold(s.Get(key), value) {
+			return s
+		}
+	}
+	return nil
+}
+
+// stripComments takes out ; to the end of the line and ;-- blocks --;, which nest, and turns \; into ;.
+func stripComments(text string) string {
+	var kept strings.Builder
+	for depth := 0; text != ""; {
+		skip := 1
+		switch {
+		case strings.HasPrefix(text, ";--") && !strings.HasPrefix(text, ";---"):
+			depth, skip = depth+1, 3
+		case depth > 0 && strings.HasPrefix(text, "--;"):
+			depth, skip = depth-1, 3
+		case depth > 0 && text[0] != '\n':
+		case strings.HasPrefix(text, `\;`):
+			kept.WriteByte(';')
+			skip = 2
+		case text[0] == ';':
+			comment, _, _ := strings.Cut(text, "\n")
+			skip = len(comment)
+		default:
+			kept.WriteByte(text[0])
+		}
+		text = text[skip:]
+	}
+	return kept.String()
+}

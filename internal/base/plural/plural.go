@@ -1,0 +1,12 @@
+// Package plural words a number of things, for the messages of commands and checks.
+package plural
+
+import "fmt"
+
+// Count writes a number of things whose plural takes an s.
+func Count(n int, thing string) string {
+	if n == 1 {
+		return "1 " + thing
+	}
+	return fmt.Sprintf("%d %ss", n, thing)
+}

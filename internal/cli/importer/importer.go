@@ -1,0 +1,106 @@
+// Package importer reads the bans of other programs as elements of autoban's sets.
+package importer
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/netip"
+	"regexp"
+	"strings"
+	"time"
+
+	"autoban/internal/base/addrlist"
+	"autoban/internal/base/textfile"
+	"autoban/internal/core/editor"
+	"autoban/internal/core/policies"
+	"autoban/internal/core/state"
+	"autoban/internal/modules"
+	"autoban/nftstate"
+)
+
+// The formats that are read.
+const (
+	Pyruse = "pyruse"
+	State  = "state"
+	List   = "list"
+)
+
+// A Haul is what a file held.
+type Haul struct {
+	Format   string
+	Elements []nftstate.Element
+	Skipped  []Skipped
+}
+
+// A Skipped entry is one that is not taken.
+type Skipped struct {
+	Entry string `json:"entry"`
+	Why   string `json:"why"`
+}
+
+// Options say where bans go.
+type Options struct {
+	Config *modules.Config
+	Policy *policies.Policy // whose jail takes them; nil leaves that to the format
+	For    *time.Duration   // the time for the entries of a list
+}
+
+// Read tells the format by the content.
+func (o Options) Read(r io.Reader) (*Haul, error) {
+	content, err := textfile.Read(r)
+	switch {
+	case err != nil:
+		return nil, err
+	case regexp.MustCompile(`^\s*(\[\s*([{\]]|$)|\{)`).MatchString(content):
+		return o.readPyruse(content)
+	case regexp.MustCompile(`(?m)^\s*table\s.*\{`).MatchString(content):
+		return o.readState(content)
+	}
+	return o.readList(content)
+}
+
+func (o Options) readState(content string) (*Haul, error) {
+	if o.Policy != nil || o.For != nil {
+		return nil, editor.Mistakef("a state file names its own sets and times: leave out --policy and --for")
+	}
+	elements, err := state.Import(strings.NewReader(content), &o.Config.Settings)
+	if err == nil && !regexp.MustCompile(`(?m)^\s*table\s+ip6?\s+`+regexp.QuoteMeta(o.Config.Table)+`\s`).MatchString(content) {
+		err = fmt.Errorf("it has no table named %s", o.Config.Table)
+	}
+	return &Haul{Format: State, Elements: elements}, err
+}
+
+func (o Options) readList(content string) (*Haul, error) {
+	h, set, number := &Haul{Format: List}, nftstate.Set{Role: nftstate.Blacklist}, 0
+	if o.Policy != nil {
+		set = jailOf(o.Policy)
+	}
+	for line := range strings.Lines(content) {
+		number++
+		nets, err := addrlist.Read(strings.NewReader(line))
+		if err == nil {
+			err = o.take(h, set, nets, o.For)
+		} else if cause := errors.Unwrap(err); cause != nil {
+			err = cause // To Read, each line is the first.
+		}
+		if err != nil {
+			h.Skipped = append(h.Skipped, Skipped{fmt.Sprint("line ", number), err.Error()})
+		}
+	}
+	if len(h.Elements) == 0 && len(h.Skipped) > 0 {
+		return nil, fmt.Errorf("it is no ban file of Pyruse's, no state file, and no list with an address to take: %s: %s",
+			h.Skipped[0].Entry, h.Skipped[0].Why)
+	}
+	return h, nil
+}
+
+func jailOf(p *policies.Policy) nftstate.Set {
+	return nftstate.Set{Role: nftstate.Jail, Policy: p.Name}
+}
+
+func (o Options) take(h *Haul, set nftstate.Set, nets []netip.Prefix, length *time.Duration) error {
+	elements, err := editor.ByHand(&o.Config.Settings, []nftstate.Set{set}, nets, length)
+	h.Elements = append(h.Elements, elements...)
+	return err
+}

@@ -1,0 +1,63 @@
+package importer
+
+import (
+	"slices"
+	"time"
+
+	"autoban/internal/base/addrlist"
+	"autoban/nftstate"
+)
+
+// Sift skips the bans of whitelisted addresses, and what would shorten an entry that is there already,
+// in the kernel or in the haul itself. Thus a file can be imported twice.
+func (h *Haul) Sift(table *nftstate.Table) error {
+	whitelist, err := table.Elements(nftstate.Set{Role: nftstate.Whitelist})
+	if err != nil {
+		return err
+	}
+	keys := make([]nftstate.Key, len(h.Elements))
+	for i, e := range h.Elements {
+		keys[i] = e.Key
+	}
+	live, err := table.Lookup(nil, keys...)
+	if err != nil {
+		return err
+	}
+	var kept []nftstate.Element
+	taken := map[nftstate.Key]int{}
+	for i, e := range h.Elements {
+		skip := func(why string) { h.Skipped = append(h.Skipped, Skipped{addrlist.Format(e.Net), why}) }
+		covers := func(w nftstate.Element) bool { return w.Net.Bits() <= e.Net.Bits() && w.Net.Contains(e.Net.Addr()) }
+		// A lookup in a set of networks tells only of the first address.
+		exact := !e.Set.Role.HoldsNetworks() || e.Net.IsSingleIP()
+		switch first, repeated := taken[e.Key]; {
+		case (e.Set.Role == nftstate.Jail || e.Set.Role == nftstate.Blacklist) && slices.ContainsFunc(whitelist, covers):
+			skip("it is whitelisted")
+		case exact && live[i].Exists() && !outlasts(e, live[i]):
+			skip("it is in " + e.Set.String() + " already")
+		case repeated:
+			if skip("it is named twice, and the longer time counts"); outlasts(e, kept[first]) {
+				kept[first] = e
+			}
+		default:
+			taken[e.Key], kept = len(kept), append(kept, e)
+		}
+	}
+	h.Elements = kept
+	return nil
+}
+
+func outlasts(a, b nftstate.Element) bool {
+	const slack = 10 * time.Second // The two were not measured at the same time.
+	return b.Timeout != 0 && (a.Timeout == 0 || a.Left > b.Left+slack)
+}
+
+// AddTo writes the elements. A state file may name sets that the tables lack.
+func (h *Haul) AddTo(table *nftstate.Table) error {
+	if h.Format == State {
+		if err := table.Refill(h.Elements); err != nil {
+			return err
+		}
+	}
+	return table.Add(h.Elements...)
+}

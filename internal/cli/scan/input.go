@@ -1,0 +1,181 @@
+package scan
+
+import (
+	"bufio"
+	"bytes"
+	"compress/gzip"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"sync/atomic"
+
+	"autoban/internal/base/lines"
+	"autoban/watchers"
+	"autoban/watchers/ami"
+	"autoban/watchers/filter"
+)
+
+// An Input is one log or recording, compressed with gzip or not.
+type Input struct {
+	Name string
+	io.Reader
+}
+
+// A Match is an event and the line that made it. A recording of the AMI has no such line.
+type Match struct {
+	watchers.Event
+	Input  string
+	Number int
+	Line   string
+}
+
+// A stream reads one input ahead of the ladder, in a goroutine of its own.
+type stream struct {
+	Input
+	options *Options
+	filter  *filter.Filter // nil for the AMI
+	read    *atomic.Int64
+
+	batch       []Match
+	full, spare chan []Match
+	lines       int // these three may be read once full is closed
+	skipped     map[string]int
+	err         error
+}
+
+// maxAhead is how many batches may wait for the ladder.
+const maxAhead = 2
+
+func (s *stream) run(ctx context.Context) {
+	defer close(s.full)
+	read := s.readLog
+	if s.filter == nil {
+		read = s.readAMI
+	}
+	r, err := decompressed(countingReader{s.Reader, s.read})
+	if err == nil {
+		err = read(ctx, r)
+	}
+	if err == nil {
+		err = s.handOver(ctx)
+	}
+	if errors.Is(err, io.ErrUnexpectedEOF) {
+		err = errors.New("the compressed data is cut short")
+	}
+	if err != nil {
+		s.err = fmt.Errorf("read %s: %w", s.Name, err)
+	}
+}
+
+func (s *stream) handOver(ctx context.Context) error {
+	if len(s.batch) == 0 {
+		return ctx.Err()
+	}
+	select {
+	case s.full <- s.batch:
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	select {
+	case s.batch = <-s.spare:
+	default:
+		s.batch = make([]Match, 0, cap(s.batch))
+	}
+	return nil
+}
+
+func (s *stream) readAMI(ctx context.Context, r io.Reader) error {
+	afterRead := func(chunk []byte) (int, error) {
+		s.lines += bytes.Count(chunk, []byte("\n"))
+		return len(chunk), s.handOver(ctx)
+	}
+	return ami.Replay(io.TeeReader(r, writerFunc(afterRead)), s.options.AMIEvents,
+		func(e watchers.Event) { s.add(&e) },
+		func(cause string) { s.skipped[cause]++ })
+}
+
+func (s *stream) readLog(ctx context.Context, r io.Reader) error {
+	splitter := lines.Splitter{TooLong: func() { s.lines++; s.skipped["too_long"]++ }}
+	// The first line decides, so that nothing further on can pass for an entry of the journal.
+	splitter.Line = func(first []byte) {
+		if splitter.Line = s.readLine; isJournal(first) {
+			splitter.Line = s.readEntry
+		}
+		splitter.Line(first)
+	}
+	err := readAhead(ctx, r, func(chunk []byte) error {
+		_, _ = splitter.Write(chunk) // It never fails.
+		return s.handOver(ctx)
+	})
+	splitter.Flush()
+	return err
+}
+
+func isJournal(line []byte) bool {
+	entry, err := filter.ParseEntry(line)
+	return err == nil && (entry.Cursor != "" || !entry.Time.IsZero() || entry.Message() != "")
+}
+
+func (s *stream) readLine(line []byte) {
+	s.lines++
+	if event, ok := s.filter.Line(line); ok {
+		if m := s.add(&event); s.options.Matched != nil {
+			m.Number, m.Line = s.lines, string(line)
+		}
+	}
+}
+
+func (s *stream) readEntry(line []byte) {
+	s.lines++
+	if entry, err := filter.ParseEntry(line); err != nil {
+		s.skipped["not_json"]++
+	} else if event, ok := s.filter.Entry(entry); ok {
+		m := s.add(&event)
+		m.Number, m.Line = s.lines, entry.Message()
+	}
+}
+
+// add fills in the next match where it lies, which spares copying it.
+func (s *stream) add(event *watchers.Event) *Match {
+	s.batch = slices.Grow(s.batch, 1)[:len(s.batch)+1]
+	m := &s.batch[len(s.batch)-1]
+	m.Event, m.Input = *event, s.Name
+	return m
+}
+
+// decompressed goes by the first bytes, since a pipe has no name to tell.
+func decompressed(r io.Reader) (io.Reader, error) {
+	buffered := bufio.NewReader(r)
+	head, err := buffered.Peek(4)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return nil, err
+	}
+	if bytes.HasPrefix(head, []byte("\x1f\x8b")) {
+		return gzip.NewReader(buffered)
+	}
+	for magic, command := range map[string]string{
+		"\xfd7zX": "xzcat FILE", "\x28\xb5\x2f\xfd": "zstdcat FILE", "BZh9": "bzcat FILE", "LPKS": "journalctl --output json --file FILE",
+	} {
+		if string(head) == magic {
+			return nil, fmt.Errorf("it is neither text nor gzip: use %s | autoban scan ... -", command)
+		}
+	}
+	return buffered, nil
+}
+
+type countingReader struct {
+	io.Reader
+	count *atomic.Int64
+}
+
+func (r countingReader) Read(p []byte) (int, error) {
+	n, err := r.Reader.Read(p)
+	r.count.Add(int64(n))
+	return n, err
+}
+
+type writerFunc func([]byte) (int, error)
+
+func (f writerFunc) Write(p []byte) (int, error) { return f(p) }

@@ -1,0 +1,173 @@
+package scan
+
+import (
+	"cmp"
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"go4.org/netipx"
+
+	"autoban/internal/base/addrlist"
+	"autoban/internal/core/ladder"
+	"autoban/internal/core/policies"
+	"autoban/internal/core/spared"
+	"autoban/nftstate"
+	"autoban/watchers"
+)
+
+// A replay stands in for the judge and the kernel. Its sets start empty, and never fill up.
+type replay struct {
+	chain     []*policies.Policy // the chosen policy, and those that follow from its jailings
+	ruleset   nftstate.Ruleset
+	whitelist *netipx.IPSet
+	spared    spared.List // knows no host, since the log may be another's
+
+	records map[netip.Prefix]*record
+	now     time.Time // of the last event that had a time
+	untimed int
+	pending ladder.Pending
+
+	// Attacks come in runs, so the last address saves most look-ups.
+	addr   netip.Addr
+	record *record
+	listed bool
+}
+
+// A record is what is known of one source.
+type record struct {
+	Source
+	net       netip.Prefix
+	standings []ladder.Standing // one for each policy of the chain
+	asOf      time.Time
+	retries   int64 // too few to make another failure
+}
+
+func newReplay(o *Options) *replay {
+	r := &replay{ruleset: o.Config.Ruleset(), records: map[netip.Prefix]*record{}}
+	for p := o.Policy; p != nil && !slices.Contains(r.chain, p); p = p.Then {
+		r.chain = append(r.chain, p)
+	}
+	var whitelist netipx.IPSetBuilder
+	for _, net := range o.Config.CachedWhitelist() {
+		whitelist.AddPrefix(net)
+	}
+	r.whitelist, _ = whitelist.IPSet() // The configuration holds only valid networks.
+	return r
+}
+
+func (r *replay) hear(e *watchers.Event) {
+	if e.Part == watchers.Answer || e.Part == watchers.Cancellation {
+		e = new(*e) // Admit changes it, and the caller may yet show it.
+	}
+	if r.pending.Admit(e, e.Time, r.judge) {
+		r.judge(e)
+	}
+}
+
+func (r *replay) judge(e *watchers.Event) {
+	if e.Addr != r.addr {
+		r.turnTo(e.Addr)
+	}
+	if e.Part == watchers.Opening && e.Time.Before(r.now) {
+		e.Time = r.now // It has waited, and the clock must not step back.
+	}
+	if !e.Time.IsZero() {
+		r.now = e.Time
+	} else if e.Kind != watchers.Success {
+		r.untimed++
+	}
+	rec := r.record
+	rec.tally(e)
+	if r.listed || rec.Verdict == Spared {
+		return
+	}
+	if rec.Verdict == Whitelisted {
+		rec.Verdict = Watched // Some of an IPv6 source is not on the list.
+	}
+	rec.passTo(r.now)
+	for i, policy := range r.chain {
+		standing := &rec.standings[i]
+		if policy.Step(standing, e, 0, ladder.Full{}) != ladder.Jailed {
+			return
+		}
+		rec.Verdict = Jailed
+		rec.Sentences = append(rec.Sentences, Sentence{policies.Label(policy.Name), r.now, Length(standing.Jail.Length)})
+		e = &watchers.Event{Addr: e.Addr}
+	}
+}
+
+func (r *replay) turnTo(addr netip.Addr) {
+	net := r.ruleset.Source(nftstate.Set{Role: nftstate.Watch}, addr)
+	r.addr, r.record, r.listed = addr, r.records[net], r.whitelist.Contains(addr)
+	if r.record != nil {
+		return
+	}
+	r.record = &record{net: net, standings: make([]ladder.Standing, len(r.chain))}
+	r.records[net] = r.record
+	switch {
+	case r.listed:
+		r.record.Verdict = Whitelisted
+	case r.spared.Why(net) != "":
+		r.record.Verdict = Spared
+	default:
+		r.record.Verdict = Watched
+	}
+}
+
+func (rec *record) tally(e *watchers.Event) {
+	if e.Kind == watchers.Success {
+		rec.Successes += int64(max(e.Count, 1))
+		if e.Part == watchers.Cancellation {
+			rec.Failures--
+			if rec.Failures <= 0 { // Retries that are left over stay as one failure.
+				rec.Failures, rec.retries = min(rec.retries, 1), 0
+			}
+		}
+		return
+	}
+	count := int64(max(e.Count, 1))
+	if e.Part == watchers.Retry {
+		rec.retries += count
+		count, rec.retries = rec.retries/watchers.RetriesPerFailure, rec.retries%watchers.RetriesPerFailure
+	}
+	rec.Failures += count
+	if e.Time.IsZero() {
+		return
+	}
+	if rec.First.IsZero() || e.Time.Before(rec.First) {
+		rec.First = e.Time
+	}
+	if e.Time.After(rec.Last) {
+		rec.Last = e.Time
+	}
+}
+
+// passTo takes a step back of the log's clock for no time at all, as the kernel would.
+func (rec *record) passTo(now time.Time) {
+	if now.After(rec.asOf) && !rec.asOf.IsZero() {
+		passed := now.Sub(rec.asOf)
+		for i := range rec.standings {
+			rec.standings[i].Pass(passed)
+		}
+	}
+	rec.asOf = now
+}
+
+// report lists the sources with the most failures first.
+func (r *replay) report() *Report {
+	r.pending.Flush(r.judge)
+	report := &Report{Sources: []Source{}, Skipped: map[string]int{}, Untimed: r.untimed}
+	for _, rec := range slices.SortedFunc(maps.Values(r.records), func(a, b *record) int {
+		return cmp.Or(cmp.Compare(b.Failures, a.Failures), a.net.Addr().Compare(b.net.Addr()))
+	}) {
+		if report.Successes += rec.Successes; rec.Failures == 0 {
+			continue
+		}
+		rec.Addr = addrlist.Format(rec.net)
+		report.Failures += rec.Failures
+		report.Sources = append(report.Sources, rec.Source)
+	}
+	return report
+}

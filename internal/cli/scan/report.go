@@ -1,0 +1,58 @@
+package scan
+
+import (
+	"encoding/json"
+	"time"
+
+	"autoban/internal/core/ladder"
+)
+
+// A Report is what came of a scan. Its JSON is an interface.
+type Report struct {
+	Lines     int            `json:"lines"`
+	Failures  int64          `json:"failures"`
+	Successes int64          `json:"successes"`
+	Skipped   map[string]int `json:"skipped,omitempty"` // unusable input, by cause
+	Untimed   int            `json:"untimed,omitempty"` // lines with a failure and no time
+	Sources   []Source       `json:"sources"`           // each that failed at least once
+}
+
+// A Source is an IPv4 address or an IPv6 network, and what it did in all of the input.
+type Source struct {
+	Addr      string     `json:"addr"`
+	Failures  int64      `json:"failures"`
+	Verdict   Verdict    `json:"verdict"`
+	Successes int64      `json:"successes,omitempty"`
+	First     time.Time  `json:"first,omitzero"` // failure
+	Last      time.Time  `json:"last,omitzero"`
+	Sentences []Sentence `json:"sentences,omitempty"`
+}
+
+// A Verdict is the furthest that a source got on the ladder.
+type Verdict string
+
+// The verdicts.
+const (
+	Watched     Verdict = "watch"
+	Jailed      Verdict = "jail"
+	Whitelisted Verdict = "whitelist"
+	Spared      Verdict = "spared"
+)
+
+// A Sentence is one jailing.
+type Sentence struct {
+	Policy  string    `json:"policy"`
+	Since   time.Time `json:"since,omitzero"`
+	Timeout Length    `json:"timeout"`
+}
+
+// A Length is in JSON a number of seconds, or null for ever.
+type Length time.Duration
+
+// MarshalJSON implements json.Marshaler.
+func (l Length) MarshalJSON() ([]byte, error) {
+	if time.Duration(l) == ladder.Forever {
+		return []byte("null"), nil
+	}
+	return json.Marshal(time.Duration(l).Seconds())
+}

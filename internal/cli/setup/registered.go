@@ -1,0 +1,100 @@
+package setup
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os/exec"
+	"slices"
+	"strings"
+	"time"
+)
+
+// Registered asks this host's Asterisk for the addresses of its registered phones. Without an Asterisk there are none.
+// It reads Asterisk's own database, since the drivers' listings cut long addresses short.
+func Registered(ctx context.Context) ([]netip.Addr, error) {
+	program, err := exec.LookPath("asterisk")
+	if errors.Is(err, exec.ErrNotFound) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	var listing strings.Builder
+	for _, family := range []string{pjsipContacts, sipRegistry} {
+		out, err := ask(ctx, program, "database show "+family)
+		if err != nil {
+			return nil, err
+		}
+		listing.WriteString(out)
+	}
+	return registeredIn(listing.String(), time.Now()), nil
+}
+
+const (
+	pjsipContacts = "registrar/contact"
+	sipRegistry   = "SIP/Registry"
+)
+
+func ask(ctx context.Context, program, command string) (string, error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, 5*time.Second, errors.New("no answer within 5 s"))
+	defer cancel()
+	cmd := exec.CommandContext(ctx, program, "-rx", command)
+	cmd.WaitDelay = time.Second
+	out, err := cmd.CombinedOutput()
+	if ctx.Err() != nil {
+		return "", fmt.Errorf("asterisk -rx: %w", context.Cause(ctx))
+	} else if err != nil {
+		said, _, _ := strings.Cut(string(out), "\n")
+		return "", fmt.Errorf("asterisk -rx: %w: %s", err, said)
+	}
+	return string(out), nil
+}
+
+// registeredIn reads the output of database show, whose lines are "/family/key : value".
+func registeredIn(listing string, now time.Time) []netip.Addr {
+	var addrs []netip.Addr
+	for line := range strings.Lines(listing) {
+		key, value, _ := strings.Cut(line, ": ")
+		var addr netip.Addr
+		switch {
+		case strings.HasPrefix(key, "/"+pjsipContacts+"/"):
+			addr = contactAddr(value, now)
+		case strings.HasPrefix(key, "/"+sipRegistry+"/"):
+			addr = leadingAddr(value)
+		}
+		if addr.IsGlobalUnicast() {
+			addrs = append(addrs, addr)
+		}
+	}
+	slices.SortFunc(addrs, netip.Addr.Compare)
+	return slices.Compact(addrs)
+}
+
+// contactAddr returns the host of a PJSIP contact, unless that has expired.
+func contactAddr(value string, now time.Time) netip.Addr {
+	var contact struct {
+		URI     string `json:"uri"`
+		Expires int64  `json:"expiration_time,string"`
+	}
+	if err := json.Unmarshal([]byte(value), &contact); err != nil || contact.Expires < now.Unix() {
+		return netip.Addr{}
+	}
+	_, rest, _ := strings.Cut(contact.URI, ":")
+	if _, host, hasUser := strings.Cut(rest, "@"); hasUser {
+		rest = host
+	}
+	return leadingAddr(rest)
+}
+
+// leadingAddr returns the address at the start of a text. A name is not resolved, since the phone chose it.
+func leadingAddr(text string) netip.Addr {
+	if bracketed, ok := strings.CutPrefix(text, "["); ok {
+		text, _, _ = strings.Cut(bracketed, "]")
+	} else if end := strings.IndexAny(text, ":;?"); end >= 0 {
+		text = text[:end]
+	}
+	addr, _ := netip.ParseAddr(text)
+	return addr.Unmap().WithZone("")
+}

@@ -1,0 +1,108 @@
+// Package setup writes a first configuration from what a host runs.
+package setup
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"autoban/internal/config"
+)
+
+// A Draft is a configuration, and what went into it.
+type Draft struct {
+	Text    string
+	Summary []string // for the user; it holds no secret
+
+	hasSource, guards bool // there is a section for a source; one is switched on
+}
+
+// Survey looks at the host whose root directory is given. admin, if valid, goes on the whitelist.
+func Survey(root fs.FS, admin netip.Addr) Draft {
+	var d Draft
+	h := host{root}
+	d.addPolicy(admin)
+	d.addAsterisk(h)
+	for _, s := range services {
+		d.addService(h, s)
+	}
+	if !d.guards {
+		d.tell("No source of failures is switched on, so nobody is banned until you add or enable one.")
+	}
+	if !d.hasSource {
+		d.section("; Without this, and with no other source, Asterisk would be tried.", "[asmanager]", "enabled = no")
+	}
+	return d
+}
+
+func (d *Draft) section(lines ...string) { d.Text += "\n" + strings.Join(lines, "\n") + "\n" }
+
+func (d *Draft) tell(format string, args ...any) {
+	d.Summary = append(d.Summary, fmt.Sprintf(format, args...))
+}
+
+func (d *Draft) addPolicy(admin netip.Addr) {
+	d.Text = "; Written by autoban init. After a change: autoban check, then systemctl reload autoban.\n" +
+		"; share/autoban/autoban.conf, under /usr or /usr/local, shows what else can be set.\n"
+	whitelist := ";whitelist = 192.0.2.0/24, 2001:db8:600d::/48"
+	if admin.IsValid() {
+		source := admin.String()
+		if admin.Is6() && admin.IsGlobalUnicast() { // A client moves about in its /64, which is also what a ban would cover.
+			source = netip.PrefixFrom(admin, 64).Masked().String()
+		}
+		whitelist = "whitelist = " + source + " ; the SSH login that ran autoban init"
+		d.tell("Whitelisted %s, where this SSH login comes from.", source)
+	} else {
+		d.tell("This is no SSH login, so the whitelist is empty: add the addresses that you work from.")
+	}
+	d.section("[autoban]",
+		"; Never banned.", whitelist,
+		"; This many failures, each within watchtime of the last, earn jailtime. A relapse earns repeatmult times more.",
+		"maxcount = 10", "watchtime = 20m", "jailtime = 20m", "repeatmult = 6",
+		"; For this long after a successful login, one device with an old password cannot get its office banned.",
+		"trusttime = 1d")
+}
+
+// Create writes the draft to a new file that only its owner can read, and returns its name. With no path it is
+// the default one, unless that would hide a configuration further down the list.
+func (d Draft) Create(path string) (string, error) {
+	if path == "" {
+		path = config.DefaultPaths[0]
+		for _, other := range config.DefaultPaths {
+			if _, err := os.Lstat(other); err == nil {
+				return "", errExists(other)
+			}
+		}
+	}
+	switch err := create(path, d.Text); {
+	case errors.Is(err, fs.ErrExist):
+		return "", errExists(path)
+	case errors.Is(err, fs.ErrPermission):
+		return "", fmt.Errorf("%w: run as root, or name another file", err)
+	default:
+		return path, err
+	}
+}
+
+func errExists(path string) error {
+	return fmt.Errorf("%s exists, and is left as it is: to see what init would write, run autoban init -", path)
+}
+
+func create(path, text string) error {
+	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
+		return err
+	}
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = f.WriteString(text)
+	if err = errors.Join(err, f.Close()); err != nil {
+		_ = os.Remove(path) // Half a file would stand in the way of the next attempt.
+	}
+	return err
+}

@@ -1,0 +1,119 @@
+package view
+
+import (
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"autoban/internal/base/duration"
+	"autoban/internal/base/plural"
+	"autoban/internal/core/editor"
+	"autoban/internal/core/policies"
+	"autoban/nftstate"
+)
+
+// Why is the layout of autoban why. Groups are the blocked ones that hold the address.
+func Why(w io.Writer, c editor.Case, groups []string, conf *policies.Settings, now time.Time) {
+	fmt.Fprintf(w, "%s %s.\n", c.Addr, headline(c, conf))
+	for _, e := range c.Elements {
+		fmt.Fprintf(w, "  %s: %s%s\n", e.Set, label(e.Key), stay(e, now))
+		if e.Set.Role == nftstate.ASBan && len(groups) > 0 {
+			fmt.Fprintf(w, "    as part of %s\n", strings.Join(groups, " and "))
+		} else if cause := cause(e); cause != "" && e.Set.Role != nftstate.ASBan {
+			fmt.Fprintf(w, "    %s\n", cause)
+		}
+	}
+	for _, f := range c.Failing {
+		fmt.Fprintf(w, "The account %q keeps failing from here (%s lately): mend the device that uses it.\n", f.Account, plural.Count(f.Failures, "time"))
+	}
+	if c.Spared != "" {
+		fmt.Fprintf(w, "It is never jailed automatically: %s.\n", c.Spared)
+	}
+	for _, p := range c.Prospects {
+		policy := ""
+		if p.Policy.Name != "" {
+			policy = " in policy " + p.Policy.Name
+		}
+		fmt.Fprintf(w, "Next sentence%s: %s, after %s.\n", policy, duration.Term(p.Sentence), plural.Count(p.Failures, "more failure"))
+	}
+	if cure := Cure(c); cure != "" {
+		fmt.Fprintf(w, "To free it: %s\n", cure)
+	}
+}
+
+func headline(c editor.Case, conf *policies.Settings) string {
+	if c.Whitelisted && len(c.Names) > 0 {
+		return "is not dropped: it is whitelisted as " + strings.Join(c.Names, " and ")
+	} else if c.Whitelisted {
+		return "is not dropped: it is whitelisted"
+	}
+	var causes []string
+	for _, set := range c.DroppedBy {
+		causes = append(causes, set.String()+scope(set, conf))
+	}
+	if len(causes) > 0 {
+		return "is dropped by " + strings.Join(causes, " and ")
+	} else if slices.ContainsFunc(c.Elements, func(e nftstate.Element) bool { return editor.Bans(e, c.Addr) }) {
+		return "is not dropped: no rule drops by its set"
+	}
+	return "is not dropped"
+}
+
+// scope says what a set drops, if that is not everything.
+func scope(set nftstate.Set, conf *policies.Settings) string {
+	switch p, err := conf.FindPolicy(set.Policy); {
+	case set.Role == nftstate.ASBan:
+		return " (connections that it opens)"
+	case set.PerPort():
+		return " (the ports below)"
+	case set.Role != nftstate.Jail || err != nil:
+	case p.NoDrop:
+		return " (through the policy's enforcers)"
+	case len(p.Ports) > 0:
+		return " (only " + strings.Trim(fmt.Sprint(p.Ports), "[]") + ")"
+	}
+	return ""
+}
+
+func stay(e nftstate.Element, now time.Time) (text string) {
+	const layout = "2006-01-02 15:04:05 MST"
+	entry := editor.EntryOf(e, now)
+	if !entry.Since.IsZero() {
+		text = ", since " + entry.Since.Local().Format(layout)
+	}
+	if entry.Until == nil {
+		return text + ", for ever"
+	}
+	return fmt.Sprintf("%s, until %s (%s left of %s)", text, entry.Until.Format(layout), duration.Left(e.Left), duration.Left(e.Timeout))
+}
+
+func cause(e nftstate.Element) string {
+	note, failures := e.Note(), editor.Failures(e)
+	switch {
+	case note.Source == nftstate.ByHand:
+		return "added by hand"
+	case note.Source == nftstate.ByConfig:
+		return "from the configuration"
+	case failures == 0 && note.Source != "":
+		return strings.TrimSpace("noted as " + note.Source + " " + note.Reason)
+	case failures == 0:
+		return ""
+	case note.Source == "":
+		return "after " + plural.Count(failures, "failure")
+	case note.Reason == "":
+		return fmt.Sprintf("after %s, the last from %s", plural.Count(failures, "failure"), note.Source)
+	}
+	return fmt.Sprintf("after %s, the last from %s: %s", plural.Count(failures, "failure"), note.Source, note.Reason)
+}
+
+// Cure returns the command that frees an address, or "" if it is free.
+func Cure(c editor.Case) string {
+	if slices.Contains(c.DroppedBy, nftstate.Set{Role: nftstate.ASBan}) {
+		return "autoban add whitelist = " + c.Addr.String()
+	} else if len(c.DroppedBy) > 0 {
+		return "autoban del all = " + c.Addr.String()
+	}
+	return ""
+}

@@ -1,0 +1,130 @@
+package editor
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+	"time"
+
+	"autoban/internal/base/addrlist"
+	"autoban/internal/core/ladder"
+	"autoban/internal/core/policies"
+	"autoban/internal/core/state"
+	"autoban/nftstate"
+)
+
+// Plan returns the elements that add would write. Give them to Table.Add, and then Save.
+func (ed *Editor) Plan(q Request) ([]nftstate.Element, error) {
+	if len(q.Sets) == 0 {
+		q.Sets = []string{nftstate.Blacklist.String()}
+	} else if hasAll(q.Sets) {
+		return nil, Mistakef("nothing can be added to all sets: name them")
+	}
+	sets, err := ed.Sets(q.Sets, q.Policy)
+	if err != nil {
+		return nil, err
+	} else if q.Policy != "" && !slices.ContainsFunc(sets, func(s nftstate.Set) bool { return !s.Role.HoldsNetworks() }) {
+		return nil, Mistakef("%s belongs to no policy: write add jail = ADDRESS, or leave out --policy", sets[0])
+	}
+	nets, err := ed.Members(q)
+	if err != nil {
+		return nil, err
+	}
+	return ByHand(ed.Config, sets, nets, q.For)
+}
+
+// ByHand returns the elements that put nets into sets, for a time or else for each set's usual one.
+func ByHand(c *policies.Settings, sets []nftstate.Set, nets []netip.Prefix, length *time.Duration) ([]nftstate.Element, error) {
+	elements, ruleset := make([]nftstate.Element, 0, len(sets)*len(nets)), c.Ruleset()
+	for _, set := range sets {
+		if set.PerPort() || set.Role == nftstate.ASBan || set.Role == nftstate.Excuse {
+			return nil, Mistakef("addresses cannot be added to %s by hand", set)
+		}
+		e := nftstate.Element{Key: nftstate.Key{Set: set}, Timeout: usualTime(c, set)}
+		if length != nil {
+			e.Timeout = *length
+		}
+		note := nftstate.Note{Source: nftstate.ByHand}
+		if e.Timeout == ladder.Forever {
+			note.Since = time.Now()
+		}
+		e.Comment, e.Left = note.String(), e.Timeout
+		for _, e.Net = range nets {
+			if !set.Role.HoldsNetworks() {
+				source := ruleset.Source(set, e.Net.Addr())
+				if e.Net.Bits() < source.Bits() {
+					return nil, Mistakef("%s holds single sources, and %s is a network: use the blacklist, with --for if you like",
+						set, addrlist.Format(e.Net))
+				}
+				e.Net = source
+			}
+			elements = append(elements, e)
+		}
+	}
+	return elements, nil
+}
+
+func usualTime(c *policies.Settings, set nftstate.Set) time.Duration {
+	p, err := c.FindPolicy(set.Policy)
+	if err != nil {
+		p = c.Policies[0] // The daemon may have another configuration.
+	}
+	switch {
+	case set.Role == nftstate.Watch:
+		return p.WatchTime
+	case set.Role == nftstate.Jail:
+		return p.JailTime
+	case set.Role == nftstate.Parole && p.JailTime != ladder.Forever:
+		return p.JailTime + p.WatchTime
+	case set.Role == nftstate.Trust:
+		return cmp.Or(p.TrustTime, p.WatchTime)
+	}
+	return ladder.Forever
+}
+
+// Targets returns the sets and networks that del would act on.
+func (ed *Editor) Targets(q Request) (sets []nftstate.Set, nets []netip.Prefix, err error) {
+	if len(q.Sets) == 0 {
+		q.Sets = []string{All}
+	}
+	if sets, err = ed.Sets(q.Sets, q.Policy); err != nil {
+		return nil, nil, err
+	} else if slices.Contains(sets, nftstate.Set{Role: nftstate.ASBan}) {
+		return nil, nil, Mistakef("asban is edited by group, as in del asban = AS64496; to let one address in, whitelist it")
+	} else if hasAll(q.From) {
+		return sets, Everything(), nil
+	}
+	nets, err = ed.Members(q)
+	return sets, nets, err
+}
+
+// Remove takes nets out of sets, and returns what was there. What the configuration whitelists stays.
+func (ed *Editor) Remove(sets []nftstate.Set, nets []netip.Prefix) (removed []nftstate.Element, err error) {
+	// The jail comes after watch and parole, so that no failure in between finds a reason to jail again.
+	order := []nftstate.Role{nftstate.Watch, nftstate.Parole, nftstate.Jail, nftstate.Blacklist, nftstate.Trust, nftstate.Excuse, nftstate.Whitelist}
+	for _, role := range order {
+		for _, set := range sets {
+			if set.Role != role {
+				continue
+			}
+			cut := nets
+			if role == nftstate.Whitelist {
+				cut = without(nets, ed.Config.CachedWhitelist())
+			}
+			gone, err := ed.Table.Remove(set, cut...)
+			if removed = append(removed, gone...); err != nil {
+				return removed, err
+			}
+		}
+	}
+	return removed, nil
+}
+
+// Reinstate makes the rules and the whitelist those of the configuration, as a starting daemon would.
+func (ed *Editor) Reinstate() error {
+	if err := state.ClaimWhitelist(ed.Table, ed.Config.CachedWhitelist()); err != nil {
+		return err
+	}
+	_, err := ed.Table.Repair()
+	return err
+}

@@ -1,0 +1,35 @@
+package editor
+
+import (
+	"net/netip"
+	"slices"
+
+	"autoban/internal/base/hostname"
+	"autoban/nftstate"
+)
+
+// WhitelistNames returns the host names on the whitelist by their last addresses.
+func (ed *Editor) WhitelistNames() map[netip.Addr][]string {
+	hosts := map[netip.Addr][]string{}
+	cache, _ := hostname.OpenCache(ed.Config.Spared().CacheFile) // The daemon warns of a damaged one.
+	for _, name := range ed.Config.WhitelistNames {
+		for _, addr := range cache.Addrs(name) {
+			hosts[addr] = append(hosts[addr], name.Host)
+		}
+	}
+	return hosts
+}
+
+// nameElements gives an element that stems from a host name that name as its reason. The kernel knows only that
+// it is the configuration's, and joins neighbours into one element.
+func (ed *Editor) nameElements(elements []nftstate.Element) {
+	hosts := ed.WhitelistNames()
+	for i, e := range elements {
+		if e.Set.Role != nftstate.Whitelist || e.Comment != nftstate.ByConfig || slices.Contains(ed.Config.Whitelist, e.Net) {
+			continue
+		}
+		if names := hosts[e.Net.Addr()]; len(names) > 0 {
+			elements[i].Comment = nftstate.Note{Source: nftstate.ByConfig, Reason: names[0]}.String()
+		}
+	}
+}

@@ -1,0 +1,127 @@
+package editor
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"autoban/internal/core/ladder"
+	"autoban/internal/core/policies"
+	"autoban/internal/core/spared"
+	"autoban/nftstate"
+)
+
+// A Case is all that the kernel has on one address.
+type Case struct {
+	Addr        netip.Addr
+	Elements    []nftstate.Element
+	Whitelisted bool
+	Names       []string // those on the whitelist that have the address
+	DroppedBy   []nftstate.Set
+	Spared      string // why it is never jailed, if so
+	Prospects   []Prospect
+	Failing     []FailingAccount
+}
+
+// A FailingAccount is one that keeps failing from a trusted source.
+type FailingAccount struct {
+	Account  string `json:"account"`
+	Policy   string `json:"policy"`
+	Failures int    `json:"failures"` // in the latest watchtime
+}
+
+// A Prospect is what a policy would do next.
+type Prospect struct {
+	Policy   *policies.Policy
+	Failures int // that it would take
+	Sentence time.Duration
+}
+
+// Why looks an address up in every set, or in the lists and the sets of one policy.
+func (ed *Editor) Why(addr netip.Addr, policy string) (Case, error) {
+	c := Case{Addr: addr}
+	sets, err := ed.Sets([]string{All, "blacklist", "whitelist", "asban"}, policy)
+	if err != nil {
+		return c, err
+	}
+	for _, set := range sets {
+		elements, err := ed.covering(set, addr)
+		if err != nil {
+			return c, err
+		}
+		for _, e := range elements {
+			if note := e.Note(); set.Role != nftstate.Excuse {
+				c.Elements = append(c.Elements, e)
+			} else if note.Account != "" {
+				c.Failing = append(c.Failing, FailingAccount{note.Account, policies.Label(set.Policy), note.Failures})
+			}
+		}
+	}
+	c.Whitelisted = c.element(nftstate.Set{Role: nftstate.Whitelist}).Exists()
+	rules, err := ed.Table.Dropped()
+	if err != nil {
+		return c, err
+	}
+	for _, set := range sets {
+		_, drops := rules[set]
+		if !c.Whitelisted && c.element(set).Exists() && (drops || ed.enforcedElsewhere(set)) {
+			c.DroppedBy = append(c.DroppedBy, set)
+		}
+	}
+	ed.nameElements(c.Elements)
+	c.Names = ed.WhitelistNames()[addr]
+	never, err := spared.Read(ed.Config.Spared())
+	if c.Spared = never.Why(ed.Table.Source(nftstate.Set{}, addr)); c.Spared == "" && !c.Whitelisted {
+		c.Prospects = ed.prospects(c, policy)
+	}
+	return c, err
+}
+
+func (ed *Editor) enforcedElsewhere(set nftstate.Set) bool {
+	p, err := ed.Config.FindPolicy(set.Policy)
+	return set.Role == nftstate.Jail && err == nil && p.NoDrop || set.Role == nftstate.ASBan && ed.Config.ASBan
+}
+
+// covering dumps a set only if a lookup cannot tell: for a network's size, or for a source's ports or accounts.
+func (ed *Editor) covering(set nftstate.Set, addr netip.Addr) ([]nftstate.Element, error) {
+	if set.Role != nftstate.Excuse && !set.PerPort() {
+		found, err := ed.Table.Lookup(nil, nftstate.Key{Set: set, Net: ed.Table.Source(set, addr)})
+		if err != nil || !found[0].Exists() {
+			return nil, err
+		} else if !set.Role.HoldsNetworks() {
+			return found, nil
+		}
+	}
+	elements, err := ed.Table.Elements(set)
+	return slices.DeleteFunc(elements, func(e nftstate.Element) bool { return !e.Net.Contains(addr) }), err
+}
+
+func (c Case) element(set nftstate.Set) nftstate.Element {
+	if i := slices.IndexFunc(c.Elements, func(e nftstate.Element) bool { return e.Set == set }); i >= 0 {
+		return c.Elements[i]
+	}
+	return nftstate.Element{}
+}
+
+// prospects covers the policies that know the address, or else the one that was asked about.
+func (ed *Editor) prospects(c Case, policy string) (prospects []Prospect) {
+	knows := func(policy string) bool {
+		return slices.ContainsFunc(c.Elements, func(e nftstate.Element) bool { return !e.Set.Role.HoldsNetworks() && e.Set.Policy == policy })
+	}
+	asked, _ := ed.Config.FindPolicy(policy)
+	anyKnows := slices.ContainsFunc(ed.Config.Policies, func(p *policies.Policy) bool { return knows(p.Name) })
+	for _, p := range ed.Config.Policies {
+		jail := c.element(nftstate.Set{Role: nftstate.Jail, Policy: p.Name})
+		if p.PerPort() || !knows(p.Name) && (anyKnows || p != asked) || jail.Exists() && jail.Timeout == ladder.Forever {
+			continue
+		}
+		parole := c.element(nftstate.Set{Role: nftstate.Parole, Policy: p.Name})
+		standing := ladder.Standing{Parole: ladder.Term{Held: parole.Exists(), Length: parole.Timeout, Left: parole.Left}}
+		standing.Trust.Held = c.element(nftstate.Set{Role: nftstate.Trust, Policy: p.Name}).Exists()
+		if watch := c.element(nftstate.Set{Role: nftstate.Watch, Policy: p.Name}); watch.Exists() {
+			standing.Failures = Failures(watch)
+		}
+		prospects = append(prospects, Prospect{p, p.FailuresLeft(&standing), p.NextSentence(&standing)})
+	}
+	return prospects
+}

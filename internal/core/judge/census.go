@@ -1,0 +1,114 @@
+package judge
+
+import (
+	"maps"
+	"sync"
+	"time"
+
+	"autoban/nftstate"
+)
+
+// A Census knows how many elements each set has, without a dump and without keeping any address. It counts what is
+// added and deleted, by the second in which it will expire. It is safe for concurrent use. Its sizes may be a second late.
+type Census struct {
+	began time.Time
+
+	mu      sync.Mutex
+	tallies map[nftstate.Set]*tally
+	adrift  bool // changes were missed
+}
+
+type tally struct {
+	size     int
+	expiring map[int64]int // by second; negative where a deletion was rounded differently from its addition
+	swept    int64
+	touched  bool // since the last recount began
+}
+
+func newCensus() *Census {
+	return &Census{began: time.Now(), tallies: map[nftstate.Set]*tally{}, adrift: true}
+}
+
+// Added counts an element in.
+func (c *Census) Added(e nftstate.Element) { c.count(e, 1) }
+
+// Deleted counts an element out.
+func (c *Census) Deleted(e nftstate.Element) { c.count(e, -1) }
+
+func (c *Census) count(e nftstate.Element, n int) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	now := time.Since(c.began)
+	t := tallyOf(c.tallies, e.Set, now)
+	t.add(e, n, now)
+	t.touched = true
+}
+
+// Size returns the number of elements in a set.
+func (c *Census) Size(set nftstate.Set) int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return max(tallyOf(c.tallies, set, time.Since(c.began)).size, 0)
+}
+
+// Lost says that sets have changed in ways that the census was not told.
+func (c *Census) Lost() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.adrift = true
+}
+
+// Recount corrects the census by a snapshot. There is no telling whether a snapshot has the changes made while
+// it was taken, so a set that had some keeps its own count, unless that is known to be wrong.
+func (c *Census) Recount(take func() (nftstate.Snapshot, error)) (nftstate.Snapshot, error) {
+	c.mu.Lock()
+	adrift := c.adrift
+	c.adrift = false
+	for _, t := range c.tallies {
+		t.touched = false
+	}
+	c.mu.Unlock()
+
+	snapshot, err := take()
+	if err != nil {
+		c.Lost()
+		return snapshot, err
+	}
+	fresh, taken := map[nftstate.Set]*tally{}, snapshot.Taken.Sub(c.began)
+	for _, e := range snapshot.Elements {
+		tallyOf(fresh, e.Set, taken).add(e, 1, taken)
+	}
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	maps.DeleteFunc(c.tallies, func(_ nftstate.Set, t *tally) bool { return adrift || !t.touched })
+	maps.Copy(fresh, c.tallies)
+	c.tallies = fresh
+	return snapshot, nil
+}
+
+// tallyOf returns a set's tally with what has expired taken off.
+func tallyOf(tallies map[nftstate.Set]*tally, set nftstate.Set, now time.Duration) *tally {
+	second := int64(now / time.Second)
+	t := tallies[set]
+	if t == nil {
+		t = &tally{expiring: map[int64]int{}, swept: second}
+		tallies[set] = t
+	}
+	for t.swept < second {
+		t.swept++
+		t.size -= t.expiring[t.swept]
+		delete(t.expiring, t.swept)
+	}
+	return t
+}
+
+func (t *tally) add(e nftstate.Element, n int, now time.Duration) {
+	t.size += n
+	if e.Timeout != 0 {
+		end := int64((now+e.Left)/time.Second) + 1
+		if t.expiring[end] += n; t.expiring[end] == 0 {
+			delete(t.expiring, end)
+		}
+	}
+}

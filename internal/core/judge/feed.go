@@ -1,0 +1,123 @@
+package judge
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"autoban/internal/base/wake"
+)
+
+// FeedSize is how many verdicts a feed keeps for a consumer that lags.
+const FeedSize = 65536
+
+// A Feed is one consumer's queue of verdicts. Filling it never waits.
+type Feed struct {
+	wanted outcomeSet
+	ready  wake.Signal
+	lost   atomic.Uint64
+
+	mu       sync.Mutex
+	verdicts []*Verdict
+	missed   bool
+}
+
+type outcomeSet uint32
+
+func (s outcomeSet) has(o Outcome) bool { return s&(1<<o) != 0 }
+
+// Ready receives when there may be something to take.
+func (f *Feed) Ready() <-chan struct{} { return f.ready }
+
+// Take empties the feed. If missed is true, there were more verdicts or changes than it has:
+// a consumer that mirrors the sets must read them again.
+func (f *Feed) Take() (verdicts []*Verdict, missed bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	verdicts, missed = f.verdicts, f.missed
+	f.verdicts, f.missed = nil, false
+	return verdicts, missed
+}
+
+// Each calls use for every verdict until the context ends, and then for those that are left.
+func (f *Feed) Each(ctx context.Context, use func(*Verdict)) {
+	for more := true; more; {
+		select {
+		case <-f.ready:
+		case <-ctx.Done():
+			more = false
+		}
+		verdicts, _ := f.Take()
+		for _, v := range verdicts {
+			use(v)
+		}
+	}
+}
+
+// Lost returns the number of verdicts that found the feed full.
+func (f *Feed) Lost() uint64 { return f.lost.Load() }
+
+func (f *Feed) fill(verdicts []*Verdict, missed bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	had := len(f.verdicts)
+	for _, v := range verdicts {
+		switch {
+		case !f.wanted.has(v.Outcome):
+		case len(f.verdicts) < FeedSize:
+			f.verdicts = append(f.verdicts, v)
+		default:
+			f.lost.Add(1)
+			missed = true
+		}
+	}
+	if f.missed = f.missed || missed; missed || len(f.verdicts) > had {
+		f.ready.Send()
+	}
+}
+
+// An audience is the feeds that are open.
+type audience struct {
+	wanted atomic.Uint32 // an outcomeSet: no verdict is made that nobody wants
+
+	mu    sync.Mutex
+	feeds []*Feed
+}
+
+// Subscribe opens a feed of the verdicts with these outcomes.
+func (a *audience) Subscribe(wanted ...Outcome) *Feed {
+	f := &Feed{ready: wake.New()}
+	for _, o := range wanted {
+		f.wanted |= 1 << o
+	}
+	a.change(func() { a.feeds = append(a.feeds, f) })
+	return f
+}
+
+// Unsubscribe stops filling a feed.
+func (a *audience) Unsubscribe(f *Feed) {
+	a.change(func() { a.feeds = slices.DeleteFunc(a.feeds, func(open *Feed) bool { return open == f }) })
+}
+
+func (a *audience) change(edit func()) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	edit()
+	var wanted outcomeSet
+	for _, f := range a.feeds {
+		wanted |= f.wanted
+	}
+	a.wanted.Store(uint32(wanted))
+}
+
+func (a *audience) wants(o Outcome) bool { return outcomeSet(a.wanted.Load()).has(o) }
+
+// publish tells of missed changes only those feeds that take changes.
+func (a *audience) publish(verdicts []*Verdict, missedChanges bool) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	for _, f := range a.feeds {
+		f.fill(verdicts, missedChanges && f.wanted.has(Deleted))
+	}
+}

@@ -1,0 +1,154 @@
+// Package judge turns events into kernel state. It takes whatever has queued up, reads those sources from
+// the kernel, runs the ladder, commits one batch, and then issues verdicts. It keeps nothing of a source.
+package judge
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"autoban/internal/base/wake"
+	"autoban/internal/core/policies"
+	"autoban/internal/core/spared"
+	"autoban/nftstate"
+	"autoban/watchers"
+)
+
+// Settings are what a reload can change.
+type Settings struct {
+	Policies []*policies.Policy
+	Detailed bool // verdicts must tell apart events that differ only in account or reason
+}
+
+// policy returns nil if there is none with the name.
+func (s *Settings) policy(name string) *policies.Policy {
+	for _, p := range s.Policies {
+		if p.Name == name {
+			return p
+		}
+	}
+	return nil
+}
+
+// A Judge is safe for concurrent use.
+type Judge struct {
+	Census *Census
+	Spared *spared.List
+
+	audience
+	queue
+	settings atomic.Pointer[Settings]
+	log      *slog.Logger
+	complain rate.Sometimes
+
+	mu      sync.Mutex // held while deciding
+	session session
+}
+
+// New returns a judge that is the only user of the table.
+func New(table *nftstate.Table, never *spared.List, settings Settings, log *slog.Logger) *Judge {
+	j := &Judge{Census: newCensus(), Spared: never, log: log, complain: rate.Sometimes{Interval: time.Minute}}
+	j.ready = wake.New()
+	j.session = session{
+		judge: j, table: table,
+		records: map[nftstate.Key]int{}, sizes: map[nftstate.Set]int{}, saidFull: map[nftstate.Set]bool{},
+	}
+	j.Configure(settings)
+	return j
+}
+
+// Configure replaces the settings. The sets of new policies must exist by now.
+func (j *Judge) Configure(settings Settings) { j.settings.Store(&settings) }
+
+// Hold calls f while nothing is being decided.
+func (j *Judge) Hold(f func()) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	f()
+}
+
+// maxRound bounds how long a newcomer waits for a commit that is under way.
+const maxRound = 256
+
+// Run decides until the context has ended and the queue is empty. It calls repair if it finds a set missing.
+func (j *Judge) Run(ctx context.Context, repair func()) {
+	taken := make([]*backlog, 0, maxRound)
+	for ending := false; ; {
+		if taken = j.take(taken[:0]); len(taken) > 0 {
+			for backlogs := taken; len(backlogs) > 0; {
+				backlogs = j.try(backlogs, repair)
+			}
+			j.done(len(taken))
+			clear(taken)
+			continue
+		} else if ending {
+			return
+		}
+		select {
+		case <-j.ready:
+		case <-ctx.Done():
+			ending = true
+		}
+	}
+}
+
+var errTooLarge = errors.New("the changes do not fit one transaction")
+
+// try decides backlogs, again if others change their elements meanwhile. It returns the backlogs that follow from them.
+func (j *Judge) try(backlogs []*backlog, repair func()) (sequels []*backlog) {
+	var err error
+	for range 50 {
+		j.Hold(func() { sequels, err = j.session.decide(backlogs) })
+		switch {
+		case err == nil:
+			return sequels
+		case errors.Is(err, nftstate.ErrMissing):
+			repair()
+		case len(backlogs) > 1: // One source in trouble must not hold up the others.
+			half := len(backlogs) / 2
+			return append(j.try(backlogs[:half], repair), j.try(backlogs[half:], repair)...)
+		}
+	}
+	j.complain.Do(func() { j.log.Error("cannot record failures in the kernel", "error", err) })
+	return nil
+}
+
+// sequel is the failure that a jailing amounts to in another policy.
+func sequel(cause *watchers.Event, policy string) *backlog {
+	source := "policy." + cause.Policy
+	if cause.Policy == "" {
+		source = "policy.default"
+	}
+	return newBacklog(&entry{Event: watchers.Event{
+		Addr: cause.Addr, Count: 1, Source: source, Policy: policy, Reason: "jailed", Fields: cause.Fields,
+	}})
+}
+
+// Witness takes note of what someone else has committed.
+func (j *Judge) Witness(tx nftstate.Transaction) {
+	if tx.Partial {
+		j.Census.Lost()
+	}
+	var verdicts []*Verdict
+	now := time.Now()
+	issue := func(o Outcome, e nftstate.Element) {
+		verdicts = append(verdicts, &Verdict{Outcome: o, Time: now, Element: e})
+	}
+	stays := map[nftstate.Key]bool{}
+	for _, c := range tx.Added {
+		stays[c.Key] = true
+		j.Census.Added(c.Element)
+		issue(Added, c.Element)
+	}
+	for _, c := range tx.Deleted {
+		if j.Census.Deleted(c.Element); !stays[c.Key] {
+			issue(Deleted, c.Element)
+		}
+	}
+	j.publish(verdicts, tx.Partial)
+}

@@ -1,0 +1,172 @@
+package judge
+
+import (
+	"context"
+	"math"
+	"net/netip"
+	"sync"
+	"time"
+
+	"autoban/internal/base/wake"
+	"autoban/nftstate"
+	"autoban/watchers"
+)
+
+const (
+	// patientLimit is the number of queued entries at which input that can wait does so.
+	patientLimit = 32768
+	// QueueSize leaves as much again for input that cannot.
+	QueueSize = 2 * patientLimit
+	// maxEntries bounds one backlog. Once the queue is half full, it is also all that one address can add.
+	maxEntries = 128
+)
+
+// An entry is an event, or several like ones in a row.
+type entry struct {
+	watchers.Event
+	adopted *nftstate.Element // the sentence of another node, if that is what the entry is
+}
+
+// A backlog is what one address has done, as far as it is waiting to be judged.
+type backlog struct {
+	subject
+	entries []entry
+	queued  time.Time
+	next    *backlog
+	room    [1]entry // backs entries, which mostly has just one
+}
+
+type subject struct {
+	policy string
+	addr   netip.Addr
+	port   nftstate.Port
+}
+
+func subjectOf(e *watchers.Event) subject {
+	s := subject{policy: e.Policy, addr: e.Addr}
+	if e.Rule != nil {
+		s.port = nftstate.Port{Protocol: nftstate.Protocol(e.Rule.Protocol), Number: e.Rule.Port}
+	}
+	return s
+}
+
+func newBacklog(e *entry) *backlog {
+	d := &backlog{subject: subjectOf(&e.Event), queued: time.Now(), room: [1]entry{*e}}
+	d.entries = d.room[:]
+	return d
+}
+
+// fold adds an event to the last entry, if the difference between them does not matter.
+func (d *backlog) fold(e *entry, detailed bool) bool {
+	last := &d.entries[len(d.entries)-1]
+	if last.Kind != e.Kind || last.Part != e.Part || e.Part == watchers.Cancellation ||
+		last.adopted != nil || e.adopted != nil || !last.Time.Equal(e.Time) ||
+		e.Rule != nil && (last.Rule == nil || *last.Rule != *e.Rule) ||
+		detailed && (last.Account != e.Account || last.Reason != e.Reason || last.Source != e.Source) {
+		return false
+	}
+	count := min(last.Count, math.MaxInt32-e.Count) + e.Count
+	*last = *e
+	last.Count = count
+	return true
+}
+
+// A queue holds backlogs in order of their first event. Like events in a row take one place in it.
+type queue struct {
+	ready wake.Signal
+
+	mu             sync.Mutex
+	first, last    *backlog
+	open           map[subject]*backlog
+	entries        int
+	pushed, judged uint64        // backlogs
+	progress       chan struct{} // closed when judged next grows; nil while nobody waits
+}
+
+// push returns a channel to wait on if the queue has reached the limit.
+func (q *queue) push(e *entry, detailed bool, limit int) (full <-chan struct{}) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	d := q.open[subjectOf(&e.Event)]
+	switch {
+	case d != nil && d.fold(e, detailed):
+		return nil
+	case q.entries >= limit, q.entries >= patientLimit && d != nil && len(d.entries) >= maxEntries:
+		return q.progressLocked()
+	case d != nil && len(d.entries) < maxEntries:
+		d.entries = append(d.entries, *e)
+	default:
+		q.appendLocked(newBacklog(e))
+	}
+	q.entries++
+	return nil
+}
+
+func (q *queue) appendLocked(d *backlog) {
+	if q.open == nil {
+		q.open = map[subject]*backlog{}
+	}
+	q.open[d.subject] = d
+	q.pushed++
+	if q.first == nil {
+		q.first = d
+		q.ready.Send()
+	} else {
+		q.last.next = d
+	}
+	q.last = d
+}
+
+// take appends the oldest backlogs to taken, up to its capacity.
+func (q *queue) take(taken []*backlog) []*backlog {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for q.first != nil && len(taken) < cap(taken) {
+		d := q.first
+		q.first, d.next = d.next, nil
+		q.entries -= len(d.entries)
+		if q.open[d.subject] == d {
+			delete(q.open, d.subject)
+		}
+		taken = append(taken, d)
+	}
+	if q.first == nil {
+		if q.last = nil; len(taken) > 8 {
+			q.open = nil // A map never shrinks.
+		}
+	}
+	return taken
+}
+
+func (q *queue) done(backlogs int) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.judged += uint64(backlogs)
+	if q.progress != nil {
+		close(q.progress)
+		q.progress = nil
+	}
+}
+
+func (q *queue) progressLocked() <-chan struct{} {
+	if q.progress == nil {
+		q.progress = make(chan struct{})
+	}
+	return q.progress
+}
+
+// Sync returns once all events queued so far have been decided and committed.
+func (q *queue) Sync(ctx context.Context) error {
+	q.mu.Lock()
+	for goal := q.pushed; q.judged < goal; q.mu.Lock() {
+		progress := q.progressLocked()
+		q.mu.Unlock()
+		select {
+		case <-progress:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	q.mu.Unlock()
+	return nil
+}

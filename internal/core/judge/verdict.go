@@ -1,0 +1,56 @@
+package judge
+
+import (
+	"time"
+
+	"autoban/internal/core/ladder"
+	"autoban/nftstate"
+	"autoban/watchers"
+)
+
+// An Outcome is the kind of a verdict.
+type Outcome uint8
+
+// The outcomes of the ladder.
+const (
+	Ignored  = Outcome(ladder.Ignored) // also for a whitelisted or blacklisted source
+	Counted  = Outcome(ladder.Counted)
+	Jailed   = Outcome(ladder.Jailed)
+	Excused  = Outcome(ladder.Excused)
+	Trusted  = Outcome(ladder.Trusted)
+	Forgiven = Outcome(ladder.Forgiven)
+)
+
+// The other outcomes.
+const (
+	Spared  = Forgiven + 1 + iota // the source is one that is never jailed
+	Adopted                       // another node's sentence is served here too
+	Full                          // Element.Set has reached its limit; said once until it has emptied a little
+	Added                         // someone else, such as the CLI or nft, added or renewed the element
+	Deleted                       // someone else deleted it
+	outcomes
+)
+
+func (o Outcome) String() string {
+	return [outcomes]string{
+		"ignored", "counted", "jailed", "excused", "trusted", "forgiven", "spared", "adopted", "full", "added", "deleted",
+	}[o]
+}
+
+// A Verdict is what came of an event, or of several like ones in a row. It is issued once the kernel has
+// committed it, and is shared by all feeds: do not change it.
+type Verdict struct {
+	Outcome Outcome
+	Time    time.Time
+
+	// Element is the jail element for Jailed and Adopted, and the watch element for Counted; its Note has the
+	// number of failures. For Added and Deleted it is the element in question. Otherwise it is only a key.
+	Element nftstate.Element
+	// Event is the last of the events, with their number as its Count. It is zero for Added and Deleted.
+	Event watchers.Event
+
+	// For Jailed, the source has also left the watch set.
+	Parole  time.Duration // the timeout of the parole element that was written with it, or 0 for none
+	Repeat  bool          // it was on parole
+	Latency time.Duration // from when the event was queued until the commit
+}

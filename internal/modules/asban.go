@@ -1,0 +1,289 @@
+package modules
+
+import (
+	"cmp"
+	"context"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"net/url"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"time"
+
+	"autoban/asban"
+	"autoban/internal/base/duration"
+	"autoban/internal/base/wake"
+	"autoban/internal/config"
+	"autoban/internal/core/spared"
+	"autoban/internal/daemon"
+	"autoban/internal/output/elastic"
+	"autoban/internal/output/fleet"
+	"autoban/nftstate"
+)
+
+// ASBan is the [asban] section, or netban's [net].
+type ASBan struct {
+	asban.Config
+	Interval, RetryInterval time.Duration
+
+	Cluster   *elastic.Cluster // nil if the sets are counted
+	Query     elastic.Query
+	ShipIndex string
+}
+
+func (c *Config) readASBan(s *config.Section) { c.readGroups(s, false) }
+
+// readNetbanNet differs in that netban knows nothing but Elasticsearch.
+func (c *Config) readNetbanNet(s *config.Section) {
+	if c.ASBan != nil {
+		s.FailWhole("[net] is netban's name for [asban]: keep one of them")
+	}
+	c.readGroups(s, true)
+}
+
+func (c *Config) readGroups(s *config.Section, alwaysElastic bool) {
+	a := &ASBan{Config: asban.Config{Limit: 10, Buckets: 10}, Interval: time.Hour, RetryInterval: 10 * time.Minute}
+	faults := s.Faults()
+	config.Get(s, "limit", &a.Limit, config.Between(0, config.Unbounded))
+	config.Get(s, "buckets", &a.Buckets, config.Between(0, 10000))
+	config.Get(s, "interval", &a.Interval, config.Time)
+	config.Get(s, "retry-interval", &a.RetryInterval, config.Time)
+	config.GetAll(s, "never", config.Plain, &a.Never, config.List(asban.ParseGroup))
+	config.GetAll(s, "mmdb", config.Plain, &a.MMDB, config.CommaList(s.Path))
+	config.GetAs(s, "prefix-url", config.Verbatim, &a.PrefixURL, config.Text)
+	config.GetAll(s, "set-name", config.Plain, &a.UserSets, config.CommaList(nftstate.ParseUserSetName))
+	config.Get(s, "ship-index", &a.ShipIndex, elastic.ParseStream)
+
+	cluster := readCluster(s)
+	a.Query = elastic.Query{
+		Index: cmp.Or(a.ShipIndex, "syslog-*"), Cardinality: "source.ip",
+		FilterField: "event.outcome", FilterTerm: "failure", Distance: 7 * duration.Day,
+	}
+	config.Get(s, "elastic-index", &a.Query.Index, config.Filled)
+	config.Get(s, "aggregate", &a.Query.Aggregate, config.Filled)
+	config.Get(s, "cardinality", &a.Query.Cardinality, config.Filled)
+	config.Get(s, "filter-field", &a.Query.FilterField, config.Filled)
+	config.Get(s, "filter-term", &a.Query.FilterTerm, config.Filled)
+	config.Get(s, "distance", &a.Query.Distance, config.Time)
+	if alwaysElastic || s.HasPrefixed("elastic", "filter", "ship", "aggregate", "cardinality") {
+		a.Cluster, a.Count = &cluster, a.count
+	}
+
+	// Where nothing can tell a source's AS, a fixed size is what is left.
+	group := "/24"
+	if len(a.MMDB) > 0 || a.Cluster != nil && (a.Query.Index != a.ShipIndex || a.Query.Aggregate != "") {
+		group = "asn"
+	}
+	a.Grouping, _ = asban.ParseGrouping(group)
+	config.Get(s, "group", &a.Grouping, asban.ParseGrouping)
+	switch a.Grouping.String() {
+	case "asn":
+		a.Query.Aggregate = cmp.Or(a.Query.Aggregate, "source.as.number")
+	case "country":
+		a.Query.Aggregate = cmp.Or(a.Query.Aggregate, "source.geo.country_iso_code")
+	default:
+		a.Query.Aggregate = a.Query.Cardinality
+	}
+	if err := a.Validate(); err != nil && s.Faults() == faults {
+		s.FailWhole("[%s] %v", s, err)
+	}
+	c.ASBan, c.modules = a, append(c.modules, a)
+	c.Settings.ASBan, c.ASBanDrops = true, len(a.UserSets) == 0
+	c.Detailed = a.ShipIndex != "" // Each failure is shipped with its own account.
+}
+
+func readCluster(s *config.Section) elastic.Cluster {
+	cluster, scheme := elastic.Cluster{}, "http"
+	if config.Get(s, "elastic-ca", &cluster.RootCAs, s.Certificates); cluster.RootCAs != nil {
+		scheme = "https"
+	}
+	parseNode := func(text string) (*url.URL, error) { return elastic.ParseNode(text, scheme) }
+	if config.GetAll(s, "elastic-host", config.Plain, &cluster.Nodes, config.List(parseNode)); len(cluster.Nodes) == 0 {
+		cluster.Nodes = []*url.URL{{Scheme: scheme, Host: "127.0.0.1:9200"}}
+	}
+	config.Get(s, "elastic-timeout", &cluster.Timeout, config.Time)
+	config.Get(s, "elastic-user", &cluster.User, config.Text)
+	s.Secret("elastic-password", &cluster.Password)
+	s.Secret("elastic-api-key", &cluster.APIKey)
+	if strings.Contains(cluster.APIKey, ":") { // Beats and Logstash write id:key.
+		cluster.APIKey = base64.StdEncoding.EncodeToString([]byte(cluster.APIKey))
+	}
+	if (cluster.User == "") != (cluster.Password == "") {
+		s.Fail("elastic-user", "it and elastic-password go together")
+	}
+	return cluster
+}
+
+// errNothingShipped says that the index to count in is autoban's own, and does not exist yet.
+var errNothingShipped = errors.New("nothing has been shipped yet")
+
+func (a *ASBan) count(ctx context.Context) (map[string]int, error) {
+	client, err := elastic.New(*a.Cluster)
+	if err != nil {
+		return nil, err
+	}
+	defer client.Close()
+	counts, err := client.Count(ctx, a.Query)
+	if errors.Is(err, elastic.ErrNoIndex) && a.Query.Index == a.ShipIndex {
+		err = fmt.Errorf("%w to %s in %s", errNothingShipped, a.ShipIndex, client)
+	}
+	return counts, err
+}
+
+// NewBlocker returns the one that a configuration with an [asban] section calls for.
+func (c *Config) NewBlocker(table *nftstate.Table, log *slog.Logger) (*asban.Blocker, error) {
+	settings := c.ASBan.Config
+	settings.Dir, settings.Log = c.Beside("asban"), log
+	settings.Spared = func() []netip.Prefix {
+		never, _ := spared.Read(c.Spared()) // An error is about the host's own addresses, which asban reads itself.
+		return never.Networks()
+	}
+	if c.Redis != nil {
+		settings.Fleet = func(ctx context.Context) ([]netip.Prefix, error) { return fleet.Sources(ctx, c.Redis) }
+	}
+	return asban.New(table, settings)
+}
+
+func withBlocker(c *Config, log *slog.Logger, use func(*asban.Blocker) error) error {
+	return c.WithTable(func(table *nftstate.Table) error {
+		b, err := c.NewBlocker(table, log)
+		if err != nil {
+			return err
+		}
+		return use(b)
+	})
+}
+
+func (a *ASBan) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
+	log := p.Log.With("part", "asban")
+	tasks = append(tasks, daemon.Task{Name: "asban", Acts: true, Run: func(ctx context.Context, _ daemon.Wiring) error {
+		keepBlocking(ctx, c, log)
+		return nil
+	}})
+	if len(c.ASBan.UserSets) > 0 {
+		tasks = append(tasks, daemon.Task{Name: "asban set-name", Acts: true, Run: func(ctx context.Context, _ daemon.Wiring) error {
+			return keepMirroring(ctx, c, log)
+		}})
+	}
+	if a.ShipIndex != "" {
+		tasks = append(tasks, shippingTask(c, log))
+	}
+	return tasks, nil
+}
+
+func keepBlocking(ctx context.Context, c *Config, log *slog.Logger) {
+	for {
+		err := withBlocker(c, log, func(b *asban.Blocker) error {
+			report, err := b.Sync(ctx)
+			if report != nil {
+				logRound(log, report)
+			}
+			return err
+		})
+		wait := c.ASBan.Interval
+		if err != nil && ctx.Err() == nil {
+			wait = c.ASBan.RetryInterval
+			log.Warn("the round has failed, and will be tried again", "error", err, "after", duration.Format(wait))
+		}
+		debug.FreeOSMemory()
+		select {
+		case <-time.After(wait):
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+func logRound(log *slog.Logger, report *asban.Report) {
+	for _, e := range report.Groups {
+		switch e.Action {
+		case asban.Block:
+			log.Info("blocked group", "group", e.Group, "sources", e.Sources, "prefixes", e.Prefixes)
+		case asban.Unblock:
+			log.Info("unblocked group", "group", e.Group, "why", e.Reason)
+		}
+	}
+	log.Debug("round done", "prefixes", report.Total.Prefixes, "added", report.Added.Prefixes, "removed", report.Removed.Prefixes)
+}
+
+// keepMirroring refills the user's sets when their firewall is reloaded, or the whitelist changes.
+func keepMirroring(ctx context.Context, c *Config, log *slog.Logger) error {
+	return c.WithTable(func(table *nftstate.Table) error {
+		monitor, err := table.Monitor(c.ASBan.UserSets...)
+		if err != nil {
+			return err
+		}
+		stale, ended := wake.New(), make(chan error, 1)
+		matters := func(c nftstate.Changed) bool { return c.User != (nftstate.UserSetName{}) || c.Set.Role.HoldsNetworks() }
+		go func() {
+			ended <- monitor.Run(ctx, func(tx nftstate.Transaction) {
+				if tx.Structure || tx.Partial || slices.ContainsFunc(tx.Added, matters) || slices.ContainsFunc(tx.Deleted, matters) {
+					stale.Send()
+				}
+			})
+		}()
+		stale.Send()
+		for {
+			select {
+			case err := <-ended:
+				return err
+			case <-stale:
+			}
+			// The next round reports a set that stays missing.
+			if err := withBlocker(c, log, (*asban.Blocker).Mirror); err != nil {
+				log.Debug("cannot fill set-name", "error", err)
+			}
+			debug.FreeOSMemory()
+			time.Sleep(100 * time.Millisecond) // A large change comes in many transactions.
+		}
+	})
+}
+
+func (a *ASBan) probes(c *Config) []Probe {
+	const patience = 10 * time.Second // Counting a week's failures takes a while.
+	quiet, counted := slog.New(slog.DiscardHandler), "sources in the sets"
+	if c.ASBan.Cluster != nil {
+		counted = "Elasticsearch " + c.ASBan.Query.Index
+	}
+	probes := []Probe{
+		{"asban " + counted, func(ctx context.Context) (found string, err error) {
+			ctx, cancel := context.WithTimeout(ctx, cmp.Or(clusterTimeout(c), patience))
+			defer cancel()
+			err = withBlocker(c, quiet, func(b *asban.Blocker) error { found, err = b.CheckCount(ctx); return err })
+			if errors.Is(err, nftstate.ErrPermission) && c.ASBan.Count != nil {
+				_, err = c.ASBan.Count(ctx)
+				found = "it answers"
+			}
+			if errors.Is(err, errNothingShipped) {
+				return err.Error(), nil
+			}
+			return found, err
+		}},
+		{"asban prefixes", func(ctx context.Context) (string, error) {
+			ctx, cancel := context.WithTimeout(ctx, patience)
+			defer cancel()
+			b, err := c.NewBlocker(nil, quiet)
+			if err != nil {
+				return "", err
+			}
+			return b.CheckPrefixes(ctx)
+		}},
+	}
+	if len(c.ASBan.UserSets) > 0 {
+		probes = append(probes, Probe{"asban set-name", func(context.Context) (string, error) {
+			return fmt.Sprint(c.ASBan.UserSets, " can hold networks"), withBlocker(c, quiet, (*asban.Blocker).CheckUserSets)
+		}})
+	}
+	return probes
+}
+
+func clusterTimeout(c *Config) time.Duration {
+	if c.ASBan.Cluster == nil {
+		return 0
+	}
+	return c.ASBan.Cluster.Timeout
+}

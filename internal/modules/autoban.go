@@ -1,0 +1,124 @@
+package modules
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"regexp"
+
+	"golang.org/x/sys/unix"
+
+	"autoban/internal/base/control"
+	"autoban/internal/base/logging"
+	"autoban/internal/config"
+	"autoban/internal/core/spared"
+	"autoban/internal/daemon"
+	"autoban/internal/output/announce"
+	"autoban/nftstate"
+)
+
+// This file has [autoban], [nftables] and [general], which every daemon goes by.
+
+func (c *Config) readGeneral(s *config.Section) { config.Get(s, "debug", &c.Verbose, config.Bool) }
+
+func (c *Config) readAutoban(s *config.Section) {
+	config.Get(s, "enabled", &c.Enabled, config.Bool)
+	c.readWhitelist(s)
+	c.readPeers(s)
+	config.Get(s, "logformat", &c.LogFormat, logging.ParseFormat)
+	c.readStorage(s)
+	c.readPolicy(c.Policies[0], s)
+}
+
+// readStorage reads keys that are at home in [autoban] as well as in [nftables].
+func (c *Config) readStorage(s *config.Section) {
+	config.Get(s, "ipv6prefix", &c.IPv6Prefix, config.Between(32, 128))
+	if config.Get(s, "statefile", &c.StateFile, s.Path); c.StateFile == "" {
+		s.Fail("statefile", "give the name of a file")
+	}
+}
+
+var tableName = regexp.MustCompile(`^[A-Za-z][\w.-]{0,63}$`)
+
+func (c *Config) readNftables(s *config.Section) {
+	config.Get(s, "table", &c.Table, func(name string) (string, error) {
+		if !tableName.MatchString(name) {
+			return "", fmt.Errorf("%q is not a table's name: write a letter, then letters, digits, - and _", name)
+		}
+		return name, nil
+	})
+	var hook, unused string
+	config.Get(s, "hook", &hook, config.OneOf("prerouting", "input"))
+	c.Input = hook == "input"
+	c.readStorage(s)
+	// AutoBan's keys: there is no nft program to name, and both families are served.
+	config.Get(s, "cmd", &unused, config.Text)
+	config.Get(s, "family", &unused, config.Text)
+}
+
+// basics is the module for the daemon's log, the kernel and the state file.
+type basics struct{}
+
+func (basics) tasks(c *Config, p *process) ([]daemon.Task, error) {
+	a := c.announcer(p.Log, p.Judge.Spared)
+	return []daemon.Task{{Name: "log", Wants: a.Outcomes(), Run: func(ctx context.Context, from daemon.Wiring) error {
+		from.Feed.Each(ctx, a.Announce)
+		return nil
+	}}}, nil
+}
+
+func (c *Config) announcer(log *slog.Logger, never *spared.List) *announce.Announcer {
+	a := &announce.Announcer{Log: log, Spared: never, Verbose: c.Verbose, DryRun: c.DryRun, Lines: map[string]announce.Line{}}
+	for _, p := range c.Policies {
+		a.Lines[p.Name] = announce.Line{Template: c.Actions(p).Log, Level: c.Actions(p).LogLevel}
+	}
+	return a
+}
+
+func (basics) probes(c *Config) []Probe {
+	return []Probe{
+		{"kernel", func(context.Context) (found string, err error) {
+			err = c.WithTable(func(table *nftstate.Table) error {
+				found, err = probeTables(c, table)
+				return err
+			})
+			return found, err
+		}},
+		{"state file", func(context.Context) (string, error) { return c.StateFile, probeStateFile(c) }},
+	}
+}
+
+func probeTables(c *Config, table *nftstate.Table) (string, error) {
+	switch err := control.Health(c.Table); {
+	case err == nil:
+		return "nftables can be used, and the daemon is running", nil
+	case !errors.Is(err, control.ErrNotRunning):
+		return "", err
+	}
+	installed, err := table.Installed()
+	if installed {
+		return "nftables can be used; the tables are in place, but the daemon is not running", err
+	}
+	return "nftables can be used; the daemon is not running", err
+}
+
+func probeStateFile(c *Config) error {
+	if f, err := os.Open(c.StateFile); err == nil {
+		defer f.Close()
+		if _, err := c.Ruleset().ReadSnapshot(f); err != nil {
+			return fmt.Errorf("%s: %w: move it away, and write a new one with autoban save", c.StateFile, err)
+		}
+	}
+	dir := filepath.Dir(c.StateFile)
+	err := unix.Access(dir, unix.W_OK)
+	for ; errors.Is(err, unix.ENOENT); err = unix.Access(dir, unix.W_OK) {
+		dir = filepath.Dir(dir)
+	}
+	if err != nil {
+		return fmt.Errorf("cannot write in %s (%w): mount a volume there, or set statefile", dir, err)
+	}
+	return nil
+}

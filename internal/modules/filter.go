@@ -1,0 +1,63 @@
+package modules
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"time"
+
+	"autoban/internal/base/plural"
+	"autoban/internal/config"
+	"autoban/internal/daemon"
+	"autoban/watchers/filter"
+)
+
+// This file has what log files and the journal share.
+
+// readFilter tries each pattern by itself, so that an error names its line.
+func readFilter(s *config.Section) (spec filter.Spec) {
+	try := func(part filter.Spec) error {
+		_, err := filter.New(part)
+		return err
+	}
+	config.Get(s, "filter", &spec.Name, func(name string) (string, error) { return name, try(filter.Spec{Name: name}) })
+	config.GetAll(s, "match", config.Verbatim, &spec.Match, func(text string) ([]string, error) {
+		return []string{text}, try(filter.Spec{Match: []string{text}})
+	})
+	config.GetAll(s, "contains", config.Verbatim, &spec.Contains, func(text string) ([]string, error) {
+		return []string{text}, try(filter.Spec{Contains: []string{text}})
+	})
+	config.GetAll(s, "ignore", config.Verbatim, &spec.Ignore, func(text string) ([]string, error) {
+		return []string{text}, try(filter.Spec{Name: "sshd", Ignore: []string{text}})
+	})
+	if s.Has("filter") == (s.Has("match") || s.Has("contains")) { // Both, or neither.
+		if err := try(spec); err != nil {
+			s.Fail("filter", "%v", err)
+		}
+	}
+	return spec
+}
+
+// backlogOf returns where a source keeps its place, and how far back it catches up. Other sections
+// decide both, so it adds them to the source's digest.
+func (c *Config) backlogOf(source *daemon.Source) (bookmark string, maxAge time.Duration, err error) {
+	policy, err := c.FindPolicy(source.Policy)
+	if err != nil {
+		return "", 0, err
+	}
+	bookmark = c.Beside(source.Name + ".bookmark")
+	source.Digest = sha256.Sum256(fmt.Append(nil, source.Digest, bookmark, policy.WatchTime))
+	return bookmark, policy.WatchTime, nil
+}
+
+// recognition fails if a filter knows none of a log's lines, which is how detection dies unnoticed.
+func recognition(spec filter.Spec, recognised, lines int, cure string) (string, error) {
+	subject := "the filter " + spec.Name + " recognises"
+	if spec.Name == "" {
+		subject = "the patterns match"
+	}
+	if recognised == 0 {
+		return "", fmt.Errorf("%s none of the last %s: %s, and try the filter with autoban scan --lines",
+			subject, plural.Count(lines, "line"), cure)
+	}
+	return fmt.Sprintf("%s %d of the last %s", subject, recognised, plural.Count(lines, "line")), nil
+}

@@ -1,0 +1,64 @@
+package modules
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"autoban/internal/config"
+	"autoban/internal/daemon"
+	"autoban/watchers/journal"
+)
+
+// A Journal is one [journal.NAME] section.
+type Journal struct {
+	daemon.Source
+	Follow journal.Config
+}
+
+func (c *Config) readJournal(s *config.Section) {
+	var follow journal.Config
+	var units, identifiers, fields []journal.Match
+	config.GetAll(s, "unit", config.Plain, &units, config.List(journal.Unit))
+	config.GetAll(s, "identifier", config.Plain, &identifiers, config.List(func(name string) (journal.Match, error) {
+		return journal.Identifier(name), nil
+	}))
+	config.GetAll(s, "field", config.Verbatim, &fields, func(text string) ([]journal.Match, error) {
+		match, err := journal.Field(text)
+		return []journal.Match{match}, err
+	})
+	follow.Selection = slices.Concat(units, identifiers, fields)
+	config.Get(s, "directory", &follow.Directory, s.Path)
+	follow.Filter = readFilter(s)
+	c.modules = append(c.modules, Journal{c.readSource(s, "journal"), follow})
+}
+
+func (j Journal) tasks(c *Config, p *process) (_ []daemon.Task, err error) {
+	j.Follow.Log = p.Log.With("source", j.Name)
+	j.Follow.Bookmark, j.Follow.MaxAge, err = c.backlogOf(&j.Source)
+	if err != nil {
+		return nil, err
+	}
+	w, err := journal.New(j.Follow)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", j.Name, err)
+	}
+	return []daemon.Task{daemon.Watch(j.Source, w)}, nil
+}
+
+func (j Journal) probes(*Config) []Probe {
+	return []Probe{{j.Name, func(ctx context.Context) (string, error) { return probeJournal(ctx, j.Follow) }}}
+}
+
+func probeJournal(ctx context.Context, follow journal.Config) (string, error) {
+	w, err := journal.New(follow)
+	if err != nil {
+		return "", err
+	}
+	sample, err := w.Check(ctx)
+	if err != nil || sample.Entries == 0 {
+		return "readable, but no entry fits the selection so far", err
+	}
+	return recognition(follow.Filter, sample.Recognised, sample.Entries,
+		"check the selection and, for a built-in filter, that the program logs as root or its own account")
+}

@@ -1,0 +1,74 @@
+package modules
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"autoban/internal/base/plural"
+	"autoban/internal/config"
+	"autoban/internal/daemon"
+	"autoban/watchers/logfile"
+)
+
+// A Log is one [log.NAME] section.
+type Log struct {
+	daemon.Source
+	Follow logfile.Config
+}
+
+func (c *Config) readLog(s *config.Section) {
+	var follow logfile.Config
+	config.GetAll(s, "file", config.Plain, &follow.Patterns, func(text string) ([]string, error) { return parseGlobs(s, text) })
+	if !s.Has("file") {
+		s.Fail("file", "name the log, such as /var/log/auth.log")
+	}
+	follow.Filter = readFilter(s)
+	config.Get(s, "poll", &follow.Poll, config.TimeOrZero)
+	c.modules = append(c.modules, Log{c.readSource(s, "log"), follow})
+}
+
+// parseGlobs parses paths or globs. Only commas set them apart, since a path may hold spaces.
+func parseGlobs(s *config.Section, text string) (patterns []string, err error) {
+	for name := range strings.SplitSeq(text, ",") {
+		pattern, err := s.Path(strings.TrimSpace(name))
+		if err == nil {
+			err = logfile.CheckPattern(pattern)
+		}
+		if err != nil {
+			return nil, err
+		}
+		patterns = append(patterns, pattern)
+	}
+	return patterns, nil
+}
+
+func (l Log) tasks(c *Config, p *process) (_ []daemon.Task, err error) {
+	l.Follow.Log, l.Follow.UpSince = p.Log.With("source", l.Name), p.Started
+	l.Follow.Bookmark, l.Follow.MaxAge, err = c.backlogOf(&l.Source)
+	if err != nil {
+		return nil, err
+	}
+	w, err := logfile.New(l.Follow)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", l.Name, err)
+	}
+	return []daemon.Task{daemon.Watch(l.Source, w)}, nil
+}
+
+func (l Log) probes(*Config) []Probe {
+	return []Probe{{l.Name + " " + strings.Join(l.Follow.Patterns, ", "), func(context.Context) (string, error) { return probeLog(l.Follow) }}}
+}
+
+func probeLog(follow logfile.Config) (string, error) {
+	w, err := logfile.New(follow)
+	if err != nil {
+		return "", err
+	}
+	sample, err := w.Check()
+	if err != nil || sample.Lines == 0 {
+		return "readable, and empty so far", err
+	}
+	found, err := recognition(follow.Filter, sample.Recognised, sample.Lines, "check that the program logs here")
+	return plural.Count(sample.Files, "file") + "; " + found, err
+}

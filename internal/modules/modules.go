@@ -1,0 +1,125 @@
+// Package modules joins the configuration to the features. Each kind of section has a file here that holds its
+// keys, its tasks for the daemon and its probes for autoban check. The commands load the configuration through it.
+package modules
+
+import (
+	"cmp"
+	"context"
+	"path/filepath"
+	"slices"
+
+	"autoban/internal/base/asteriskconf"
+	"autoban/internal/base/logging"
+	"autoban/internal/config"
+	"autoban/internal/core/policies"
+	"autoban/internal/daemon"
+	"autoban/internal/output/fleet"
+	"autoban/internal/output/metrics"
+)
+
+// kinds is in the order of reading: a reader may rely on what those above it have set.
+func (c *Config) kinds() []config.Kind {
+	return []config.Kind{
+		{Name: "general", Read: c.readGeneral},
+		{Name: "nftables", Read: c.readNftables},
+		{Name: "mail", Read: c.readMail},
+		{Name: "autoban", Read: c.readAutoban},
+		{Name: "policy", Read: c.readNamedPolicy, Naming: config.Named},
+		c.sourceKind("asmanager", c.readAMI, config.MayBeNamed),
+		c.sourceKind("log", c.readLog, config.Named),
+		c.sourceKind("journal", c.readJournal, config.Named),
+		c.sourceKind("blocklistd", c.readBlocklistd, config.Unnamed),
+		{Name: "redis", Read: c.readRedis, Switchable: true},
+		c.sourceKind("local", c.readNetbanLocal, config.Unnamed),
+		{Name: "asban", Read: c.readASBan, Switchable: true},
+		c.sourceKind("net", c.readNetbanNet, config.Unnamed),
+		{Name: "metrics", Read: c.readMetrics, Switchable: true},
+	}
+}
+
+// A Config is a whole configuration. Nothing changes it once it is loaded.
+type Config struct {
+	daemon.Config
+	Redis *fleet.Redis // nil if there is no such section
+	ASBan *ASBan       // likewise
+
+	modules     []module
+	mail        mailSettings
+	drafts      map[*policies.Policy]*policyDraft
+	sourceKinds []string
+}
+
+// A module is a section that has been read, or a part that every configuration has.
+type module interface {
+	// tasks opens nothing, since a reload may yet be refused.
+	tasks(*Config, *process) ([]daemon.Task, error)
+	probes(*Config) []Probe
+}
+
+// All returns the modules of one type, such as the AMI sections.
+func All[M module](c *Config) (found []M) {
+	for _, m := range c.modules {
+		if m, ok := m.(M); ok {
+			found = append(found, m)
+		}
+	}
+	return found
+}
+
+// Load reads the configuration that config.Find finds.
+func Load(path string) (*Config, error) {
+	in, err := config.Find(path)
+	if err != nil {
+		return nil, err
+	}
+	return Parse(in.Path, in.Content, in.Environ)
+}
+
+// Parse reads the content of the file at path, and an environment in the form of os.Environ.
+// The error lists every bad value, and comes with all that could be read.
+func Parse(path, content string, environ []string) (*Config, error) {
+	in := config.Input{Path: path, Content: content, Environ: environ}
+	c := defaults(in)
+	file := config.Read(in, c.kinds(), Keys)
+	c.Path, c.Absent = path, path == "" && file.Empty()
+	if !c.Absent && !slices.ContainsFunc(c.sourceKinds, file.Has) {
+		c.readAMI(file.Blank("asmanager")) // AutoBan's configuration need not name its one source.
+	}
+	c.linkSequels()
+	c.checkActions()
+	c.Warnings = file.Warnings
+	return c, file.Err()
+}
+
+// Keys returns the known keys of each kind of section.
+func Keys() map[string][]string { return config.Keys(defaults(config.Input{}).kinds()) }
+
+func defaults(in config.Input) *Config {
+	c := &Config{modules: []module{basics{}, peers{}, reports{}, outputs{}}, mail: defaultMail()}
+	c.Enabled, c.LogFormat = true, logging.Text
+	c.Table, c.IPv6Prefix, c.PeerDir = "autoban", 64, asteriskconf.DefaultDir
+	c.StateFile = filepath.Join(cmp.Or(in.Variable("DOCKER_NFT_DIR"), "/etc/nftables.d"), cmp.Or(in.Variable("DOCKER_NFT_FILE"), "autoban.nft"))
+	c.addDefaultPolicy()
+	return c
+}
+
+// A Probe tries one thing that the configuration names, and changes nothing. It returns a few words on
+// what it found, or an error that says what to do.
+type Probe struct {
+	Name string
+	Try  func(context.Context) (found string, err error)
+}
+
+// Probes lists what autoban check tries.
+func (c *Config) Probes() (probes []Probe) {
+	for _, m := range c.modules {
+		probes = append(probes, m.probes(c)...)
+	}
+	return probes
+}
+
+// A process is the running daemon, with what modules keep from one configuration to the next.
+type process struct {
+	*daemon.Daemon
+	metrics *metrics.Metrics
+}

@@ -1,0 +1,159 @@
+package modules
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"autoban/internal/base/control"
+	"autoban/internal/core/judge"
+	"autoban/internal/core/policies"
+	"autoban/internal/daemon"
+	"autoban/internal/output/enforce"
+	"autoban/internal/output/notice"
+	"autoban/nftstate"
+)
+
+// outputs are the enforcers, mailings and webhooks that the actions of all policies add up to.
+type outputs struct{}
+
+func (outputs) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
+	site := siteOf(c, p.Intact, p.Log)
+	site.Reloaded = len(p.Tasks()) > 0
+	for _, e := range enforce.WithRetired(enforcersOf(c), site.Ledgers) {
+		t := daemon.Task{Name: e.String(), Wants: enforce.Outcomes, Acts: true}
+		t.Run = func(ctx context.Context, from daemon.Wiring) error { return e.Run(ctx, site, from.Feed) }
+		if len(e.Policies) == 0 {
+			t.Wants = []judge.Outcome{} // It ends by itself, and nobody would empty its feed.
+		}
+		tasks = append(tasks, t)
+	}
+	// These run on through a reload, since they hold what is still to be sent.
+	for i, m := range mailingsOf(c) {
+		tasks = append(tasks, daemon.Task{
+			Name: fmt.Sprint("mail ", i+1), Wants: notice.Outcomes, Acts: true,
+			Digest: sha256.Sum256(fmt.Appendf(nil, "%x %q %q", c.mail.digest, m.To, m.Policies)),
+			Run:    func(ctx context.Context, from daemon.Wiring) error { m.Run(ctx, from.Feed, p.Log); return nil },
+		})
+	}
+	for i, w := range webhooksOf(c) {
+		tasks = append(tasks, daemon.Task{
+			Name: fmt.Sprint("webhook ", i+1), Wants: notice.Outcomes, Acts: true,
+			Digest: sha256.Sum256(fmt.Appendf(nil, "%q %q", w.URL, w.Policies)),
+			Run:    func(ctx context.Context, from daemon.Wiring) error { w.Run(ctx, from.Feed, p.Log); return nil },
+		})
+	}
+	return tasks, nil
+}
+
+func siteOf(c *Config, intact func(*nftstate.Table) (bool, error), log *slog.Logger) enforce.Site {
+	return enforce.Site{Ruleset: c.Ruleset(), Ledgers: c.Beside("enforced"), Intact: intact, Log: log}
+}
+
+// Enforce stands in for a daemon that is not running: it brings the other enforcers up to date, once.
+func (c *Config) Enforce(ctx context.Context, log *slog.Logger) error {
+	enforcers := enforcersOf(c)
+	if len(enforcers) == 0 || c.Enabled && control.Running(c.Table) {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Minute)
+	defer cancel()
+	site := siteOf(c, (*nftstate.Table).Installed, log)
+	enforcers = enforce.WithRetired(enforcers, site.Ledgers)
+	faults := make([]error, len(enforcers))
+	var group sync.WaitGroup
+	for i, e := range enforcers {
+		group.Go(func() {
+			if err := e.Run(ctx, site, nil); err != nil {
+				faults[i] = fmt.Errorf("%s: %w", e, err)
+			}
+		})
+	}
+	group.Wait()
+	return errors.Join(faults...)
+}
+
+// shared returns the item that is like a fresh one, which it adds if there is none.
+func shared[T any](items *[]T, fresh T, like func(T) bool) *T {
+	i := slices.IndexFunc(*items, like)
+	if i < 0 {
+		i, *items = len(*items), append(*items, fresh)
+	}
+	return &(*items)[i]
+}
+
+func enforcersOf(c *Config) (enforcers []enforce.Enforcer) {
+	for _, p := range c.Policies {
+		for _, target := range c.Actions(p).Targets() {
+			e := shared(&enforcers, enforce.Enforcer{Target: target}, func(e enforce.Enforcer) bool { return e.Target == target })
+			e.Policies, e.Check = append(e.Policies, p.Name), cmp.Or(e.Check, c.Actions(p).Check)
+			e.Timeout = max(e.Timeout, cmp.Or(c.Actions(p).CommandTimeout, enforce.DefaultTimeout))
+		}
+	}
+	return enforcers
+}
+
+func mailingsOf(c *Config) (mailings []notice.Mailing) {
+	for _, p := range c.Policies {
+		if to := c.Actions(p).MailTo; len(to) > 0 {
+			m := shared(&mailings, notice.Mailing{Mail: c.mail.Mail, To: to}, func(m notice.Mailing) bool { return slices.Equal(m.To, to) })
+			m.Policies = append(m.Policies, p.Name)
+		}
+	}
+	return mailings
+}
+
+func webhooksOf(c *Config) (webhooks []notice.Webhook) {
+	for _, p := range c.Policies {
+		if url := c.Actions(p).Webhook; url != nil {
+			w := shared(&webhooks, notice.Webhook{URL: url}, func(w notice.Webhook) bool { return w.URL.String() == url.String() })
+			w.Policies = append(w.Policies, p.Name)
+		}
+	}
+	return webhooks
+}
+
+func (outputs) probes(c *Config) (probes []Probe) {
+	for _, e := range enforcersOf(c) {
+		probes = append(probes, Probe{e.String(), func(context.Context) (string, error) {
+			found, err := e.Probe(c.Ruleset())
+			return found + undropped(c, e), err
+		}})
+	}
+	briefly := func(name string, try func(context.Context) (string, error)) {
+		probes = append(probes, Probe{name, func(ctx context.Context) (string, error) {
+			ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+			defer cancel()
+			return try(ctx)
+		}})
+	}
+	for _, m := range mailingsOf(c) {
+		briefly("mailto "+strings.Join(m.To, ", "), m.Check)
+	}
+	for _, w := range webhooksOf(c) {
+		briefly("webhook "+w.URL.Host, w.Check)
+	}
+	return probes
+}
+
+// undropped remarks on a set whose policy leaves the other family of addresses to nobody.
+func undropped(c *Config, e enforce.Enforcer) string {
+	for _, p := range c.Policies {
+		covers := func(t enforce.Target) bool { return t.Ban != "" || t.IPv6 != e.IPv6 }
+		if slices.Contains(e.Policies, p.Name) && p.NoDrop && !slices.ContainsFunc(c.Actions(p).Targets(), covers) {
+			other := 6
+			if e.IPv6 {
+				other = 4
+			}
+			return fmt.Sprintf("; nothing drops IPv%d for policy %s: add set%[1]d or ipset%[1]d, or drop = yes", other, policies.Label(p.Name))
+		}
+	}
+	return ""
+}

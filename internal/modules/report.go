@@ -1,0 +1,122 @@
+package modules
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/netip"
+
+	"autoban/internal/base/control"
+	"autoban/internal/base/safefile"
+	"autoban/internal/core/editor"
+	"autoban/internal/core/judge"
+	"autoban/internal/core/policies"
+	"autoban/internal/core/spared"
+	"autoban/internal/daemon"
+	"autoban/watchers"
+)
+
+// A Report is an event from autoban report.
+type Report struct {
+	Kind    watchers.Kind `json:"kind"`
+	Addr    netip.Addr    `json:"addr"`
+	Policy  string        `json:"policy"`
+	Account string        `json:"account"`
+}
+
+const reportSource = "report"
+
+func (r Report) event(c *policies.Settings) (watchers.Event, error) {
+	p, err := c.FindPolicy(r.Policy)
+	switch {
+	case err != nil:
+		return watchers.Event{}, err
+	case p.PerPort():
+		return watchers.Event{}, fmt.Errorf("%s takes only what comes through its socket", p.Name)
+	case r.Kind > watchers.Success || !r.Addr.IsValid():
+		return watchers.Event{}, errors.New("the report has no known kind, or no address")
+	}
+	e := watchers.Event{Addr: r.Addr, Kind: r.Kind, Policy: p.Name, Account: r.Account}
+	if r.Kind == watchers.Abuse {
+		e.Reason = "abuse"
+	}
+	return e, nil
+}
+
+// reports is the module that takes what autoban report sends. It has no section: every daemon has it.
+type reports struct{}
+
+func (reports) probes(*Config) []Probe { return nil }
+
+func (reports) tasks(_ *Config, p *process) ([]daemon.Task, error) {
+	d := p.Daemon
+	run := func(ctx context.Context, _ daemon.Wiring) error {
+		sink := d.Judge.Sink(reportSource)
+		defer control.Handle(d.Control, reportSource, func(r Report) (decided bool, err error) {
+			event, err := r.event(&d.Config().Settings)
+			if err != nil {
+				return false, err
+			}
+			ctx := context.WithoutCancel(ctx) // The judge outlives its tasks.
+			return true, errors.Join(sink.Put(ctx, event), sink.Sync(ctx))
+		})()
+		<-ctx.Done()
+		return nil
+	}
+	return []daemon.Task{{Name: reportSource, Digest: daemon.Unchanging, Run: run}}, nil
+}
+
+// Submit returns once a report is decided: by the daemon, so that its log and actions follow, or else here.
+func (c *Config) Submit(ctx context.Context, r Report, log *slog.Logger) error {
+	event, err := r.event(&c.Settings)
+	if err != nil {
+		return editor.Mistakef("%w", err)
+	} else if !c.Enabled {
+		return errors.New("nothing is counted, since enabled = no")
+	}
+	if _, err := control.Ask[bool](ctx, c.Table, reportSource, r); !errors.Is(err, control.ErrNotRunning) {
+		return err
+	}
+	if err := decideAlone(ctx, c, event, log); err != nil {
+		return err
+	}
+	return c.Enforce(ctx, log)
+}
+
+func decideAlone(ctx context.Context, c *Config, event watchers.Event, log *slog.Logger) error {
+	ed, err := editor.Open(&c.Settings, log)
+	if err != nil {
+		return err
+	}
+	defer ed.Close()
+	// Two that raise one count at once would both write the same number. Where there can be no lock, that is risked.
+	unlock, _ := safefile.Lock(ctx, c.Beside("report.lock"))
+	defer unlock()
+	never, err := spared.Read(c.Spared())
+	if err != nil {
+		return err
+	}
+	j := judge.New(ed.Table, never, c.JudgeSettings(), log)
+	if _, err := j.Census.Recount(ed.Table.Snapshot); err != nil { // For maxjailed and maxwatched.
+		return err
+	}
+	feed := j.Subscribe(judge.Ignored, judge.Counted, judge.Jailed, judge.Excused, judge.Trusted, judge.Spared, judge.Full)
+	j.Sink(reportSource).Offer(event)
+	ended, end := context.WithCancel(ctx)
+	end()
+	j.Run(ended, func() {}) // It empties its queue first.
+
+	verdicts, _ := feed.Take()
+	if len(verdicts) == 0 && event.Kind != watchers.Success {
+		return errors.New("the report was not recorded")
+	}
+	a := c.announcer(log, never)
+	for _, v := range verdicts {
+		a.Announce(v)
+	}
+	if err := ed.Save(); err != nil {
+		log.Warn("the report has counted, but the state file is not saved", "error", err)
+	}
+	return nil
+}

@@ -1,0 +1,60 @@
+package modules
+
+import (
+	"context"
+	"os"
+
+	"autoban/internal/daemon"
+)
+
+// RunOptions are what the command line gives the daemon.
+type RunOptions struct {
+	ConfigPath      string
+	Verbose, DryRun bool
+	FlushPorts      bool             // start without blocklistd's entries
+	Reload          <-chan os.Signal // SIGHUP
+}
+
+// Run is the daemon. It serves until the context ends.
+func Run(ctx context.Context, options RunOptions) error {
+	p := new(process)
+	load := func() (*daemon.Config, error) {
+		c, err := Load(options.ConfigPath)
+		if err != nil {
+			return nil, err
+		}
+		c.Verbose = c.Verbose || options.Verbose
+		if options.DryRun {
+			// Its sets are in tables of their own, with no rules and no state file.
+			c.DryRun, c.Table, c.StateFile = true, c.Table+"_dry", ""
+		}
+		c.Plan = func(d *daemon.Daemon) ([]daemon.Task, error) {
+			p.Daemon = d
+			return c.tasks(p)
+		}
+		return &c.Config, nil
+	}
+	daemonOptions := daemon.Options{Load: load, Reload: options.Reload}
+	if options.FlushPorts {
+		daemonOptions.Prepare = flushPorts
+	}
+	return daemon.Run(ctx, daemonOptions)
+}
+
+func (c *Config) tasks(p *process) (tasks []daemon.Task, err error) {
+	if !c.Enabled {
+		return nil, nil
+	}
+	for _, m := range c.modules {
+		more, err := m.tasks(c, p)
+		if err != nil {
+			return nil, err
+		}
+		for _, t := range more {
+			if !t.Acts || !c.DryRun {
+				tasks = append(tasks, t)
+			}
+		}
+	}
+	return tasks, nil
+}

@@ -1,0 +1,154 @@
+package modules
+
+import (
+	"context"
+	"fmt"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"autoban/internal/base/addrlist"
+	"autoban/internal/base/asteriskconf"
+	"autoban/internal/base/hostname"
+	"autoban/internal/config"
+	"autoban/internal/core/editor"
+	"autoban/internal/core/spared"
+	"autoban/internal/daemon"
+	"autoban/nftstate"
+)
+
+func (c *Config) readWhitelist(s *config.Section) {
+	s.Each("whitelist", config.Plain, func(text string) error {
+		for word := range addrlist.Entries(text) {
+			// A word with no dot is more likely a slip, as in "192.0.2.1 to 192.0.2.9", than a name.
+			if hostname.Valid(word) && strings.Contains(strings.TrimSuffix(word, "."), ".") {
+				if name := hostname.New(word, ""); !slices.Contains(c.WhitelistNames, name) {
+					c.WhitelistNames = append(c.WhitelistNames, name)
+				}
+				continue
+			}
+			nets, err := addrlist.Parse(word)
+			if err != nil {
+				return fmt.Errorf("%w; a host name such as office.example.net will also do", err)
+			}
+			c.Whitelist = append(c.Whitelist, nets...)
+		}
+		return nil
+	})
+}
+
+func (c *Config) readPeers(s *config.Section) {
+	config.Get(s, "peers", &c.PeerDir, func(text string) (string, error) {
+		on, err := config.Bool(text)
+		switch {
+		case err != nil:
+			dir, err := s.Path(text)
+			return filepath.Clean(dir), err
+		case on:
+			return asteriskconf.DefaultDir, nil
+		}
+		return "", nil
+	})
+}
+
+// peers is the module that reads the peers and resolves names.
+type peers struct{}
+
+// Its task has no digest, so a reload reads the peers and resolves all names again.
+func (peers) tasks(c *Config, p *process) ([]daemon.Task, error) {
+	return []daemon.Task{{Name: "peers and names", Run: func(ctx context.Context, _ daemon.Wiring) error {
+		var freed []netip.Prefix
+		return p.Judge.Spared.Refresh(ctx, c.Spared(), p.Log, func() error {
+			if len(c.WhitelistNames) > 0 {
+				if err := p.ClaimWhitelist(); err != nil {
+					return err
+				}
+			}
+			nets := p.Judge.Spared.Networks()
+			fresh := slices.DeleteFunc(slices.Clone(nets), func(net netip.Prefix) bool { return slices.Contains(freed, net) })
+			freed = nets
+			return p.free(c, fresh)
+		})
+	}}}, nil
+}
+
+// free lifts what was decided before nets were spared. It uses a connection of its own, so the enforcers, the
+// fleet and the state file hear of it as they do of autoban del.
+func (p *process) free(c *Config, nets []netip.Prefix) error {
+	if len(nets) == 0 {
+		return nil
+	}
+	p.Judge.Hold(func() {}) // A decision that is under way may go by the old list.
+	return c.WithTable(func(table *nftstate.Table) error {
+		freed, err := editor.Free(table, nets)
+		for _, e := range freed {
+			if e.Set.Role == nftstate.Jail {
+				p.Log.Info("freed", "addr", addrlist.Format(e.Net), "set", e.Set.String(), "because", p.Judge.Spared.Why(e.Net))
+			}
+		}
+		if err == nil && c.ASBan != nil {
+			_, err = table.Remove(nftstate.Set{Role: nftstate.ASBan}, nets...)
+		}
+		return err
+	})
+}
+
+func (peers) probes(c *Config) (probes []Probe) {
+	_, err := os.Stat(c.PeerDir)
+	if c.PeerDir != "" && (err == nil || c.PeerDir != asteriskconf.DefaultDir || len(All[AMI](c)) > 0) {
+		probes = append(probes, Probe{"peers", func(ctx context.Context) (string, error) { return probePeers(ctx, c) }})
+	}
+	for _, name := range c.WhitelistNames {
+		probes = append(probes, Probe{"whitelist " + name.Host, func(ctx context.Context) (string, error) {
+			return describeNames(ctx, c, []hostname.Name{name})[name], nil
+		}})
+	}
+	return probes
+}
+
+// probePeers fails only on a directory that the user has named. All else is a warning, since bans go on.
+func probePeers(ctx context.Context, c *Config) (string, error) {
+	peers := spared.ReadPeers(c.PeerDir)
+	if _, err := os.Stat(c.PeerDir); err != nil && c.PeerDir != asteriskconf.DefaultDir {
+		return "", peers.Problems[0]
+	}
+	names := describeNames(ctx, c, spared.Names(peers.List))
+	var lines []string
+	for _, p := range peers.List {
+		if p.Net.IsValid() {
+			lines = append(lines, addrlist.Format(p.Net)+" from "+p.Where())
+		} else {
+			lines = append(lines, fmt.Sprintf("%s (%s) from %s", p.Name.Host, names[p.Name], p.Where()))
+		}
+	}
+	if len(lines) == 0 {
+		lines = append(lines, "found none in "+c.PeerDir+": put your providers and trunks on the whitelist, by address or name, "+
+			"or name Asterisk's configuration directory with the key peers")
+	}
+	for _, problem := range peers.Problems {
+		lines = append(lines, "warning: "+problem.Error())
+	}
+	return strings.Join(lines, "\n"), nil
+}
+
+// describeNames resolves names, and says in a few words what came of each.
+func describeNames(ctx context.Context, c *Config, names []hostname.Name) map[hostname.Name]string {
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	cache, _ := hostname.OpenCache(c.Spared().CacheFile) // The daemon replaces a damaged one.
+	texts := map[hostname.Name]string{}
+	for a := range cache.Ask(ctx, names) {
+		switch addrs := strings.Trim(fmt.Sprint(a.Addrs), "[]"); {
+		case a.Err == nil:
+			texts[a.Name] = addrs
+		case addrs == "":
+			texts[a.Name] = fmt.Sprintf("warning: it does not resolve, and has no address yet: %v", a.Err)
+		default:
+			texts[a.Name] = fmt.Sprintf("warning: it does not resolve, and keeps %s: %v", addrs, a.Err)
+		}
+	}
+	return texts
+}

@@ -1,0 +1,147 @@
+// Package announce writes verdicts to the log, for the daemon and for autoban report.
+package announce
+
+import (
+	"context"
+	"log/slog"
+	"net/netip"
+	"time"
+
+	"autoban/internal/base/addrlist"
+	"autoban/internal/base/duration"
+	"autoban/internal/base/template"
+	"autoban/internal/core/judge"
+	"autoban/internal/core/policies"
+	"autoban/internal/core/spared"
+	"autoban/internal/output/notice"
+	"autoban/nftstate"
+	"autoban/watchers"
+)
+
+// An Announcer is not safe for concurrent use.
+type Announcer struct {
+	Log             *slog.Logger
+	Spared          *spared.List
+	Verbose, DryRun bool
+	Lines           map[string]Line // by policy
+
+	saidSpared time.Time
+	named      map[failingAccount]time.Time // when each was last logged
+}
+
+// A Line says how a policy's jailings are logged. The zero value is the usual line.
+type Line struct {
+	Template template.Template
+	Level    slog.Level
+}
+
+type failingAccount struct {
+	source  netip.Prefix
+	account string
+}
+
+// Outcomes returns those of the verdicts that it logs.
+func (a *Announcer) Outcomes() []judge.Outcome {
+	wants := []judge.Outcome{judge.Jailed, judge.Adopted, judge.Spared, judge.Full, judge.Excused}
+	if a.Verbose {
+		wants = append(wants, judge.Counted, judge.Ignored, judge.Trusted, judge.Forgiven)
+	}
+	return wants
+}
+
+// Announce logs a verdict.
+func (a *Announcer) Announce(v *judge.Verdict) {
+	if a.Verbose && v.Outcome != judge.Full && v.Outcome != judge.Adopted {
+		a.detail(v)
+	}
+	switch v.Outcome {
+	case judge.Jailed:
+		a.jailing(v)
+	case judge.Adopted:
+		a.write(slog.LevelInfo, "adopted", v, slog.String("sentence", duration.Term(v.Element.Timeout)), slog.String("note", v.Element.Comment))
+	case judge.Spared:
+		if v.Time.Sub(a.saidSpared) >= 10*time.Minute {
+			a.saidSpared = v.Time
+			a.write(slog.LevelWarn, "failing, but never jailed", v, slog.String("because", a.Spared.Why(v.Element.Net)))
+		}
+	case judge.Full:
+		a.full(v.Element.Set)
+	case judge.Excused:
+		a.nameAccount(v)
+	}
+}
+
+// nameAccount tells the admin once an hour which phone to mend.
+func (a *Announcer) nameAccount(v *judge.Verdict) {
+	const maxNamed = 4096
+	key := failingAccount{v.Element.Net, v.Event.Account}
+	if key.account == "" || v.Time.Sub(a.named[key]) < time.Hour {
+		return
+	}
+	if a.named == nil || len(a.named) >= maxNamed {
+		a.named = map[failingAccount]time.Time{}
+	}
+	a.named[key] = v.Time
+	a.write(slog.LevelWarn, "an account keeps failing from a trusted source: mend the device that uses it", v)
+}
+
+// maxLines bounds what one "message repeated N times" makes.
+const maxLines = 1000
+
+func (a *Announcer) detail(v *judge.Verdict) {
+	what := "failure"
+	if v.Event.Kind == watchers.Success {
+		what = "success"
+	} else if v.Event.Part == watchers.Retry {
+		what = "retry"
+	}
+	for range min(v.Event.Count, maxLines) {
+		a.write(slog.LevelDebug, what, v, slog.String("outcome", v.Outcome.String()))
+	}
+}
+
+// jailing writes one line, whatever its level: the policy's template, or else the usual one.
+func (a *Announcer) jailing(v *judge.Verdict) {
+	own := a.Lines[v.Event.Policy]
+	what := "jailed"
+	if a.DryRun {
+		what = "would be jailed"
+	}
+	line := slog.NewRecord(v.Time, own.Level, what, 0)
+	switch text := own.Template.Fill((*notice.Notice)(v).Field); {
+	case own.Template.Empty():
+		line.AddAttrs(describe(v, slog.String("sentence", duration.Term(v.Element.Timeout)),
+			slog.Int("failures", v.Element.Note().Failures), slog.Bool("repeat", v.Repeat))...)
+	case a.DryRun:
+		line.Message += ": " + text
+	default:
+		line.Message = text
+	}
+	_ = a.Log.Handler().Handle(context.Background(), line)
+}
+
+func (a *Announcer) full(set nftstate.Set) {
+	message := "the set has reached maxwatched, and takes no newcomers until there is room"
+	if set.Role == nftstate.Jail {
+		message = "the jail has reached maxjailed: nobody more is jailed until there is room; are sources forged?"
+	}
+	a.Log.Warn(message, "set", set.String(), "policy", policies.Label(set.Policy))
+}
+
+func (a *Announcer) write(level slog.Level, message string, v *judge.Verdict, details ...slog.Attr) {
+	a.Log.LogAttrs(context.Background(), level, message, describe(v, details...)...)
+}
+
+func describe(v *judge.Verdict, details ...slog.Attr) []slog.Attr {
+	attrs := append(make([]slog.Attr, 0, 10), slog.String("addr", addrlist.Format(v.Element.Net)))
+	attrs = append(append(attrs, details...), slog.String("policy", policies.Label(v.Event.Policy)))
+	for _, optional := range [...]slog.Attr{
+		slog.String("port", v.Element.Port.String()), slog.String("source", v.Event.Source),
+		slog.String("reason", v.Event.Reason), slog.String("account", v.Event.Account),
+	} {
+		if optional.Value.String() != "" {
+			attrs = append(attrs, optional)
+		}
+	}
+	return attrs
+}

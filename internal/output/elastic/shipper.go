@@ -1,0 +1,205 @@
+package elastic
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"net/netip"
+	"regexp"
+	"time"
+
+	"github.com/elastic/go-elasticsearch/v8/esapi"
+
+	"autoban/internal/base/geo"
+)
+
+const (
+	batchSize = 1000
+	linger    = 500 * time.Millisecond // lets a batch gather
+	maxPause  = 30 * time.Second
+	lastCall  = 2 * time.Second // for what is still queued at the end
+)
+
+// ParseStream returns name if it is empty or can be that of a data stream.
+func ParseStream(name string) (string, error) {
+	if !regexp.MustCompile(`^([a-z0-9][a-z0-9_.-]{0,199})?$`).MatchString(name) {
+		return "", fmt.Errorf("%q cannot name a data stream: use small letters, digits, dots and dashes", name)
+	}
+	return name, nil
+}
+
+// A Queue holds the records that wait to be shipped, up to a bound of its own.
+type Queue interface {
+	Ready() <-chan struct{}
+	Take() []Record
+	Lost() uint64 // how many have found it full
+}
+
+// A Shipper writes records to a data stream in bulk.
+type Shipper struct {
+	Client *Client
+	Queue  Queue
+	Stream string
+	Host   string     // goes into each document
+	MMDB   []geo.File // to add each source's AS and country from
+	Log    *slog.Logger
+
+	taken       []Record
+	batch       [][]byte // bulk actions that have yet to succeed
+	hasTemplate bool
+	trouble     map[string]bool
+}
+
+// Run ships until the context ends, and then tries briefly to ship what is left.
+func (s *Shipper) Run(ctx context.Context) {
+	s.trouble = map[string]bool{}
+	for pause, lost := linger, s.Queue.Lost(); ctx.Err() == nil; {
+		if pause == linger {
+			select {
+			case <-s.Queue.Ready():
+			case <-ctx.Done():
+			}
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			continue
+		}
+		err := s.drain(ctx)
+		if ctx.Err() == nil {
+			s.report("cannot ship events, and will try again", err)
+		}
+		if pause = min(2*pause, maxPause); err != nil {
+			continue
+		}
+		if pause = linger; s.Queue.Lost() > lost {
+			s.Log.Warn("events found the queue full, and were not shipped", "count", s.Queue.Lost()-lost)
+			lost = s.Queue.Lost()
+		}
+	}
+	last, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastCall)
+	defer cancel()
+	if err := s.drain(last); err != nil {
+		s.Log.Warn("events were not shipped", "count", len(s.batch)+len(s.taken)+len(s.Queue.Take()), "error", err)
+	}
+}
+
+// drain ships what is left over from before, and then what is queued now.
+func (s *Shipper) drain(ctx context.Context) (err error) {
+	for queued := true; err == nil; {
+		switch n := min(len(s.taken), batchSize); {
+		case len(s.batch) > 0:
+			s.batch, err = s.send(ctx, s.batch)
+		case n > 0:
+			s.batch, s.taken = s.actions(s.taken[:n]), s.taken[n:]
+		case queued:
+			s.taken, queued = s.Queue.Take(), false
+		default:
+			s.taken = nil
+			return nil
+		}
+	}
+	return err
+}
+
+// report logs a trouble when it begins, and not again while it lasts.
+func (s *Shipper) report(what string, err error) {
+	if err != nil && !s.trouble[what] {
+		s.Log.Warn(what, "to", s.Client.String(), "error", err)
+	}
+	s.trouble[what] = err != nil
+}
+
+// actions gives each record an id, so that sending it again cannot store it twice.
+func (s *Shipper) actions(records []Record) [][]byte {
+	addrs := make([]netip.Addr, len(records))
+	for i, r := range records {
+		addrs[i] = r.Addr
+	}
+	places, err := geo.Locate(s.MMDB, addrs)
+	if s.report("shipping events without their AS and country", err); err != nil {
+		places = make([]geo.Place, len(addrs))
+	}
+	actions := make([][]byte, 0, len(records))
+	for i, r := range records {
+		doc, _ := json.Marshal(r.document(s.Host, places[i])) // It holds only plain values.
+		actions = append(actions, fmt.Appendf(nil, "{\"create\":{\"_id\":%q}}\n%s\n", rand.Text(), doc))
+	}
+	return actions
+}
+
+// send returns the actions that are worth sending again, and why.
+func (s *Shipper) send(ctx context.Context, actions [][]byte) (again [][]byte, err error) {
+	// Whatever went wrong, the cluster may come back empty.
+	defer func() { s.hasTemplate = err == nil }()
+	if !s.hasTemplate {
+		if err := s.installTemplate(ctx); err != nil {
+			return actions, fmt.Errorf("install the index template: %w", err)
+		}
+	}
+	body, err := s.Client.do(ctx, esapi.BulkRequest{
+		Index:  s.Stream,
+		Header: http.Header{"Content-Type": {"application/x-ndjson"}},
+		Body:   bytes.NewReader(bytes.Join(actions, nil)),
+	})
+	if err != nil {
+		return actions, err
+	}
+	outcomes, err := parseBulk(body, len(actions))
+	if err != nil {
+		return actions, err
+	}
+	var refused error
+	for i, outcome := range outcomes {
+		switch status := outcome.status; {
+		case status < http.StatusMultipleChoices, status == http.StatusConflict:
+		case status == http.StatusTooManyRequests, status >= http.StatusInternalServerError:
+			again, err = append(again, actions[i]), outcome
+		default:
+			refused = outcome
+		}
+	}
+	s.report("events were refused", refused)
+	return again, err
+}
+
+// installTemplate leaves a template of the same name as it is: the user may have added to it.
+func (s *Shipper) installTemplate(ctx context.Context) error {
+	_, err := s.Client.do(ctx, esapi.IndicesExistsIndexTemplateRequest{Name: s.Stream})
+	if statusOf(err) == http.StatusNotFound {
+		_, err = s.Client.do(ctx, esapi.IndicesPutIndexTemplateRequest{Name: s.Stream, Body: encode(template(s.Stream))})
+	}
+	if statusOf(err) == http.StatusForbidden {
+		s.report("shipping without a look at the index template, which needs the manage_index_templates privilege", err)
+		return nil
+	}
+	return err
+}
+
+// parseBulk returns the outcome of each action: the reply's own status is 200 even if all have failed.
+func parseBulk(body []byte, actions int) ([]*refusal, error) {
+	var reply struct {
+		Items []struct {
+			Create struct {
+				Status int
+				Error  cause
+			}
+		}
+	}
+	if err := json.Unmarshal(body, &reply); err != nil || len(reply.Items) != actions {
+		return nil, errors.New("the reply is cut short or not that of a bulk request")
+	}
+	outcomes := make([]*refusal, actions)
+	for i, item := range reply.Items {
+		if item.Create.Status == 0 {
+			return nil, errors.New("the reply has an item without a status")
+		}
+		outcomes[i] = &refusal{item.Create.Status, item.Create.Error}
+	}
+	return outcomes, nil
+}

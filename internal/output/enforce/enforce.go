@@ -1,0 +1,172 @@
+// Package enforce copies the jails to what else does the dropping: a set in the user's nftables firewall,
+// an ipset, or a pair of commands.
+//
+// The jails stay the record and the clock. A verdict or a timer only says which source to look at: the docket
+// reads what should be from the kernel, the ledger remembers what was done, and an agent makes up the difference.
+package enforce
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/json"
+	"fmt"
+	"log/slog"
+	"path/filepath"
+	"slices"
+	"sync"
+	"time"
+
+	"autoban/internal/base/template"
+	"autoban/internal/core/judge"
+	"autoban/nftstate"
+)
+
+// Outcomes are the verdicts that an Enforcer must hear.
+var Outcomes = []judge.Outcome{judge.Jailed, judge.Adopted, judge.Added, judge.Deleted}
+
+// A Target is what does the dropping: one of Set, IPSet and Ban. Policies that name equal ones share it.
+type Target struct {
+	Set   string `json:"set,omitempty"` // family, table and set
+	IPSet string `json:"ipset,omitempty"`
+	IPv6  bool   `json:"ipv6,omitempty"` // of either set
+
+	Ban    string `json:"ban_command,omitempty"`
+	Unban  string `json:"unban_command,omitempty"`
+	Policy string `json:"policy,omitempty"` // if the commands say {policy}, and so differ for each
+}
+
+// String names the target, without the arguments of a command: they may hold a secret.
+func (t Target) String() string {
+	family := "4"
+	if t.IPv6 {
+		family = "6"
+	}
+	if t.Set != "" {
+		return "set" + family + " " + t.Set
+	} else if t.IPSet != "" {
+		return "ipset" + family + " " + t.IPSet
+	}
+	var program string
+	if ban, _ := template.ParseCommand(t.Ban); len(ban) > 0 {
+		program = filepath.Base(ban[0].Fill(func(string) string { return "ip" }))
+	}
+	return "ban_command " + program + " " + t.id()[:6]
+}
+
+func (t Target) id() string {
+	text, _ := json.Marshal(t) // It has only strings and a flag.
+	return fmt.Sprintf("%.8x", sha256.Sum256(text))
+}
+
+// DefaultTimeout is how long a command may take, unless the configuration says otherwise.
+const DefaultTimeout = 30 * time.Second
+
+// An Enforcer keeps a target in step with the jails of some policies. With none, it releases all that it
+// has banned, and is done.
+type Enforcer struct {
+	Target
+	Policies []string
+	Check    string // a command that succeeds if a ban is in force
+	Timeout  time.Duration
+
+	after   []<-chan struct{} // closed when others have had their turn
+	hadTurn func()
+}
+
+// WithRetired adds an Enforcer with no policies for each other target that has a ledger in dir. Commands
+// wait for the retired ones, or else an old unban_command could undo the work of a new ban_command.
+func WithRetired(enforcers []Enforcer, dir string) []Enforcer {
+	var retired []Enforcer
+	var turns []<-chan struct{}
+	for _, target := range targetsIn(dir) {
+		if !slices.ContainsFunc(enforcers, func(e Enforcer) bool { return e.Target == target }) {
+			turn := make(chan struct{})
+			retired = append(retired, Enforcer{Target: target, Timeout: DefaultTimeout, hadTurn: sync.OnceFunc(func() { close(turn) })})
+			if target.Unban != "" {
+				turns = append(turns, turn)
+			}
+		}
+	}
+	all := retired
+	for _, e := range enforcers {
+		if e.Ban != "" {
+			e.after = turns
+		}
+		all = append(all, e)
+	}
+	return all
+}
+
+// A Site is where enforcers work.
+type Site struct {
+	Ruleset nftstate.Ruleset
+	Ledgers string // a directory
+	// Intact reports whether the tables can be believed. Those that are being restored lack some sentences.
+	Intact func(*nftstate.Table) (bool, error)
+	// Reloaded says that the daemon has run all along, so that new tables are no sign of a reboot.
+	Reloaded bool
+	Log      *slog.Logger
+}
+
+// Run works until the context ends. With no feed, it returns once it has brought the target up to date.
+func (e Enforcer) Run(ctx context.Context, site Site, feed *judge.Feed) error {
+	if e.hadTurn == nil {
+		e.hadTurn = func() {}
+	}
+	defer e.hadTurn()
+	patience := time.After(2 * DefaultTimeout)
+	for _, turn := range e.after {
+		select {
+		case <-turn:
+		case <-patience:
+			patience = time.After(0)
+		case <-ctx.Done():
+			return nil
+		}
+	}
+
+	table, err := nftstate.Open(site.Ruleset)
+	if err != nil {
+		return err
+	}
+	defer table.Close()
+	log := site.Log.With("enforcer", e.String())
+	ledger, err := openLedger(ctx, site.Ledgers, e.Target, log)
+	if err != nil {
+		return err
+	}
+	defer ledger.close()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	s := &shift{
+		Enforcer: e, ctx: ctx, table: table, site: site, log: log, ledger: ledger, errands: make(chan func()),
+		docket: newDocket(e, table, site.Intact, feed),
+	}
+	return s.work()
+}
+
+// Probe looks at the target and changes nothing. It returns a few words on what it found.
+func (e Enforcer) Probe(ruleset nftstate.Ruleset) (found string, err error) {
+	if e.Ban != "" {
+		return probeCommands(e)
+	}
+	table, err := nftstate.Open(ruleset)
+	if err != nil {
+		return "", err
+	}
+	defer table.Close()
+	var networks bool
+	if e.Set != "" {
+		var set *nftstate.UserSet
+		if set, err = openUserSet(table, e.Target); err == nil {
+			networks = set.Intervals
+		}
+	} else {
+		networks, err = probeIPSet(e.Target)
+	}
+	if e.IPv6 && !networks && ruleset.IPv6Bits < 128 {
+		return "it holds no networks, so only the address that failed is dropped; " +
+			"give it flags interval (an ipset: type hash:net), or set ipv6prefix = 128", err
+	}
+	return "it is there, and of the right type", err
+}

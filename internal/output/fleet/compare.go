@@ -1,0 +1,149 @@
+package fleet
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"autoban/internal/base/duration"
+	"autoban/nftstate"
+)
+
+// A comparison finds where Redis differs from the kernel.
+type comparison struct {
+	node     string
+	read     time.Time
+	unseen   map[nftstate.Key]summary // the node's own elements that Redis has not shown as yet
+	sumAfter time.Time                // failures since then have not been compared with fleetcount
+}
+
+type summary struct {
+	timeout, left time.Duration
+	failures      int
+}
+
+func newComparison(n *node) (*comparison, error) {
+	c := &comparison{node: n.name, read: time.Now(), unseen: map[nftstate.Key]summary{}, sumAfter: n.inStepAt()}
+	table, err := nftstate.Open(n.Config.Ruleset())
+	if err != nil {
+		return nil, err
+	}
+	defer table.Close()
+	sets, err := table.Sets()
+	for _, set := range sets {
+		if !mirrored(set.Role) {
+			continue
+		}
+		began := time.Since(c.read)
+		elements, err := table.Elements(set)
+		if err != nil {
+			return nil, err
+		}
+		for _, e := range elements {
+			if isOwn(e) {
+				c.unseen[e.Key] = summary{e.Timeout, e.Left + began, e.Note().Failures}
+			}
+		}
+	}
+	return c, err
+}
+
+// slack is how far two readings of one element's end may be apart.
+const slack = 2 * time.Second
+
+// check returns the changes that a page of records calls for.
+func (c *comparison) check(records []record) (changes []change) {
+	for _, r := range records {
+		if r.node != c.node {
+			continue
+		}
+		s, held := c.unseen[r.Key]
+		delete(c.unseen, r.Key)
+		same := held && s.failures == r.note.Failures && r.until.IsZero() == (s.timeout == 0) &&
+			(s.timeout == 0 || r.until.Sub(c.read.Add(s.left)).Abs() < slack)
+		if mend := c.mend(r.Key, s); !same {
+			mend.addr = r.addr
+			changes = append(changes, mend)
+		} else if s.timeout == 0 || s.left > lease/2 {
+			changes = append(changes, change{key: mend.key, addr: r.addr, whole: mend.whole}) // to renew the lease
+		}
+	}
+	return folded(changes)
+}
+
+func (c *comparison) mend(key nftstate.Key, s summary) change {
+	return change{
+		key: inRole(key, nftstate.Watch), whole: key.Set.Role != nftstate.Watch, sentenced: key.Set.Role == nftstate.Jail,
+		counted: key.Set.Role == nftstate.Watch && s.timeout > 0 && c.read.Add(s.left-s.timeout).After(c.sumAfter),
+	}
+}
+
+// folded makes one change of those to the same source.
+func folded(changes []change) (distinct []change) {
+	index := map[nftstate.Key]int{}
+	for _, c := range changes {
+		if i, ok := index[c.key]; ok {
+			distinct[i].fold(c)
+		} else {
+			index[c.key], distinct = len(distinct), append(distinct, c)
+		}
+	}
+	return distinct
+}
+
+// eachMissing passes on pages of changes for the elements that Redis lacks, sentences first.
+func (c *comparison) eachMissing(write func([]change) error) error {
+	var page []change
+	for _, role := range [...]nftstate.Role{nftstate.Jail, nftstate.Parole, nftstate.Watch} {
+		for key, s := range c.unseen {
+			if key.Set.Role != role {
+				continue
+			}
+			delete(c.unseen, inRole(key, nftstate.Parole)) // It is written with the jail.
+			if page = append(page, c.mend(key, s)); len(page) == pageSize {
+				if err := write(page); err != nil {
+					return err
+				}
+				page = page[:0]
+			}
+		}
+	}
+	return write(page)
+}
+
+// reconcile reads all of Redis once. It makes this node's part of it equal to the kernel, and passes on the other nodes' records.
+func (m *mirror) reconcile(ctx context.Context, others func(record) error) error {
+	c, err := newComparison(m.node)
+	if errors.Is(err, nftstate.ErrMissing) { // The keeper is about to restore the tables.
+		wake(m.backlog.stale)
+		return nil
+	} else if err != nil {
+		return err
+	}
+	write := func(page []change) error { return m.write(ctx, page) }
+	err = m.client.scan(ctx, m.ignore, func(records []record) error {
+		longAgo := time.Now().Add(-duration.Day)
+		for _, r := range records {
+			var err error
+			if r.over(longAgo) { // Its node may be gone, while others keep the key alive.
+				err = m.client.HDel(ctx, sourceKey(r.Net), r.field()).Err()
+			} else if r.node != m.name {
+				err = others(r)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		for page := range slices.Chunk(c.check(records), pageSize) {
+			if err := write(page); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return c.eachMissing(write)
+}

@@ -1,0 +1,150 @@
+package fleet
+
+import (
+	"context"
+	"log/slog"
+	"math/rand/v2"
+	"net/netip"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"autoban/internal/core/judge"
+	"autoban/nftstate"
+)
+
+// Outcomes are those of the verdicts that a node's feed must have.
+var Outcomes = []judge.Outcome{judge.Counted, judge.Jailed, judge.Forgiven, judge.Added, judge.Deleted}
+
+// Parts are what a node needs of the daemon.
+type Parts struct {
+	Config *Settings
+	Judge  *judge.Judge
+	Sink   *judge.Sink
+	Feed   *judge.Feed
+	Log    *slog.Logger
+}
+
+// A node is what outlasts each connection to Redis.
+type node struct {
+	Parts
+	name    string
+	backlog *backlog
+	memory  *memory
+	lifted  lifted
+
+	inStep   atomic.Pointer[time.Time] // when Redis was last known to have all of the node's counts
+	warnings *rate.Limiter
+	diskFull rate.Sometimes
+}
+
+// Run makes this host a node of the fleet until the context ends. It rides out every fault of Redis.
+func Run(ctx context.Context, parts Parts) {
+	n := &node{
+		Parts: parts, name: parts.Config.Redis.Node, backlog: newBacklog(), memory: newMemory(parts.Config),
+		warnings: rate.NewLimiter(rate.Every(time.Minute), 20), diskFull: rate.Sometimes{Interval: time.Hour},
+	}
+	n.inStep.Store(new(time.Now()))
+	n.Sink.SetUp(false) // The daemon does not wait for Redis.
+
+	// The connection ends last, so that it can write the last verdicts.
+	connected, disconnect := context.WithCancel(context.WithoutCancel(ctx))
+	go func() {
+		defer disconnect()
+		n.collect(ctx)
+	}()
+	n.stayConnected(connected)
+}
+
+func (n *node) inStepAt() time.Time { return *n.inStep.Load() }
+
+func (n *node) stayConnected(ctx context.Context) {
+	faults := rate.NewLimiter(rate.Every(time.Minute), 3)
+	said, news := "", true // An outage is told once, and its end only if its start was.
+	for {
+		err := withClient(ctx, n.Config.Redis, func(c *client) error {
+			return n.serve(ctx, c, func() {
+				if n.Sink.SetUp(true); news {
+					n.Log.Info("in step with the fleet", "redis", n.Config.Redis.String(), "node", n.name)
+				}
+				said, news = "", false
+			})
+		})
+		if n.Sink.SetUp(false); ctx.Err() != nil || err == nil {
+			return
+		} else if err.Error() != said && faults.Allow() {
+			n.Log.Warn("out of step with the fleet: bans go on here, and Redis will be tried again", "error", err)
+			said, news = err.Error(), true
+		}
+		pause := time.Second/2 + rand.N(time.Second/2) // Nodes should not all return at once.
+		if strings.Contains(err.Error(), outOfMemory) {
+			pause += 2 * pulse // At the brim, each attempt reads the kernel's sets in vain.
+		}
+		if !sleep(ctx, pause) {
+			return
+		}
+	}
+}
+
+// collect turns verdicts into changes and pardons, whether or not Redis is there.
+func (n *node) collect(ctx context.Context) {
+	for more := true; more; {
+		select {
+		case <-n.Feed.Ready():
+		case <-ctx.Done():
+			more = false
+		}
+		verdicts, missed := n.Feed.Take()
+		var pardons []string
+		for _, v := range verdicts {
+			key := v.Element.Key
+			if !mirrored(key.Set.Role) {
+				continue
+			} else if v.Outcome == judge.Deleted && acts(n.Config.Redis) && !n.lifted.claim(key) {
+				pardons = append(pardons, n.memory.pardon([]nftstate.Set{key.Set}, []netip.Prefix{key.Net}, v.Time)...)
+			}
+			n.backlog.add(changeOf(v))
+		}
+		if n.remember(pardons); missed {
+			wake(n.backlog.stale)
+		}
+	}
+}
+
+func changeOf(v *judge.Verdict) change {
+	role := v.Element.Set.Role
+	c := change{
+		key: inRole(v.Element.Key, nftstate.Watch), addr: v.Event.Addr,
+		whole: role != nftstate.Watch, sentenced: role == nftstate.Jail && v.Outcome != judge.Deleted,
+		counted: v.Outcome == judge.Counted && v.Event.Source != byCount,
+	}
+	if v.Outcome == judge.Jailed {
+		c.at = v.Time
+	}
+	return c
+}
+
+func (n *node) remember(lines []string) { n.checkDisk(n.memory.append(lines)) }
+
+func (n *node) checkDisk(err error) {
+	if err != nil {
+		n.diskFull.Do(func() {
+			n.Log.Warn("cannot keep the list of pardons: after a restart, the fleet may undo a del", "error", err)
+		})
+	}
+}
+
+// ignore is the node's complaint.
+func (n *node) ignore(err error) {
+	if n.Sink.Skipped("invalid"); n.warnings.Allow() {
+		n.Log.Warn("ignored input from the fleet", "error", err)
+	}
+}
+
+// isFull reports whether a jail has reached maxjailed.
+func (n *node) isFull(jail nftstate.Set) bool {
+	p, err := n.Config.FindPolicy(jail.Policy)
+	return err != nil || p.MaxJailed > 0 && n.Judge.Census.Size(jail) >= p.MaxJailed
+}

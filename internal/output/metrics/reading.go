@@ -1,0 +1,67 @@
+package metrics
+
+import (
+	"github.com/prometheus/client_golang/prometheus"
+
+	"autoban/internal/core/judge"
+	"autoban/internal/core/policies"
+	"autoban/nftstate"
+)
+
+// A Reading is the figures that other parts keep.
+type Reading struct {
+	Sources map[string]judge.Figures
+	Lost    map[string]uint64 // verdicts, by consumer
+	Sizes   map[nftstate.Set]int
+	Dropped map[nftstate.Set]uint64
+	Full    map[string]bool // by policy
+}
+
+type collector func() Reading
+
+// Describe says nothing, since sources and sets come and go.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (read collector) Collect(out chan<- prometheus.Metric) {
+	family := func(kind prometheus.ValueType, name, help string, labels ...string) func(float64, ...string) {
+		desc := prometheus.NewDesc("autoban_"+name, help, labels, nil)
+		return func(value float64, values ...string) {
+			out <- prometheus.MustNewConstMetric(desc, kind, value, values...)
+		}
+	}
+	const counter, gauge = prometheus.CounterValue, prometheus.GaugeValue
+	events := family(counter, "events_total", "Events that sources reported.", "source", "kind")
+	overflow := family(counter, "queue_overflow_total", "Events lost because the queue was full.", "source")
+	skipped := family(counter, "skipped_total", "Pieces of input that could not be used.", "source", "cause")
+	up := family(gauge, "source_up", "Whether the source can be heard.", "source")
+	lost := family(counter, "verdicts_lost_total", "Verdicts that a consumer was too slow for.", "consumer")
+	size := family(gauge, "set_size", "Elements in the set, both families together.", "set")
+	dropped := family(counter, "packets_dropped_total", "Packets dropped for being from a member of the set.", "set")
+	full := family(gauge, "jail_full", "Whether the policy has reached maxjailed.", "policy")
+
+	r := read()
+	for source, figures := range r.Sources {
+		for kind, n := range figures.Events {
+			events(float64(n), source, kind.String())
+		}
+		for cause, n := range figures.Skipped {
+			skipped(float64(n), source, cause)
+		}
+		overflow(float64(figures.Lost), source)
+		up(truth[figures.Up], source)
+	}
+	for consumer, n := range r.Lost {
+		lost(float64(n), consumer)
+	}
+	for set, n := range r.Sizes {
+		size(float64(n), set.String())
+	}
+	for set, n := range r.Dropped {
+		dropped(float64(n), set.String())
+	}
+	for policy, is := range r.Full {
+		full(truth[is], policies.Label(policy))
+	}
+}
+
+var truth = map[bool]float64{true: 1}

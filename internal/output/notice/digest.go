@@ -1,0 +1,125 @@
+package notice
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"fmt"
+	"io"
+	"mime"
+	"mime/quotedprintable"
+	"net"
+	"net/mail"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"autoban/internal/base/template"
+	"autoban/internal/core/judge"
+)
+
+// maxListed is how many jailings one mail names. It counts the others.
+const maxListed = 200
+
+// A digest is what one mail says.
+type digest struct {
+	jailings int
+	listed   []*Notice
+	full     []*Notice // one for each policy
+}
+
+func (d *digest) empty() bool { return d.jailings+len(d.full) == 0 }
+
+func (d *digest) add(notices []*Notice) {
+	for _, n := range notices {
+		if n.Outcome != judge.Full {
+			if d.jailings++; len(d.listed) < maxListed {
+				d.listed = append(d.listed, n)
+			}
+		} else if !slices.ContainsFunc(d.full, func(other *Notice) bool { return other.Element.Set == n.Element.Set }) {
+			d.full = append(d.full, n)
+		}
+	}
+}
+
+func (d *digest) merge(later digest) {
+	d.add(slices.Concat(later.listed, later.full))
+	d.jailings += later.jailings - len(later.listed)
+}
+
+func (d *digest) subject() string {
+	switch {
+	case len(d.full) > 0:
+		return d.full[0].headline()
+	case d.jailings == 1:
+		return d.listed[0].headline()
+	}
+	return fmt.Sprint(d.jailings, " jailings")
+}
+
+// message returns the whole mail. Names has one for each listed jailing, or "".
+func (d *digest) message(from *mail.Address, to, names []string) []byte {
+	var b bytes.Buffer
+	for _, header := range [][2]string{
+		{"From", from.String()},
+		{"To", strings.Join(to, ",\r\n ")},
+		{"Subject", mime.QEncoding.Encode("utf-8", "autoban on "+hostname()+": "+d.subject())},
+		{"Date", time.Now().Format(time.RFC1123Z)},
+		{"Message-ID", "<" + rand.Text() + "@" + hostname() + ">"},
+		{"Auto-Submitted", "auto-generated"},
+		{"MIME-Version", "1.0"},
+		{"Content-Type", "text/plain; charset=utf-8"},
+		{"Content-Transfer-Encoding", "quoted-printable"},
+	} {
+		fmt.Fprintf(&b, "%s: %s\r\n", header[0], header[1])
+	}
+	b.WriteString("\r\n")
+	body := quotedprintable.NewWriter(&b)
+	d.write(body, names)
+	_ = body.Close() // It writes to memory.
+	return b.Bytes()
+}
+
+func (d *digest) write(w io.Writer, names []string) {
+	for _, n := range d.full {
+		fmt.Fprintf(w, "Policy %s has reached maxjailed, at %s.\n"+
+			"Those in its jail stay. Nobody more is jailed until there is room.\n"+
+			"So many sources may mean that their addresses are forged.\n\n", n.Field("policy"), stamp(n.Time))
+	}
+	for i, n := range d.listed {
+		fmt.Fprintln(w, n.headline())
+		line := func(label, value string) {
+			if value != "" {
+				fmt.Fprintf(w, "  %-9s %s\n", label+":", template.Plain(value))
+			}
+		}
+		line("name", names[i])
+		line("time", stamp(n.Time))
+		for _, field := range []string{"until", "port", "failures", "source", "reason", "account"} {
+			line(field, n.Field(field))
+		}
+		fmt.Fprintln(w)
+	}
+	if more := d.jailings - len(d.listed); more > 0 {
+		fmt.Fprintf(w, "And %d more: see autoban show, or the log.\n", more)
+	}
+}
+
+// lookUp finds the names that reverse DNS gives soon. An attacker may run the name server.
+func lookUp(ctx context.Context, notices []*Notice, names []string) {
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	var group errgroup.Group
+	group.SetLimit(16)
+	for i, n := range notices {
+		group.Go(func() error {
+			if found, _ := net.DefaultResolver.LookupAddr(ctx, n.Event.Addr.String()); len(found) > 0 {
+				names[i] = strings.TrimSuffix(found[0], ".")
+			}
+			return nil
+		})
+	}
+	_ = group.Wait()
+}
