@@ -157,7 +157,8 @@ func (tx *transaction) commit() error {
 	if err == nil {
 		err = s.drain(func(m message) { refusal = cmp.Or(refusal, explain(step(m.seq), m.err())) })
 	}
-	if err = cmp.Or(refusal, err); err != nil {
+	err = cmp.Or(refusal, err)
+	if err != nil {
 		return fmt.Errorf("write elements: %w", err)
 	}
 	return nil

@@ -54,7 +54,8 @@ func (t *Table) planChains(conn *nftables.Conn, f family, replace bool) (changed
 		i := slices.IndexFunc(wanted, func(c chain) bool { return c.name == have.Name })
 		keep := !replace
 		if replace && i >= 0 {
-			if keep, err = t.matches(conn, have, wanted[i]); err != nil {
+			keep, err = t.matches(conn, have, wanted[i])
+			if err != nil {
 				return false, err
 			}
 		}

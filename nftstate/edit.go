@@ -43,7 +43,8 @@ func (t *Table) carryOut(elements []Element, do plan) error {
 			keys = append(keys, e.Key)
 		}
 		err := retry(func() (err error) {
-			if found, err = t.Lookup(found[:0], keys...); err != nil {
+			found, err = t.Lookup(found[:0], keys...)
+			if err != nil {
 				return err
 			}
 			b.Reset()
@@ -239,7 +240,8 @@ func (t *Table) rewrite(p *place, edit func([]span) []span) error {
 // retry reads and writes again for as long as others get in between, within reason.
 func retry(attempt func() error) (err error) {
 	for range 20 {
-		if err = attempt(); !errors.Is(err, ErrChanged) {
+		err = attempt()
+		if !errors.Is(err, ErrChanged) {
 			break
 		}
 	}

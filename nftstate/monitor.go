@@ -83,7 +83,8 @@ func (t *Table) Monitor(userSets ...UserSetName) (*Monitor, error) {
 		bpf.RetConstant{Val: 1 << 30},
 		bpf.RetConstant{Val: 0},
 	})
-	if err = errors.Join(err, conn.SetBPF(notOwn), growBuffers(conn), conn.JoinGroup(unix.NFNLGRP_NFTABLES)); err != nil {
+	err = errors.Join(err, conn.SetBPF(notOwn), growBuffers(conn), conn.JoinGroup(unix.NFNLGRP_NFTABLES))
+	if err != nil {
 		_ = conn.Close()
 		return nil, fmt.Errorf("monitor nftables: %w", err)
 	}

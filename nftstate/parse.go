@@ -90,12 +90,14 @@ func (p *parser) readLine(line string) {
 				p.endStatement()
 			}
 		case '"':
-			if size = strings.IndexByte(line[1:], '"') + 2; size == 1 {
+			size = strings.IndexByte(line[1:], '"') + 2
+			if size == 1 {
 				size = len(line)
 			}
 			p.words = append(p.words, line[:size])
 		default:
-			if size = strings.IndexAny(line, " \t{},;\""); size < 0 {
+			size = strings.IndexAny(line, " \t{},;\"")
+			if size < 0 {
 				size = len(line)
 			}
 			p.words = append(p.words, line[:size])
@@ -174,11 +176,13 @@ func (p *parser) readElement(words []string) error {
 			err = fmt.Errorf("%.40q does not belong in an element", rest[0])
 		}
 	}
-	if err = cmp.Or(err, e.readParts(parts)); err != nil {
+	err = cmp.Or(err, e.readParts(parts))
+	if err != nil {
 		return err
 	}
 	e.Timeout = max(e.Timeout, e.Left)
-	for _, e.Net = range nets {
+	for _, net := range nets {
+		e.Net = net
 		if !e.Set.Role.HoldsNetworks() {
 			if !e.Net.IsSingleIP() {
 				return fmt.Errorf("set %s cannot hold the network %s", e.Set, words[0])

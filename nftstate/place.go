@@ -188,7 +188,8 @@ func (p *place) decodeRow(elem []byte, likelyComment string) (r row) {
 				if value[0] != commentRecord || value[1] == 0 {
 					continue
 				}
-				if r.comment = likelyComment; string(value[2:1+int(value[1])]) != likelyComment {
+				r.comment = likelyComment
+				if string(value[2:1+int(value[1])]) != likelyComment {
 					r.comment = text(value[2 : 2+int(value[1])])
 				}
 			}

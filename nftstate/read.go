@@ -40,7 +40,8 @@ func (s *socket) lookup(found []Element, keys []Key, placeOf func(Key) *place) (
 				}
 			})
 		}
-		if err = cmp.Or(err, refusal); err != nil {
+		err = cmp.Or(err, refusal)
+		if err != nil {
 			return nil, fmt.Errorf("read elements: %w", err)
 		} else if answers != len(keys) {
 			return nil, fmt.Errorf("read elements: %d answers to %d questions", answers, len(keys))
@@ -80,7 +81,8 @@ func (t *Table) dump(p *place, each func(row)) (steady bool, err error) {
 	err = t.socket.query(func(m message) {
 		pages++
 		for r := range p.rows(m) {
-			if each(r); r.left != 0 {
+			each(r)
+			if r.left != 0 {
 				soonest = min(soonest, r.left)
 			}
 		}
@@ -113,7 +115,8 @@ func (t *Table) hashElements(p *place) ([]Element, error) {
 			return elements, nil
 		}
 		seen := len(elements)
-		if earlier, err = t.withSkipped(p, elements, earlier); err != nil {
+		earlier, err = t.withSkipped(p, elements, earlier)
+		if err != nil {
 			return nil, err
 		}
 		resizing, skipping := repeats > rows/100, len(earlier) > seen && pass < 4
@@ -165,7 +168,8 @@ func (t *Table) spans(p *place) ([]span, error) {
 	}
 	spans, known := t.memo.spans[p]
 	if !known {
-		if spans, err = t.dumpSpans(p); err == nil {
+		spans, err = t.dumpSpans(p)
+		if err == nil {
 			t.memo.spans[p] = spans
 		}
 	}

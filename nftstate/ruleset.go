@@ -100,7 +100,8 @@ func (r *Ruleset) chains(f family) []chain {
 		if len(p.Ports) == 0 {
 			rules = append(rules, jail)
 		}
-		for _, jail.ports = range p.Ports {
+		for _, ports := range p.Ports {
+			jail.ports = ports
 			rules = append(rules, jail)
 		}
 	}

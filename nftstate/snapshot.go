@@ -82,7 +82,8 @@ func (s Snapshot) After(delay time.Duration) []Element {
 	elements := make([]Element, 0, len(s.Elements))
 	for _, e := range s.Elements {
 		if e.Timeout != 0 {
-			if e.Left = lifeOf(e).left - delay; e.Left <= 0 {
+			e.Left = lifeOf(e).left - delay
+			if e.Left <= 0 {
 				continue
 			}
 		}

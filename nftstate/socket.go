@@ -68,7 +68,8 @@ func (s *socket) configure() error {
 	s.port = name.(*unix.SockaddrNetlink).Pid
 	growBuffer(s.fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, 1<<20)
 	growBuffer(s.fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF, 16<<20)
-	if s.maxSend, err = unix.GetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_SNDBUF); err != nil {
+	s.maxSend, err = unix.GetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_SNDBUF)
+	if err != nil {
 		return err
 	}
 	return unix.SetsockoptInt(s.fd, unix.SOL_NETLINK, unix.NETLINK_CAP_ACK, 1)
@@ -125,7 +126,8 @@ func (s *socket) query(each func(message)) error {
 			if m.kind == unix.NLMSG_ERROR || m.kind == unix.NLMSG_DONE {
 				return m.err()
 			}
-			if each(m); m.flags&unix.NLM_F_MULTI == 0 {
+			each(m)
+			if m.flags&unix.NLM_F_MULTI == 0 {
 				return nil
 			}
 		}

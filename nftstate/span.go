@@ -131,7 +131,8 @@ func subtract(spans, holes []span) (kept, cut []span) {
 				kept = append(kept, span{s.first, hole.first.Prev(), s.life})
 				s.first = hole.first
 			}
-			if whollyCut = !hole.last.Less(s.last); whollyCut {
+			whollyCut = !hole.last.Less(s.last)
+			if whollyCut {
 				cut = append(cut, s)
 				break
 			}

@@ -68,7 +68,8 @@ type Identity [len(families)]uint64
 // Identity returns that of the tables now in the kernel.
 func (t *Table) Identity() (id Identity, err error) {
 	for i, f := range families {
-		if id[i], _, err = t.tableInfo(f); err != nil && !errors.Is(err, ErrMissing) {
+		id[i], _, err = t.tableInfo(f)
+		if err != nil && !errors.Is(err, ErrMissing) {
 			return id, err
 		}
 	}

@@ -13,7 +13,8 @@ import (
 type encoder struct{ buf []byte }
 
 func (e *encoder) reset() {
-	if e.buf = e.buf[:0]; cap(e.buf) > 1<<20 {
+	e.buf = e.buf[:0]
+	if cap(e.buf) > 1<<20 {
 		e.buf = nil
 	}
 }

@@ -29,7 +29,7 @@ func (a *app) addCommand() *cobra.Command {
 	return cmd
 }
 
-func (a *app) add(ed *session, q editor.Request, force bool) error {
+func (a *app) add(ed *configuredEditor, q editor.Request, force bool) error {
 	elements, err := ed.Plan(q)
 	if err != nil {
 		return err

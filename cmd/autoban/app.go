@@ -52,7 +52,7 @@ func (a *app) loadConfig() (*modules.Config, error) {
 }
 
 // withEditor runs a command that needs the kernel.
-func (a *app) withEditor(use func(*session) error) error {
+func (a *app) withEditor(use func(*configuredEditor) error) error {
 	c, err := a.loadConfig()
 	if errors.Is(err, fs.ErrPermission) && os.Geteuid() != 0 {
 		return fmt.Errorf("%w; and %w", err, nftstate.ErrPermission)
@@ -64,11 +64,11 @@ func (a *app) withEditor(use func(*session) error) error {
 		return err
 	}
 	defer ed.Close()
-	return use(&session{ed, c})
+	return use(&configuredEditor{ed, c})
 }
 
-// A session is an editor, with the whole configuration that its settings come from.
-type session struct {
+// A configuredEditor is an editor, with the whole configuration that its settings come from.
+type configuredEditor struct {
 	*editor.Editor
 	whole *modules.Config
 }

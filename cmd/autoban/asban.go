@@ -82,14 +82,15 @@ func (a *app) printRound(report *asban.Report, done bool) error {
 }
 
 func (a *app) changeGroups(change func(*asban.Blocker) (*asban.Report, error)) (report *asban.Report, err error) {
-	err = a.withEditor(func(ed *session) error {
+	err = a.withEditor(func(ed *configuredEditor) error {
 		b, err := newBlocker(ed.whole, ed.Table)
 		if err != nil {
 			return err
 		} else if err := ensureGroupRule(ed); err != nil {
 			return err
 		}
-		if report, err = change(b); report != nil && report.Changed() {
+		report, err = change(b)
+		if report != nil && report.Changed() {
 			err = errors.Join(err, saveEdit(ed))
 		}
 		return err
@@ -98,7 +99,7 @@ func (a *app) changeGroups(change func(*asban.Blocker) (*asban.Report, error)) (
 }
 
 // ensureGroupRule leaves the rules to a daemon that runs, since it would undo any change.
-func ensureGroupRule(ed *session) error {
+func ensureGroupRule(ed *configuredEditor) error {
 	if !control.Running(ed.Config.Table) {
 		return ed.Reinstate()
 	}
@@ -110,7 +111,7 @@ func ensureGroupRule(ed *session) error {
 }
 
 func (a *app) listGroups(*cobra.Command, []string) error {
-	return a.withEditor(func(ed *session) error {
+	return a.withEditor(func(ed *configuredEditor) error {
 		b, err := newBlocker(ed.whole, ed.Table)
 		if err != nil {
 			return err

@@ -23,7 +23,7 @@ func (a *app) delCommand() *cobra.Command {
 	})
 }
 
-func (a *app) del(ed *session, q editor.Request) error {
+func (a *app) del(ed *configuredEditor, q editor.Request) error {
 	sets, nets, err := ed.Targets(q)
 	if err != nil {
 		return err

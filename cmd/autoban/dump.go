@@ -28,7 +28,7 @@ func (a *app) dumpCommand() *cobra.Command {
 			return nil
 		},
 		RunE: func(*cobra.Command, []string) error {
-			return a.withEditor(func(ed *session) error {
+			return a.withEditor(func(ed *configuredEditor) error {
 				rows, err := view.ReadPorts(ed.Table, all || !blocked, all || blocked)
 				if err != nil {
 					return err

@@ -38,7 +38,7 @@ func (a *app) editCommand(e *edit, cmd *cobra.Command) *cobra.Command {
 		} else if e.fleet {
 			return a.editFleet(cmd.Context(), e, q)
 		}
-		return a.withEditor(func(ed *session) error {
+		return a.withEditor(func(ed *configuredEditor) error {
 			if e.adds {
 				return a.add(ed, q, e.force)
 			}
@@ -67,7 +67,8 @@ func (e *edit) request(left, right []string) (editor.Request, error) {
 	} else if len(right)+len(e.files) == 0 {
 		return q, editor.Mistakef("name some addresses or sets, or a --file")
 	}
-	if q.Policy = e.policy; e.time != "" {
+	q.Policy = e.policy
+	if e.time != "" {
 		length, err := config.Sentence(e.time)
 		if err != nil {
 			return q, editor.Mistakef("--for: %w", err)
@@ -86,7 +87,8 @@ func (e *edit) request(left, right []string) (editor.Request, error) {
 			return q, err
 		}
 		nets, err := addrlist.Read(f)
-		if _ = f.Close(); err != nil {
+		_ = f.Close()
+		if err != nil {
 			return q, fmt.Errorf("%s: %w", name, err)
 		}
 		q.Nets = append(q.Nets, nets...)
@@ -95,7 +97,7 @@ func (e *edit) request(left, right []string) (editor.Request, error) {
 }
 
 // saveEdit writes the state file after a change to the kernel, and sees to the other enforcers.
-func saveEdit(ed *session) error {
+func saveEdit(ed *configuredEditor) error {
 	defer enforce(ed)
 	if err := ed.Save(); err != nil {
 		return fmt.Errorf("the change is in force, but a reboot would lose it: %w", err)
@@ -104,7 +106,7 @@ func saveEdit(ed *session) error {
 }
 
 // enforce passes the jails on to the other enforcers, unless a daemon is there to do so.
-func enforce(ed *session) {
+func enforce(ed *configuredEditor) {
 	if err := ed.whole.Enforce(context.Background(), logger()); err != nil {
 		note("warning: %s", strings.ReplaceAll(err.Error(), "\n", "; "))
 	}

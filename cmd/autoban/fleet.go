@@ -31,7 +31,8 @@ func (a *app) surveyFleet(ctx context.Context, q fleet.Query, write func(fleet.R
 	const mostWarnings = 10
 	warnings := 0
 	q.Ignored = func(err error) {
-		if warnings++; warnings <= mostWarnings {
+		warnings++
+		if warnings <= mostWarnings {
 			note("warning: ignored: %v", err)
 		}
 	}
@@ -60,7 +61,7 @@ func (a *app) editFleet(ctx context.Context, e *edit, q editor.Request) error {
 	if slices.ContainsFunc(q.From, func(name string) bool { return strings.EqualFold(name, editor.All) }) {
 		return editor.Mistakef("--fleet does not take all for the addresses: name them, or a set of this host")
 	} else if len(q.From) > 0 {
-		if err := a.withEditor(func(ed *session) (err error) { q.Nets, err = ed.Members(q); return err }); err != nil {
+		if err := a.withEditor(func(ed *configuredEditor) (err error) { q.Nets, err = ed.Members(q); return err }); err != nil {
 			return err
 		}
 	}

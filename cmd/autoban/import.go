@@ -25,7 +25,7 @@ func (a *app) importCommand() *cobra.Command {
   autoban import --policy ssh --for 3d banned.txt`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
-			return a.withEditor(func(ed *session) error { return a.importFile(ed, args[0], e) })
+			return a.withEditor(func(ed *configuredEditor) error { return a.importFile(ed, args[0], e) })
 		},
 	}
 	cmd.Flags().StringVarP(&e.policy, "policy", "p", "", "put the addresses into the jail of policy `NAME`")
@@ -35,16 +35,18 @@ func (a *app) importCommand() *cobra.Command {
 	return cmd
 }
 
-func (a *app) importFile(ed *session, name string, e edit) (err error) {
+func (a *app) importFile(ed *configuredEditor, name string, e edit) (err error) {
 	options := importer.Options{Config: ed.whole}
 	if e.policy != "" {
-		if options.Policy, err = ed.Config.FindPolicy(e.policy); err != nil {
+		options.Policy, err = ed.Config.FindPolicy(e.policy)
+		if err != nil {
 			return editor.Mistakef("%w", err)
 		}
 	}
 	if e.time != "" {
 		length, err := config.Sentence(e.time)
-		if options.For = &length; err != nil {
+		options.For = &length
+		if err != nil {
 			return editor.Mistakef("--for: %w", err)
 		}
 	}

@@ -22,7 +22,7 @@ func (a *app) listCommand() *cobra.Command {
 			if len(names) == 0 {
 				names = []string{editor.All}
 			}
-			return a.withEditor(func(ed *session) error {
+			return a.withEditor(func(ed *configuredEditor) error {
 				listings, err := ed.List(names, policy)
 				if err != nil {
 					return err

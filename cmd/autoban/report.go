@@ -24,7 +24,8 @@ func (a *app) reportCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			kinds := map[string]watchers.Kind{"fail": watchers.Failure, "ok": watchers.Success, "abuse": watchers.Abuse}
 			var known bool
-			if report.Kind, known = kinds[strings.ToLower(args[0])]; !known {
+			report.Kind, known = kinds[strings.ToLower(args[0])]
+			if !known {
 				return editor.Mistakef("%q is none of fail, ok and abuse", args[0])
 			} else if report.Addr, err = addrlist.ParseAddr(args[1]); err != nil {
 				return editor.Mistakef("%w", err)

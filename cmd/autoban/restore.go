@@ -17,7 +17,7 @@ func (a *app) restoreCommand() *cobra.Command {
 			"With FILE (- is standard input), add its entries to the live ones, less the time since it was saved.",
 		Args: cobra.MaximumNArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
-			return a.withEditor(func(ed *session) error {
+			return a.withEditor(func(ed *configuredEditor) error {
 				if len(args) > 0 {
 					if err := restoreFile(ed, args[0]); err != nil {
 						return err
@@ -33,7 +33,7 @@ func (a *app) restoreCommand() *cobra.Command {
 	}
 }
 
-func restoreFile(ed *session, name string) error {
+func restoreFile(ed *configuredEditor, name string) error {
 	f, err := openInput(name)
 	if err != nil {
 		return err

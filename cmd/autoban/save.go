@@ -14,7 +14,7 @@ func (a *app) saveCommand() *cobra.Command {
 		Short: "Write the sets to the state file, or to FILE (- is standard output)",
 		Args:  cobra.MaximumNArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
-			return a.withEditor(func(ed *session) error {
+			return a.withEditor(func(ed *configuredEditor) error {
 				if len(args) == 0 || state.SameFile(args[0], ed.Config.StateFile) {
 					return ed.Save()
 				}

@@ -77,7 +77,8 @@ func (a *app) scanOptions(spec filter.Spec, policy string) (scan.Options, error)
 		return scan.Options{}, err
 	}
 	options := scan.Options{Filter: spec, Config: &c.Settings}
-	if options.Policy, err = c.FindPolicy(policy); err != nil {
+	options.Policy, err = c.FindPolicy(policy)
+	if err != nil {
 		return options, editor.Mistakef("%w", err)
 	}
 	if servers := modules.All[modules.AMI](c); len(servers) > 0 {
@@ -114,7 +115,8 @@ func (a *app) scan(ctx context.Context, options scan.Options, files []string, sh
 		hideProgress = showProgress(scanner.BytesRead, totalSize(files))
 	}
 	result.Report, err = scanner.Run(ctx, inputs)
-	if hideProgress(); err != nil {
+	hideProgress()
+	if err != nil {
 		return err
 	}
 	noteDoubts(result.Report)

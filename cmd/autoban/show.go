@@ -37,7 +37,7 @@ func (a *app) showCommand() *cobra.Command {
 			if fleet {
 				return a.showFleet(cmd.Context(), policy)
 			}
-			return a.withEditor(func(ed *session) error {
+			return a.withEditor(func(ed *configuredEditor) error {
 				if follow {
 					return a.follow(cmd.Context(), ed, policy)
 				}
@@ -53,21 +53,23 @@ func (a *app) showCommand() *cobra.Command {
 	return cmd
 }
 
-func (a *app) show(w io.Writer, ed *session, policy string, table view.Table) error {
+func (a *app) show(w io.Writer, ed *configuredEditor, policy string, table view.Table) error {
 	listings, err := ed.List([]string{editor.All}, policy)
 	if err != nil {
 		return err
 	}
 	var blocked []nftstate.Element
 	if policy == "" {
-		if blocked, err = ed.Table.Elements(nftstate.Set{Role: nftstate.ASBan}); err != nil {
+		blocked, err = ed.Table.Elements(nftstate.Set{Role: nftstate.ASBan})
+		if err != nil {
 			return err
 		}
 	}
 	if a.json {
 		return showJSON(listings, len(blocked))
 	}
-	if err = table.Write(w, listings); len(blocked) > 0 {
+	err = table.Write(w, listings)
+	if len(blocked) > 0 {
 		fmt.Fprintf(w, "asban: %s blocked; see autoban asban list\n", plural.Count(len(blocked), "network"))
 	}
 	if policy == "" {
@@ -98,7 +100,7 @@ func showJSON(listings []editor.Listing, blocked int) error {
 }
 
 // follow shows the sets each second, or less often where that would take over a tenth of a core.
-func (a *app) follow(ctx context.Context, ed *session, policy string) error {
+func (a *app) follow(ctx context.Context, ed *configuredEditor, policy string) error {
 	ctx, stop := signal.NotifyContext(ctx, syscall.SIGTERM, syscall.SIGINT)
 	defer stop()
 	for previous := ""; ; {

@@ -32,7 +32,7 @@ func (a *app) whyCommand() *cobra.Command {
 			case fleet:
 				return a.whyFleet(cmd.Context(), nets[0].Addr(), policy)
 			}
-			return a.withEditor(func(ed *session) error {
+			return a.withEditor(func(ed *configuredEditor) error {
 				c, err := ed.Why(nets[0].Addr(), policy)
 				if err != nil {
 					return err

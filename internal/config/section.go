@@ -44,7 +44,8 @@ func (s *Section) find(key string) (found []entry) {
 	}
 	for _, e := range s.entries {
 		if sameKey(e.key, key) {
-			if found = append(found, e); e.literal {
+			found = append(found, e)
+			if e.literal {
 				found = []entry{e}
 			}
 		}

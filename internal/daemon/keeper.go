@@ -40,7 +40,8 @@ func newKeeper(c *atomic.Pointer[Config], s *state.Store, j *judge.Judge, log *s
 }
 
 func (k *keeper) witness(tx nftstate.Transaction) {
-	if k.judge.Witness(tx); tx.Structure {
+	k.judge.Witness(tx)
+	if tx.Structure {
 		k.suspect.Send()
 	}
 }
@@ -93,7 +94,8 @@ func (k *keeper) repair(reconfigured bool) error {
 		}
 		return err
 	})
-	if k.fault.Store(nil); err != nil {
+	k.fault.Store(nil)
+	if err != nil {
 		k.fault.Store(&err)
 	}
 	return err

@@ -48,7 +48,8 @@ func (d *Daemon) reload() {
 	}
 	if err == nil {
 		d.adopt(c)
-		if err = d.keeper.repair(true); err != nil {
+		err = d.keeper.repair(true)
+		if err != nil {
 			d.adopt(old)
 			d.keeper.repairOrWait()
 		}

@@ -21,7 +21,8 @@ type unsaved struct {
 func (u *unsaved) collect() *judge.Verdict {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	if u.collectLocked(); len(u.verdicts) == 0 {
+	u.collectLocked()
+	if len(u.verdicts) == 0 {
 		return nil
 	}
 	return u.verdicts[len(u.verdicts)-1]
@@ -74,13 +75,16 @@ func (u *unsaved) outcome() map[nftstate.Key]nftstate.Element {
 	}
 	for _, v := range u.verdicts {
 		key := v.Element.Key
-		if elements[key] = (nftstate.Element{}); v.Outcome != judge.Deleted {
+		elements[key] = (nftstate.Element{})
+		if v.Outcome != judge.Deleted {
 			put(v.Element, v.Time)
 		}
-		if key.Set.Role = nftstate.Watch; v.Outcome == judge.Jailed {
+		key.Set.Role = nftstate.Watch
+		if v.Outcome == judge.Jailed {
 			elements[key] = nftstate.Element{}
 		}
-		if key.Set.Role = nftstate.Parole; v.Parole != 0 {
+		key.Set.Role = nftstate.Parole
+		if v.Parole != 0 {
 			put(nftstate.Element{Key: key, Timeout: v.Parole, Left: v.Parole}, v.Time)
 		}
 	}

@@ -83,7 +83,8 @@ func readActions(a *Actions, s *config.Section) {
 		key string
 		dst *string
 	}{{"unban_command", &a.Unban}, {"check_command", &a.Check}} {
-		if config.GetAs(s, other.key, config.Verbatim, other.dst, asCommand); *other.dst != "" && a.Ban == "" && !s.Has("ban_command") {
+		config.GetAs(s, other.key, config.Verbatim, other.dst, asCommand)
+		if *other.dst != "" && a.Ban == "" && !s.Has("ban_command") {
 			s.Fail(other.key, "it needs a ban_command")
 		}
 	}
@@ -93,9 +94,11 @@ func readActions(a *Actions, s *config.Section) {
 	config.Get(s, "loglevel", &a.LogLevel, config.UnlessEmpty(logging.ParseLevel))
 	config.GetAll(s, "mailto", config.Plain, &a.MailTo, config.List(asRecipient))
 	var webhook string
-	if s.Secret("webhook", &webhook); s.Has("webhook") || s.Has("webhook_file") {
+	s.Secret("webhook", &webhook)
+	if s.Has("webhook") || s.Has("webhook_file") {
 		var err error
-		if a.Webhook, err = config.UnlessEmpty(notice.ParseURL)(webhook); err != nil {
+		a.Webhook, err = config.UnlessEmpty(notice.ParseURL)(webhook)
+		if err != nil {
 			s.Fail("webhook", "%v", err)
 		}
 	}

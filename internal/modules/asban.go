@@ -98,11 +98,13 @@ func (c *Config) readGroups(s *config.Section, alwaysElastic bool) {
 
 func readCluster(s *config.Section) elastic.Cluster {
 	cluster, scheme := elastic.Cluster{}, "http"
-	if config.Get(s, "elastic-ca", &cluster.RootCAs, s.Certificates); cluster.RootCAs != nil {
+	config.Get(s, "elastic-ca", &cluster.RootCAs, s.Certificates)
+	if cluster.RootCAs != nil {
 		scheme = "https"
 	}
 	parseNode := func(text string) (*url.URL, error) { return elastic.ParseNode(text, scheme) }
-	if config.GetAll(s, "elastic-host", config.Plain, &cluster.Nodes, config.List(parseNode)); len(cluster.Nodes) == 0 {
+	config.GetAll(s, "elastic-host", config.Plain, &cluster.Nodes, config.List(parseNode))
+	if len(cluster.Nodes) == 0 {
 		cluster.Nodes = []*url.URL{{Scheme: scheme, Host: "127.0.0.1:9200"}}
 	}
 	config.Get(s, "elastic-timeout", &cluster.Timeout, config.Time)

@@ -36,7 +36,8 @@ func (c *Config) readAutoban(s *config.Section) {
 // readStorage reads keys that are at home in [autoban] as well as in [nftables].
 func (c *Config) readStorage(s *config.Section) {
 	config.Get(s, "ipv6prefix", &c.IPv6Prefix, config.Between(32, 128))
-	if config.Get(s, "statefile", &c.StateFile, s.Path); c.StateFile == "" {
+	config.Get(s, "statefile", &c.StateFile, s.Path)
+	if c.StateFile == "" {
 		s.Fail("statefile", "give the name of a file")
 	}
 }

@@ -39,7 +39,8 @@ func (c *Config) readBlocklistd(s *config.Section) {
 	b.Watcher.Sockets = slices.Compact(b.Watcher.Sockets)
 	config.GetAll(s, "badusers", config.Plain, &b.Watcher.BadUsers, config.List(config.Text))
 	config.GetAll(s, "owners", config.Plain, &b.Watcher.Owners, config.List(account.ID))
-	if config.Get(s, "conf", &b.Conf, s.Path); s.Has("policy") {
+	config.Get(s, "conf", &b.Conf, s.Path)
+	if s.Has("policy") {
 		b.Conf = ""
 	} else if err := b.readRules(s); err != nil {
 		s.Fail("conf", "%v", err)

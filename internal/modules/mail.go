@@ -62,12 +62,14 @@ func readMailServer(m *notice.Mail, s *config.Section) {
 		}
 		return address, nil
 	}))
-	if m.TLS = config.TLS(s); m.TLS == nil && !s.Has("tls") {
+	m.TLS = config.TLS(s)
+	if m.TLS == nil && !s.Has("tls") {
 		// Nobody can listen in on loopback, and a mail server there mostly has a certificate of its own making.
 		m.TLS, m.TLSOptional = &tls.Config{InsecureSkipVerify: m.OnLoopback()}, m.OnLoopback()
 	}
 	config.Get(s, "username", &m.Username, config.Text)
-	switch s.Secret("password", &m.Password); {
+	s.Secret("password", &m.Password)
+	switch {
 	case (m.Username == "") != (m.Password == ""):
 		s.Fail("username", "give both a username and a password, or neither")
 	case m.Username != "" && m.Server == "":

@@ -85,7 +85,7 @@ func Parse(path, content string, environ []string) (*Config, error) {
 	if !c.Absent && !slices.ContainsFunc(c.sourceKinds, file.Has) {
 		c.readAMI(file.Blank("asmanager")) // AutoBan's configuration need not name its one source.
 	}
-	c.linkSequels()
+	c.linkPolicies()
 	c.checkActions()
 	c.Warnings = file.Warnings
 	return c, file.Err()

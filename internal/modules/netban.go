@@ -14,11 +14,13 @@ import (
 func (c *Config) readNetbanLocal(s *config.Section) {
 	p := c.netbanPolicy()
 	var file string
-	if config.Get(s, "file", &file, s.Path); file == "" {
+	config.Get(s, "file", &file, s.Path)
+	if file == "" {
 		s.Fail("file", "name sshd's log, such as /var/log/auth.log")
 	}
 	config.Get(s, "limit", &p.MaxCount, config.Between(1, config.Unbounded))
-	if config.Get(s, "timeout", &p.JailTime, config.Time); s.Has("timeout") {
+	config.Get(s, "timeout", &p.JailTime, config.Time)
+	if s.Has("timeout") {
 		p.WatchTime, p.MaxJailTime = p.JailTime, max(p.MaxJailTime, p.JailTime)
 	}
 	if c.drafts[p].section == nil || !c.drafts[p].section.Has("parole") {

@@ -31,7 +31,7 @@ func (c *Config) addDefaultPolicy() {
 	c.Policies, c.drafts = []*policies.Policy{p}, map[*policies.Policy]*policyDraft{p: {}}
 }
 
-// addPolicy adds one that has all of the default policy but its sequel.
+// addPolicy adds one that has all of the default policy but then.
 func (c *Config) addPolicy(name string) *policies.Policy {
 	p, draft := *c.Policies[0], *c.drafts[c.Policies[0]]
 	p.Name, draft.actions.policy, draft.then = name, name, ""
@@ -89,8 +89,8 @@ func asPorts(text string) ([]nftstate.PortRange, error) {
 	})(text)
 }
 
-// linkSequels runs when all sections have been read.
-func (c *Config) linkSequels() {
+// linkPolicies runs when all sections have been read.
+func (c *Config) linkPolicies() {
 	for _, p := range c.Policies {
 		draft := c.drafts[p]
 		if draft.then == "" {

@@ -119,7 +119,8 @@ func setRedisURL(r *fleet.Redis, text string) error {
 	if err != nil {
 		return wrong
 	}
-	if r.DB = int(number); u.Scheme == "rediss" && r.TLS == nil {
+	r.DB = int(number)
+	if u.Scheme == "rediss" && r.TLS == nil {
 		r.TLS = new(tls.Config)
 	}
 	if password, ok := u.User.Password(); ok {
@@ -141,7 +142,8 @@ func asRedisServer(text string) (string, error) {
 func readCertificate(r *fleet.Redis, s *config.Section) {
 	var certificate, key string
 	config.Get(s, "tls_cert", &certificate, s.Path)
-	if config.Get(s, "tls_key", &key, s.Path); certificate == "" && key == "" {
+	config.Get(s, "tls_key", &key, s.Path)
+	if certificate == "" && key == "" {
 		return
 	}
 	pair, err := tls.LoadX509KeyPair(cmp.Or(certificate, key), cmp.Or(key, certificate))

@@ -49,7 +49,8 @@ func ByHand(c *policies.Settings, sets []nftstate.Set, nets []netip.Prefix, leng
 			note.Since = time.Now()
 		}
 		e.Comment, e.Left = note.String(), e.Timeout
-		for _, e.Net = range nets {
+		for _, net := range nets {
+			e.Net = net
 			if !set.Role.HoldsNetworks() {
 				source := ruleset.Source(set, e.Net.Addr())
 				if e.Net.Bits() < source.Bits() {
@@ -87,7 +88,8 @@ func (ed *Editor) Targets(q Request) (sets []nftstate.Set, nets []netip.Prefix, 
 	if len(q.Sets) == 0 {
 		q.Sets = []string{All}
 	}
-	if sets, err = ed.Sets(q.Sets, q.Policy); err != nil {
+	sets, err = ed.Sets(q.Sets, q.Policy)
+	if err != nil {
 		return nil, nil, err
 	} else if slices.Contains(sets, nftstate.Set{Role: nftstate.ASBan}) {
 		return nil, nil, Mistakef("asban is edited by group, as in del asban = AS64496; to let one address in, whitelist it")
@@ -112,7 +114,8 @@ func (ed *Editor) Remove(sets []nftstate.Set, nets []netip.Prefix) (removed []nf
 				cut = without(nets, ed.Config.CachedWhitelist())
 			}
 			gone, err := ed.Table.Remove(set, cut...)
-			if removed = append(removed, gone...); err != nil {
+			removed = append(removed, gone...)
+			if err != nil {
 				return removed, err
 			}
 		}

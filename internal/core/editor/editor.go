@@ -1,4 +1,5 @@
-// Package editor is what the commands do to the sets: add, delete, list and explain. It needs no daemon.
+// Package editor adds to the sets, deletes from them, lists them and explains them. It owns the grammar of add
+// and del, and needs no daemon. The commands and the fleet use it.
 package editor
 
 import (
@@ -13,7 +14,7 @@ import (
 	"autoban/nftstate"
 )
 
-// A Editor is the sets of one configuration.
+// An Editor works on the sets of one configuration.
 type Editor struct {
 	Config *policies.Settings
 	Table  *nftstate.Table
@@ -83,7 +84,8 @@ func FindSets(present []nftstate.Set, names []string, policy string) (sets []nft
 			default:
 				match = valid && s == wanted
 			}
-			if found = found || match; match && !slices.Contains(sets, s) {
+			found = found || match
+			if match && !slices.Contains(sets, s) {
 				sets = append(sets, s)
 			}
 		}

@@ -71,7 +71,8 @@ func (ed *Editor) Why(addr netip.Addr, policy string) (Case, error) {
 	ed.nameElements(c.Elements)
 	c.Names = ed.WhitelistNames()[addr]
 	never, err := spared.Read(ed.Config.Spared())
-	if c.Spared = never.Why(ed.Table.Source(nftstate.Set{}, addr)); c.Spared == "" && !c.Whitelisted {
+	c.Spared = never.Why(ed.Table.Source(nftstate.Set{}, addr))
+	if c.Spared == "" && !c.Whitelisted {
 		c.Prospects = ed.prospects(c, policy)
 	}
 	return c, err

@@ -13,9 +13,9 @@ import (
 type Census struct {
 	began time.Time
 
-	mu      sync.Mutex
+	mu      sync.Mutex // guards the rest
 	tallies map[nftstate.Set]*tally
-	adrift  bool // changes were missed
+	stale   bool // changes were missed
 }
 
 type tally struct {
@@ -26,7 +26,7 @@ type tally struct {
 }
 
 func newCensus() *Census {
-	return &Census{began: time.Now(), tallies: map[nftstate.Set]*tally{}, adrift: true}
+	return &Census{began: time.Now(), tallies: map[nftstate.Set]*tally{}, stale: true}
 }
 
 // Added counts an element in.
@@ -55,15 +55,15 @@ func (c *Census) Size(set nftstate.Set) int {
 func (c *Census) Lost() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.adrift = true
+	c.stale = true
 }
 
 // Recount corrects the census by a snapshot. There is no telling whether a snapshot has the changes made while
 // it was taken, so a set that had some keeps its own count, unless that is known to be wrong.
 func (c *Census) Recount(take func() (nftstate.Snapshot, error)) (nftstate.Snapshot, error) {
 	c.mu.Lock()
-	adrift := c.adrift
-	c.adrift = false
+	stale := c.stale
+	c.stale = false
 	for _, t := range c.tallies {
 		t.touched = false
 	}
@@ -81,7 +81,7 @@ func (c *Census) Recount(take func() (nftstate.Snapshot, error)) (nftstate.Snaps
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	maps.DeleteFunc(c.tallies, func(_ nftstate.Set, t *tally) bool { return adrift || !t.touched })
+	maps.DeleteFunc(c.tallies, func(_ nftstate.Set, t *tally) bool { return stale || !t.touched })
 	maps.Copy(fresh, c.tallies)
 	c.tallies = fresh
 	return snapshot, nil
@@ -107,7 +107,8 @@ func (t *tally) add(e nftstate.Element, n int, now time.Duration) {
 	t.size += n
 	if e.Timeout != 0 {
 		end := int64((now+e.Left)/time.Second) + 1
-		if t.expiring[end] += n; t.expiring[end] == 0 {
+		t.expiring[end] += n
+		if t.expiring[end] == 0 {
 			delete(t.expiring, end)
 		}
 	}

@@ -18,7 +18,7 @@ type Feed struct {
 	ready  wake.Signal
 	lost   atomic.Uint64
 
-	mu       sync.Mutex
+	mu       sync.Mutex // guards the rest
 	verdicts []*Verdict
 	missed   bool
 }
@@ -72,52 +72,53 @@ func (f *Feed) fill(verdicts []*Verdict, missed bool) {
 			missed = true
 		}
 	}
-	if f.missed = f.missed || missed; missed || len(f.verdicts) > had {
+	f.missed = f.missed || missed
+	if missed || len(f.verdicts) > had {
 		f.ready.Send()
 	}
 }
 
-// An audience is the feeds that are open.
-type audience struct {
+// subscribers holds the feeds that are open.
+type subscribers struct {
 	wanted atomic.Uint32 // an outcomeSet: no verdict is made that nobody wants
 
-	mu    sync.Mutex
+	mu    sync.Mutex // guards the rest
 	feeds []*Feed
 }
 
 // Subscribe opens a feed of the verdicts with these outcomes.
-func (a *audience) Subscribe(wanted ...Outcome) *Feed {
+func (s *subscribers) Subscribe(wanted ...Outcome) *Feed {
 	f := &Feed{ready: wake.New()}
 	for _, o := range wanted {
 		f.wanted |= 1 << o
 	}
-	a.change(func() { a.feeds = append(a.feeds, f) })
+	s.change(func() { s.feeds = append(s.feeds, f) })
 	return f
 }
 
 // Unsubscribe stops filling a feed.
-func (a *audience) Unsubscribe(f *Feed) {
-	a.change(func() { a.feeds = slices.DeleteFunc(a.feeds, func(open *Feed) bool { return open == f }) })
+func (s *subscribers) Unsubscribe(f *Feed) {
+	s.change(func() { s.feeds = slices.DeleteFunc(s.feeds, func(open *Feed) bool { return open == f }) })
 }
 
-func (a *audience) change(edit func()) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
+func (s *subscribers) change(edit func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	edit()
 	var wanted outcomeSet
-	for _, f := range a.feeds {
+	for _, f := range s.feeds {
 		wanted |= f.wanted
 	}
-	a.wanted.Store(uint32(wanted))
+	s.wanted.Store(uint32(wanted))
 }
 
-func (a *audience) wants(o Outcome) bool { return outcomeSet(a.wanted.Load()).has(o) }
+func (s *subscribers) wants(o Outcome) bool { return outcomeSet(s.wanted.Load()).has(o) }
 
 // publish tells of missed changes only those feeds that take changes.
-func (a *audience) publish(verdicts []*Verdict, missedChanges bool) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	for _, f := range a.feeds {
+func (s *subscribers) publish(verdicts []*Verdict, missedChanges bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, f := range s.feeds {
 		f.fill(verdicts, missedChanges && f.wanted.has(Deleted))
 	}
 }

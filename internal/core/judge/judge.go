@@ -1,5 +1,6 @@
-// Package judge turns events into kernel state. It takes whatever has queued up, reads those sources from
-// the kernel, runs the ladder, commits one batch, and then issues verdicts. It keeps nothing of a source.
+// Package judge turns events into kernel state. It owns the queue of events and the feeds of verdicts. It takes
+// whatever has queued up, reads those addresses from the kernel, runs the ladder, commits one batch, and then
+// issues verdicts. It keeps nothing of an address. The daemon runs it, and so does autoban report without one.
 package judge
 
 import (
@@ -40,23 +41,23 @@ type Judge struct {
 	Census *Census
 	Spared *spared.List
 
-	audience
+	subscribers
 	queue
 	settings atomic.Pointer[Settings]
 	log      *slog.Logger
 	complain rate.Sometimes
 
-	mu      sync.Mutex // held while deciding
-	session session
+	mu    sync.Mutex // guards round, and so is held while deciding
+	round round
 }
 
 // New returns a judge that is the only user of the table.
 func New(table *nftstate.Table, never *spared.List, settings Settings, log *slog.Logger) *Judge {
 	j := &Judge{Census: newCensus(), Spared: never, log: log, complain: rate.Sometimes{Interval: time.Minute}}
 	j.ready = wake.New()
-	j.session = session{
+	j.round = round{
 		judge: j, table: table,
-		records: map[nftstate.Key]int{}, sizes: map[nftstate.Set]int{}, saidFull: map[nftstate.Set]bool{},
+		indexes: map[nftstate.Key]int{}, sizes: map[nftstate.Set]int{}, saidFull: map[nftstate.Set]bool{},
 	}
 	j.Configure(settings)
 	return j
@@ -77,11 +78,12 @@ const maxRound = 256
 
 // Run decides until the context has ended and the queue is empty. It calls repair if it finds a set missing.
 func (j *Judge) Run(ctx context.Context, repair func()) {
-	taken := make([]*backlog, 0, maxRound)
+	taken := make([]*group, 0, maxRound)
 	for ending := false; ; {
-		if taken = j.take(taken[:0]); len(taken) > 0 {
-			for backlogs := taken; len(backlogs) > 0; {
-				backlogs = j.try(backlogs, repair)
+		taken = j.take(taken[:0])
+		if len(taken) > 0 {
+			for groups := taken; len(groups) > 0; {
+				groups = j.try(groups, repair)
 			}
 			j.done(len(taken))
 			clear(taken)
@@ -99,32 +101,32 @@ func (j *Judge) Run(ctx context.Context, repair func()) {
 
 var errTooLarge = errors.New("the changes do not fit one transaction")
 
-// try decides backlogs, again if others change their elements meanwhile. It returns the backlogs that follow from them.
-func (j *Judge) try(backlogs []*backlog, repair func()) (sequels []*backlog) {
+// try decides groups, again if others change their elements meanwhile. It returns the groups that follow from them.
+func (j *Judge) try(groups []*group, repair func()) (followUps []*group) {
 	var err error
 	for range 50 {
-		j.Hold(func() { sequels, err = j.session.decide(backlogs) })
+		j.Hold(func() { followUps, err = j.round.decide(groups) })
 		switch {
 		case err == nil:
-			return sequels
+			return followUps
 		case errors.Is(err, nftstate.ErrMissing):
 			repair()
-		case len(backlogs) > 1: // One source in trouble must not hold up the others.
-			half := len(backlogs) / 2
-			return append(j.try(backlogs[:half], repair), j.try(backlogs[half:], repair)...)
+		case len(groups) > 1: // One source in trouble must not hold up the others.
+			half := len(groups) / 2
+			return append(j.try(groups[:half], repair), j.try(groups[half:], repair)...)
 		}
 	}
 	j.complain.Do(func() { j.log.Error("cannot record failures in the kernel", "error", err) })
 	return nil
 }
 
-// sequel is the failure that a jailing amounts to in another policy.
-func sequel(cause *watchers.Event, policy string) *backlog {
+// followUp is the failure that a jailing amounts to in another policy.
+func followUp(cause *watchers.Event, policy string) *group {
 	source := "policy." + cause.Policy
 	if cause.Policy == "" {
 		source = "policy.default"
 	}
-	return newBacklog(&entry{Event: watchers.Event{
+	return newGroup(&entry{Event: watchers.Event{
 		Addr: cause.Addr, Count: 1, Source: source, Policy: policy, Reason: "jailed", Fields: cause.Fields,
 	}})
 }
@@ -146,7 +148,8 @@ func (j *Judge) Witness(tx nftstate.Transaction) {
 		issue(Added, c.Element)
 	}
 	for _, c := range tx.Deleted {
-		if j.Census.Deleted(c.Element); !stays[c.Key] {
+		j.Census.Deleted(c.Element)
+		if !stays[c.Key] {
 			issue(Deleted, c.Element)
 		}
 	}

@@ -105,11 +105,11 @@ func TestADecisionOnAStaleReadIsRefused(t *testing.T) {
 	j, table := newJudge(t, 0)
 	key := nftstate.Key{Set: watch, Net: netip.PrefixFrom(nth(1), 32)}
 	rig.Check(t, table.Add(nftstate.Element{Key: key, Timeout: time.Hour, Comment: "4"}))
-	s, d := &j.session, newBacklog(&entry{Event: watchers.Event{Addr: nth(1), Count: 1}})
-	rig.Check(t, s.read([]*backlog{d}))
+	s, d := &j.round, newGroup(&entry{Event: watchers.Event{Addr: nth(1), Count: 1}})
+	rig.Check(t, s.read([]*group{d}))
 	_, err := table.Remove(watch, key.Net)
 	rig.Check(t, err)
-	s.hear(&s.hearings[0], &d.entries[0])
+	s.judgeEntry(&s.inputs[0], &d.entries[0])
 	if err := s.commit(); !errors.Is(err, nftstate.ErrChanged) || state(t, table) != "" {
 		t.Errorf("the commit gave %v, or wrote something", err)
 	}
@@ -149,7 +149,7 @@ func TestOneFloodingAddressLeavesRoomForOthers(t *testing.T) {
 }
 
 func TestASlowConsumerLosesVerdictsAndIsTold(t *testing.T) {
-	var a audience
+	var a subscribers
 	slow, other := a.Subscribe(Jailed), a.Subscribe(Deleted)
 	for range FeedSize + 3 {
 		a.publish([]*Verdict{{Outcome: Jailed}}, false)

@@ -17,7 +17,7 @@ const (
 	patientLimit = 32768
 	// QueueSize leaves as much again for input that cannot.
 	QueueSize = 2 * patientLimit
-	// maxEntries bounds one backlog. Once the queue is half full, it is also all that one address can add.
+	// maxEntries bounds one group. Once the queue is half full, it is also all that one address can add.
 	maxEntries = 128
 )
 
@@ -27,12 +27,12 @@ type entry struct {
 	adopted *nftstate.Element // the sentence of another node, if that is what the entry is
 }
 
-// A backlog is what one address has done, as far as it is waiting to be judged.
-type backlog struct {
+// A group is the events of one address that wait to be judged.
+type group struct {
 	subject
 	entries []entry
 	queued  time.Time
-	next    *backlog
+	next    *group
 	room    [1]entry // backs entries, which mostly has just one
 }
 
@@ -50,15 +50,15 @@ func subjectOf(e *watchers.Event) subject {
 	return s
 }
 
-func newBacklog(e *entry) *backlog {
-	d := &backlog{subject: subjectOf(&e.Event), queued: time.Now(), room: [1]entry{*e}}
-	d.entries = d.room[:]
-	return d
+func newGroup(e *entry) *group {
+	g := &group{subject: subjectOf(&e.Event), queued: time.Now(), room: [1]entry{*e}}
+	g.entries = g.room[:]
+	return g
 }
 
 // fold adds an event to the last entry, if the difference between them does not matter.
-func (d *backlog) fold(e *entry, detailed bool) bool {
-	last := &d.entries[len(d.entries)-1]
+func (g *group) fold(e *entry, detailed bool) bool {
+	last := &g.entries[len(g.entries)-1]
 	if last.Kind != e.Kind || last.Part != e.Part || e.Part == watchers.Cancellation ||
 		last.adopted != nil || e.adopted != nil || !last.Time.Equal(e.Time) ||
 		e.Rule != nil && (last.Rule == nil || *last.Rule != *e.Rule) ||
@@ -71,15 +71,15 @@ func (d *backlog) fold(e *entry, detailed bool) bool {
 	return true
 }
 
-// A queue holds backlogs in order of their first event. Like events in a row take one place in it.
+// A queue holds groups in order of their first event. Like events in a row take one place in it.
 type queue struct {
 	ready wake.Signal
 
-	mu             sync.Mutex
-	first, last    *backlog
-	open           map[subject]*backlog
+	mu             sync.Mutex // guards the rest
+	first, last    *group
+	open           map[subject]*group
 	entries        int
-	pushed, judged uint64        // backlogs
+	pushed, judged uint64        // groups
 	progress       chan struct{} // closed when judged next grows; nil while nobody waits
 }
 
@@ -87,61 +87,62 @@ type queue struct {
 func (q *queue) push(e *entry, detailed bool, limit int) (full <-chan struct{}) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	d := q.open[subjectOf(&e.Event)]
+	g := q.open[subjectOf(&e.Event)]
 	switch {
-	case d != nil && d.fold(e, detailed):
+	case g != nil && g.fold(e, detailed):
 		return nil
-	case q.entries >= limit, q.entries >= patientLimit && d != nil && len(d.entries) >= maxEntries:
+	case q.entries >= limit, q.entries >= patientLimit && g != nil && len(g.entries) >= maxEntries:
 		return q.progressLocked()
-	case d != nil && len(d.entries) < maxEntries:
-		d.entries = append(d.entries, *e)
+	case g != nil && len(g.entries) < maxEntries:
+		g.entries = append(g.entries, *e)
 	default:
-		q.appendLocked(newBacklog(e))
+		q.appendLocked(newGroup(e))
 	}
 	q.entries++
 	return nil
 }
 
-func (q *queue) appendLocked(d *backlog) {
+func (q *queue) appendLocked(g *group) {
 	if q.open == nil {
-		q.open = map[subject]*backlog{}
+		q.open = map[subject]*group{}
 	}
-	q.open[d.subject] = d
+	q.open[g.subject] = g
 	q.pushed++
 	if q.first == nil {
-		q.first = d
+		q.first = g
 		q.ready.Send()
 	} else {
-		q.last.next = d
+		q.last.next = g
 	}
-	q.last = d
+	q.last = g
 }
 
-// take appends the oldest backlogs to taken, up to its capacity.
-func (q *queue) take(taken []*backlog) []*backlog {
+// take appends the oldest groups to taken, up to its capacity.
+func (q *queue) take(taken []*group) []*group {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	for q.first != nil && len(taken) < cap(taken) {
-		d := q.first
-		q.first, d.next = d.next, nil
-		q.entries -= len(d.entries)
-		if q.open[d.subject] == d {
-			delete(q.open, d.subject)
+		g := q.first
+		q.first, g.next = g.next, nil
+		q.entries -= len(g.entries)
+		if q.open[g.subject] == g {
+			delete(q.open, g.subject)
 		}
-		taken = append(taken, d)
+		taken = append(taken, g)
 	}
 	if q.first == nil {
-		if q.last = nil; len(taken) > 8 {
+		q.last = nil
+		if len(taken) > 8 {
 			q.open = nil // A map never shrinks.
 		}
 	}
 	return taken
 }
 
-func (q *queue) done(backlogs int) {
+func (q *queue) done(groups int) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	q.judged += uint64(backlogs)
+	q.judged += uint64(groups)
 	if q.progress != nil {
 		close(q.progress)
 		q.progress = nil

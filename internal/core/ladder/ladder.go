@@ -1,5 +1,5 @@
 // Package ladder decides what an event does to a source: watch, jail, parole, and jail again for longer.
-// It is pure. The daemon gives it standings from the kernel, and scan from memory.
+// It owns no state. The judge gives it standings from the kernel, and scan from memory.
 package ladder
 
 import (

@@ -13,7 +13,8 @@ func For(length time.Duration) Term { return Term{true, length, length} }
 
 func (t *Term) pass(d time.Duration) {
 	if t.Length != Forever {
-		if t.Left -= d; t.Left <= 0 {
+		t.Left -= d
+		if t.Left <= 0 {
 			*t = Term{}
 		}
 	}
@@ -42,7 +43,8 @@ func (s *Standing) Pass(d time.Duration) {
 		s.endWatch()
 	}
 	for account, e := range s.Excuses {
-		if e.pass(d); e.Held {
+		e.pass(d)
+		if e.Held {
 			s.Excuses[account] = e
 		} else {
 			delete(s.Excuses, account)

@@ -1,5 +1,6 @@
 // Package spared knows the addresses that are never jailed automatically, since dropping them would cut off
-// this host, all of its clients, or the PBX's own peers.
+// this host, all of its clients, or the PBX's own peers. It owns the list of them, which the daemon keeps
+// up to date and the judge and autoban why consult.
 package spared
 
 import (

@@ -25,7 +25,8 @@ func (s *Store) Ensure(c *policies.Settings, table *nftstate.Table) (restored bo
 		return false, err
 	}
 	err = table.Install(func() []nftstate.Element {
-		if restored = true; legacy.Legacy {
+		restored = true
+		if legacy.Legacy {
 			return nil // Live state wins.
 		}
 		return s.read(c)

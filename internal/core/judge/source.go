@@ -9,28 +9,28 @@ import (
 	"autoban/watchers"
 )
 
-// A record is one source's standing in one policy, as it was read and as it is decided.
-type record struct {
+// A source is the standing of an address, or of an IPv6 network, in one policy, as it was read and as it is decided.
+type source struct {
 	key           nftstate.Key // of its watch element
 	before, after ladder.Standing
 	watchNote     nftstate.Note // names the last failure on watch
 	sentence      string        // the comment of its new jail element
 }
 
-func (r *record) keyIn(role nftstate.Role) nftstate.Key {
-	key := r.key
+func (src *source) keyIn(role nftstate.Role) nftstate.Key {
+	key := src.key
 	key.Set.Role = role
 	return key
 }
 
 // load takes in an element that was found in the kernel.
-func (r *record) load(e *nftstate.Element) {
+func (src *source) load(e *nftstate.Element) {
 	term := ladder.Term{Held: true, Length: e.Timeout, Left: e.Left}
-	switch s := &r.before; e.Set.Role {
+	switch s := &src.before; e.Set.Role {
 	case nftstate.Watch:
-		r.watchNote = e.Note()
-		s.Watch, s.Failures = term, max(r.watchNote.Failures, 1)
-		s.Retries = min(max(r.watchNote.Retries, 0), watchers.RetriesPerFailure-1)
+		src.watchNote = e.Note()
+		s.Watch, s.Failures = term, max(src.watchNote.Failures, 1)
+		s.Retries = min(max(src.watchNote.Retries, 0), watchers.RetriesPerFailure-1)
 	case nftstate.Jail:
 		s.Jail = term
 	case nftstate.Parole:
@@ -46,9 +46,9 @@ func (r *record) load(e *nftstate.Element) {
 	}
 }
 
-func (r *record) begin() {
-	r.after = r.before
-	r.after.Excuses = maps.Clone(r.before.Excuses)
+func (src *source) begin() {
+	src.after = src.before
+	src.after.Excuses = maps.Clone(src.before.Excuses)
 }
 
 func element(key nftstate.Key, t ladder.Term, comment string) nftstate.Element {
@@ -64,9 +64,9 @@ func noteOf(failures int, cause *watchers.Event, t ladder.Term, now time.Time) n
 	return note
 }
 
-func (r *record) watchComment() string {
-	note := r.watchNote
-	note.Failures, note.Retries = r.after.Failures, r.after.Retries
+func (src *source) watchComment() string {
+	note := src.watchNote
+	note.Failures, note.Retries = src.after.Failures, src.after.Retries
 	return note.String()
 }
 
@@ -78,23 +78,23 @@ type change struct {
 }
 
 // appendChanges lists what must be written.
-func (r *record) appendChanges(changes []change) []change {
-	before, after := &r.before, &r.after
+func (src *source) appendChanges(changes []change) []change {
+	before, after := &src.before, &src.after
 	if before.Watch != after.Watch || before.Failures != after.Failures || before.Retries != after.Retries {
-		changes = append(changes, change{r.key, before.Watch, after.Watch, r.watchComment()})
+		changes = append(changes, change{src.key, before.Watch, after.Watch, src.watchComment()})
 	}
 	if before.Jail != after.Jail {
-		changes = append(changes, change{r.keyIn(nftstate.Jail), before.Jail, after.Jail, r.sentence})
+		changes = append(changes, change{src.keyIn(nftstate.Jail), before.Jail, after.Jail, src.sentence})
 	}
 	if before.Parole != after.Parole {
-		changes = append(changes, change{r.keyIn(nftstate.Parole), before.Parole, after.Parole, ""})
+		changes = append(changes, change{src.keyIn(nftstate.Parole), before.Parole, after.Parole, ""})
 	}
 	if before.Trust != after.Trust {
-		changes = append(changes, change{r.keyIn(nftstate.Trust), before.Trust, after.Trust, ""})
+		changes = append(changes, change{src.keyIn(nftstate.Trust), before.Trust, after.Trust, ""})
 	}
 	for account, excuse := range after.Excuses {
 		if old := before.Excuses[account]; old != excuse {
-			key := r.keyIn(nftstate.Excuse)
+			key := src.keyIn(nftstate.Excuse)
 			key.Account = account
 			changes = append(changes, change{key, old.Term, excuse.Term, nftstate.Note{Failures: excuse.Failures, Account: excuse.Account}.String()})
 		}

@@ -1,0 +1,260 @@
+package judge
+
+import (
+	"net/netip"
+	"time"
+
+	"autoban/internal/core/ladder"
+	"autoban/internal/core/policies"
+	"autoban/nftstate"
+	"autoban/watchers"
+)
+
+// A round reads, decides and commits the events that have queued up. Its memory serves the next round too.
+type round struct {
+	judge    *Judge
+	table    *nftstate.Table
+	saidFull map[nftstate.Set]bool
+
+	now       time.Time
+	inputs    []input
+	indexes   map[nftstate.Key]int // into sources
+	sources   []source
+	keys      []nftstate.Key
+	askedBy   []int // for each key, the input that wants it
+	found     []nftstate.Element
+	sizes     map[nftstate.Set]int
+	full      []*Verdict
+	verdicts  []*Verdict
+	followUps []*group
+	changes   []change
+	batch     nftstate.Batch
+}
+
+// An input is one group of events in a round. The addresses of one IPv6 network share a source.
+type input struct {
+	*group
+	policy *policies.Policy
+	source int
+	listed bool // on the whitelist or the blacklist
+	spared bool
+}
+
+func (r *round) decide(groups []*group) (followUps []*group, err error) {
+	defer r.reset()
+	r.now = time.Now()
+	if err := r.read(groups); err != nil {
+		return nil, err
+	}
+	for i := range r.inputs {
+		in := &r.inputs[i]
+		for k := range in.entries {
+			r.judgeEntry(in, &in.entries[k])
+		}
+	}
+	if err := r.commit(); err != nil {
+		return nil, err
+	}
+	r.announce()
+	return r.followUps, nil
+}
+
+func (r *round) reset() {
+	clear(r.indexes)
+	clear(r.sizes)
+	clear(r.inputs)
+	clear(r.sources)
+	clear(r.verdicts)
+	r.inputs, r.sources, r.keys, r.askedBy = r.inputs[:0], r.sources[:0], r.keys[:0], r.askedBy[:0]
+	r.verdicts, r.changes, r.full, r.followUps = r.verdicts[:0], r.changes[:0], nil, nil
+	r.batch.Reset()
+}
+
+// read asks the kernel about all of the round's sources at once.
+func (r *round) read(groups []*group) (err error) {
+	settings := r.judge.settings.Load()
+	for _, g := range groups {
+		if policy := settings.policy(g.subject.policy); policy != nil { // A reload may have taken it away.
+			r.open(g, policy)
+		}
+	}
+	r.found, err = r.table.Lookup(r.found[:0], r.keys...)
+	if err != nil {
+		return err
+	}
+	for i := range r.found {
+		switch e, in := &r.found[i], &r.inputs[r.askedBy[i]]; {
+		case !e.Exists():
+		case e.Set.Role.HoldsNetworks():
+			in.listed = true
+		default:
+			r.sources[in.source].load(e)
+		}
+	}
+	for i := range r.sources {
+		r.sources[i].begin()
+	}
+	return nil
+}
+
+func (r *round) open(g *group, policy *policies.Policy) {
+	watch := nftstate.Set{Role: nftstate.Watch, Policy: g.subject.policy}
+	key := nftstate.Key{Set: watch, Net: r.table.Source(watch, g.addr), Port: g.port}
+	index, known := r.indexes[key]
+	if !known {
+		index = len(r.sources)
+		r.indexes[key], r.sources = index, append(r.sources, source{key: key})
+	}
+	// A rule's mask may take in this host too, which must not spare its neighbours.
+	source := netip.PrefixFrom(g.addr, max(key.Net.Bits(), r.table.Source(nftstate.Set{}, g.addr).Bits())).Masked()
+	r.inputs = append(r.inputs, input{group: g, policy: policy, source: index, spared: r.judge.Spared.Why(source) != ""})
+
+	src, host := &r.sources[index], netip.PrefixFrom(g.addr, g.addr.BitLen())
+	r.ask(nftstate.Key{Set: nftstate.Set{Role: nftstate.Whitelist}, Net: host})
+	r.ask(nftstate.Key{Set: nftstate.Set{Role: nftstate.Blacklist}, Net: host})
+	if !known {
+		// In this order, a source whose sentence ends or is lifted in mid-read is never taken for one on parole.
+		r.ask(src.keyIn(nftstate.Jail))
+		r.ask(src.keyIn(nftstate.Parole))
+		r.ask(key)
+	}
+	if policy.TrustTime == 0 {
+		return
+	}
+	r.ask(src.keyIn(nftstate.Trust))
+	excuse := src.keyIn(nftstate.Excuse)
+	for i := range g.entries {
+		if e := &g.entries[i]; e.Kind == watchers.Failure && e.Account != "" {
+			excuse.Account = ladder.AccountKey(e.Account)
+			r.ask(excuse)
+		} else if e.Part == watchers.Cancellation {
+			excuse.Account = ladder.AccountKey(e.Cancels)
+			r.ask(excuse)
+		}
+	}
+}
+
+func (r *round) ask(key nftstate.Key) {
+	r.keys, r.askedBy = append(r.keys, key), append(r.askedBy, len(r.inputs)-1)
+}
+
+func (r *round) judgeEntry(in *input, e *entry) {
+	src := &r.sources[in.source]
+	switch {
+	case in.listed || in.spared && e.Kind == watchers.Success:
+		r.issue(Ignored, src.key, e)
+	case in.spared:
+		r.issue(Spared, src.key, e)
+	case e.adopted != nil:
+		r.adopt(in, src, e)
+	default:
+		r.step(in, src, e)
+	}
+}
+
+func (r *round) step(in *input, src *source, e *entry) {
+	steps := in.policy.Policy
+	if e.Rule != nil {
+		steps = ladder.ForRule(*e.Rule)
+	}
+	var age time.Duration
+	if !e.Time.IsZero() {
+		age = max(r.now.Sub(e.Time), 0)
+	}
+	was := src.after
+	excuses := len(was.Excuses)
+	outcome := Outcome(steps.Step(&src.after, &e.Event, age, ladder.Full{
+		Watch:  r.isFull(src.keyIn(nftstate.Watch), in.policy.MaxWatched, e),
+		Jail:   r.isFull(src.keyIn(nftstate.Jail), in.policy.MaxJailed, e),
+		Trust:  steps.TrustTime > 0 && r.isFull(src.keyIn(nftstate.Trust), in.policy.MaxWatched, e),
+		Excuse: steps.TrustTime > 0 && r.isFull(src.keyIn(nftstate.Excuse), in.policy.MaxWatched, e),
+	}))
+	r.join(src, nftstate.Watch, !was.Watch.Held && src.after.Watch.Held)
+	r.join(src, nftstate.Jail, outcome == Jailed)
+	r.join(src, nftstate.Trust, !was.Trust.Held && src.after.Trust.Held)
+	r.join(src, nftstate.Excuse, len(src.after.Excuses) > excuses)
+
+	v := r.issue(outcome, src.key, e)
+	switch outcome {
+	case Counted:
+		src.watchNote = noteOf(src.after.Failures, &e.Event, src.after.Watch, r.now)
+		if v != nil {
+			v.Element = element(src.key, src.after.Watch, src.watchComment())
+		}
+	case Jailed:
+		src.sentence = noteOf(src.after.JailedAfter, &e.Event, src.after.Jail, r.now).String()
+		if v != nil {
+			v.Element = element(src.keyIn(nftstate.Jail), src.after.Jail, src.sentence)
+			v.Repeat, v.Latency = steps.OnParole(&was), r.now.Sub(in.queued)
+			if src.after.Parole != was.Parole {
+				v.Parole = src.after.Parole.Length
+			}
+		}
+		if then := in.policy.Then; then != nil {
+			r.followUps = append(r.followUps, followUp(&e.Event, then.Name))
+		}
+	}
+}
+
+// adoptionSlack keeps one sentence, heard of twice, from being written twice.
+const adoptionSlack = 2 * time.Second
+
+func (r *round) adopt(in *input, src *source, e *entry) {
+	key, jail := src.keyIn(nftstate.Jail), &src.after.Jail
+	offered := ladder.Term{Held: true, Length: e.adopted.Timeout, Left: e.adopted.Left}
+	outlasts := jail.Length != ladder.Forever && (offered.Length == ladder.Forever || offered.Left > jail.Left+adoptionSlack)
+	if jail.Held && !outlasts || !jail.Held && r.isFull(key, in.policy.MaxJailed, e) {
+		r.issue(Ignored, src.key, e)
+		return
+	}
+	r.join(src, nftstate.Jail, !jail.Held)
+	*jail, src.sentence = offered, e.adopted.Comment
+	if v := r.issue(Adopted, key, e); v != nil {
+		v.Element = element(key, offered, src.sentence)
+	}
+}
+
+// issue returns nil if nobody wants such a verdict.
+func (r *round) issue(o Outcome, key nftstate.Key, e *entry) *Verdict {
+	if !r.judge.wants(o) {
+		return nil
+	}
+	v := &Verdict{Outcome: o, Element: nftstate.Element{Key: key}, Event: e.Event}
+	r.verdicts = append(r.verdicts, v)
+	return v
+}
+
+func (r *round) commit() error {
+	for i := range r.sources {
+		r.changes = r.sources[i].appendChanges(r.changes)
+	}
+	if len(r.changes) > r.table.MaxBatch() {
+		return errTooLarge
+	}
+	for i := range r.changes {
+		r.changes[i].write(&r.batch)
+	}
+	return r.table.Commit(&r.batch)
+}
+
+// announce tells the census and the feeds of what was committed.
+func (r *round) announce() {
+	now := time.Now()
+	for _, c := range r.changes {
+		if c.before.Held {
+			r.judge.Census.Deleted(element(c.key, c.before, ""))
+		}
+		if c.after.Held {
+			r.judge.Census.Added(element(c.key, c.after, ""))
+		}
+	}
+	for _, v := range r.full {
+		if set := v.Element.Set; !r.saidFull[set] {
+			r.saidFull[set], r.verdicts = true, append(r.verdicts, v)
+		}
+	}
+	for _, v := range r.verdicts {
+		v.Time, v.Latency = now, v.Latency+now.Sub(r.now)
+	}
+	r.judge.publish(r.verdicts, false)
+}
