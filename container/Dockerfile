@@ -4,6 +4,7 @@ ARG GO_IMAGE=golang:1.26
 
 FROM scratch AS runtime
 LABEL org.opencontainers.image.title=autoban \
+      org.opencontainers.image.licenses=MIT \
       org.opencontainers.image.description="Stops brute-force attacks with nftables"
 ENV PATH=/usr/local/bin
 VOLUME /etc/nftables.d

@@ -3,7 +3,8 @@ name: autoban
 arch: ${ARCH}
 version: ${VERSION}
 section: net
-maintainer: The autoban maintainers <root@localhost>
+maintainer: ${MAINTAINER}
+license: MIT
 description: |-
   stop brute-force attacks with nftables
   autoban hears of failed logins from Asterisk, log files and the journal,

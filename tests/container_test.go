@@ -130,6 +130,8 @@ func TestContainerImage(t *testing.T) {
 	start()
 	m.until("docker inspect -f '[{{.State.Health.Status}}]' autoban", "[healthy]")
 	contains(t, m.sh("docker cp autoban:/etc/ssl/certs/ca-certificates.crt - | tar -xO"), "BEGIN CERTIFICATE")
+	m.sh("docker cp autoban:/usr/local/bin/autoban /run/binary; docker cp autoban:/usr/share/doc/autoban/copyright /run/copyright")
+	m.hasNotices("/run/binary", "/run/copyright")
 	clients.AssertReaches("tcp", listed, server4, 9838)
 	m.sh("docker exec autoban autoban add blacklist = " + listed + "; docker exec autoban autoban add jail = " + jailed)
 	clients.AssertDropped("tcp", listed, server4, 9838)

@@ -167,6 +167,8 @@ func (m *machine) inClone(script string) {
 	m.sh("cd '" + dir + "'; " + script)
 }
 
+const maintainer = "Example's packagers <packages@example.org>"
+
 // builtDeb needs the packager's modules in the cache, since the tests have no network: make test sees to that.
 var builtDeb = sync.OnceValue(func() error {
 	dir, _ := freshClone()
@@ -176,7 +178,7 @@ var builtDeb = sync.OnceValue(func() error {
 	}
 	cloneInUse.Lock()
 	defer cloneInUse.Unlock()
-	if out, err := exec.Command("make", "-C", dir, "deb").CombinedOutput(); err != nil {
+	if out, err := exec.Command("make", "-C", dir, "deb", "MAINTAINER="+maintainer).CombinedOutput(); err != nil {
 		return fmt.Errorf("make deb: %w: %s", err, out)
 	}
 	return nil

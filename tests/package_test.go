@@ -1,6 +1,7 @@
 package tests
 
 import (
+	"debug/buildinfo"
 	"os"
 	"regexp"
 	"strings"
@@ -26,11 +27,33 @@ func (m *machine) doesMainJob(prefix string) {
 	reaches(clients, bystander)
 }
 
+// hasNotices checks that a file has the licence of each module that the linker recorded in the binary, and of no other.
+func (m *machine) hasNotices(binary, file string) {
+	m.t.Helper()
+	info, err := buildinfo.ReadFile(m.outside(binary))
+	rig.Check(m.t, err)
+	notices := m.sh("cat " + file)
+	contains(m.t, notices, "The autoban authors", "======== Go "+info.GoVersion+": LICENSE\n\nCopyright 2009 The Go Authors")
+	for _, module := range info.Deps {
+		licence := regexp.MustCompile(`(?im)^======== ` + regexp.QuoteMeta(module.Path+" "+module.Version) + `: (licen[cs]e|copying).*\n\s+[^=\s]`)
+		if !licence.MatchString(notices) {
+			m.t.Errorf("%s lacks the licence of %s %s", file, module.Path, module.Version)
+		}
+	}
+	// The Apache licence asks for NOTICE files, and the Prometheus client holds borrowed code with a licence of its own.
+	contains(m.t, notices, ": NOTICE\n", "/golang/gddo v")
+	if strings.Contains(notices, "go.uber.org/goleak") {
+		m.t.Errorf("%s names a module that only the tests use", file)
+	}
+}
+
 func TestDebInstallsAndDoesTheMainJob(t *testing.T) {
 	t.Parallel()
 	deb, m := debFile(t), newMachine(t)
 	contains(t, m.sh("dpkg -i "+deb), "run autoban init")
 	m.doesMainJob("/usr")
+	m.hasNotices("/usr/bin/autoban", "/usr/share/doc/autoban/copyright")
+	equal(t, m.sh("dpkg-deb -f "+deb+" Maintainer"), maintainer+"\n")
 
 	equal(t, m.sh("systemctl --root=/ is-enabled autoban"), "enabled\n")
 	equal(t, m.sh("systemd-analyze verify --man=no /usr/lib/systemd/system/autoban.service 2>&1 | grep autoban || true"), "")
@@ -57,6 +80,7 @@ func TestMakeInstallFromAClone(t *testing.T) {
 	m.inClone("make build; chmod +x /run/root/go; umask 077; PATH=/run/root:$PATH make install")
 	equal(t, m.sh("find /run/overlay/usr/upper/local -mindepth 1 ! -perm -o=r"), "")
 	m.doesMainJob("/usr/local")
+	m.hasNotices("/usr/local/bin/autoban", "/usr/local/share/doc/autoban/copyright")
 
 	before := m.sh("cat /etc/autoban/autoban.conf")
 	m.inClone("make install; make install DESTDIR='/run/a stage' PREFIX=/opt/autoban")
