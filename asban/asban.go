@@ -1,5 +1,7 @@
 // Package asban blocks the networks that attacks keep coming from. It finds the groups that many distinct
 // sources share, looks up their prefixes, and makes the asban sets hold just those.
+// A Blocker owns the elements of the asban sets that come from groups, and a directory with the groups blocked by
+// hand and the cached prefixes. The daemon's asban module and the asban commands call it.
 package asban
 
 import (
@@ -11,7 +13,6 @@ import (
 	"net/netip"
 	"slices"
 
-	"autoban/asban/internal/ripestat"
 	"autoban/internal/base/geo"
 	"autoban/nftstate"
 )
@@ -48,7 +49,7 @@ const ripestatURL = "https://stat.ripe.net/data/announced-prefixes/data.json?res
 
 // Validate reports what is wrong with the settings themselves. It reads no file and asks no server.
 func (c Config) Validate() error {
-	if _, err := ripestat.New(cmp.Or(c.PrefixURL, ripestatURL)); err != nil {
+	if _, err := newRIPEClient(cmp.Or(c.PrefixURL, ripestatURL)); err != nil {
 		return fmt.Errorf("prefix-url: %w", err)
 	}
 	isCountry := func(g Group) bool { return g.kind() == byCountry }
@@ -69,7 +70,7 @@ type Blocker struct {
 	table  *nftstate.Table
 	store  store
 	mmdb   []geo.File
-	ripe   *ripestat.Client
+	ripe   *ripeClient
 }
 
 // New returns a Blocker, which needs table to itself while any of its methods runs.
@@ -79,7 +80,7 @@ func New(table *nftstate.Table, c Config) (*Blocker, error) {
 	}
 	c.Log = cmp.Or(c.Log, slog.Default())
 	b := &Blocker{config: c, table: table, store: store(c.Dir)}
-	b.ripe, _ = ripestat.New(cmp.Or(c.PrefixURL, ripestatURL)) // Validate has tried it.
+	b.ripe, _ = newRIPEClient(cmp.Or(c.PrefixURL, ripestatURL)) // Validate has tried it.
 	for _, path := range c.MMDB {
 		b.mmdb = append(b.mmdb, geo.File(path))
 	}
@@ -122,17 +123,17 @@ func (r *Report) Changed() bool { return r.Added.Prefixes+r.Removed.Prefixes > 0
 
 // Plan returns what Sync would do, and changes nothing but the cache. It may return both a report and an error.
 func (b *Blocker) Plan(ctx context.Context) (*Report, error) {
-	r := b.counted(ctx)
+	r := b.countedRound(ctx)
 	if err := r.decide(ctx, r.manual()); err != nil {
 		return nil, err
 	}
-	return r.report(), r.trouble
+	return r.report(), r.err
 }
 
 // Sync counts, and makes the sets hold the prefixes of the groups that are to be blocked. If anything
 // cannot be found out it blocks what it can, unblocks nothing, and returns both a report and an error.
 func (b *Blocker) Sync(ctx context.Context) (*Report, error) {
-	r := b.counted(ctx)
+	r := b.countedRound(ctx)
 	defer b.store.lock(ctx)()
 	if err := r.decide(ctx, r.manual()); err != nil {
 		return nil, err
@@ -140,5 +141,5 @@ func (b *Blocker) Sync(ctx context.Context) (*Report, error) {
 	if err := r.apply(); err != nil {
 		return nil, err
 	}
-	return r.report(), errors.Join(r.trouble, b.Mirror())
+	return r.report(), errors.Join(r.err, b.Mirror())
 }

@@ -48,7 +48,8 @@ func newWorld(t *testing.T) *world {
 		Log:   slog.New(slog.NewTextHandler(&w.log, nil)),
 	}
 	rig.Check(t, w.host.Do(func() (err error) {
-		if w.table, err = nftstate.Open(nftstate.Ruleset{ASBan: true}); err != nil {
+		w.table, err = nftstate.Open(nftstate.Ruleset{ASBan: true})
+		if err != nil {
 			return err
 		}
 		return w.table.Install(func() []nftstate.Element { return nil })
@@ -245,11 +246,11 @@ func TestCache(t *testing.T) {
 	w.ageCache(25 * time.Hour)
 	w.syncFails(counts, "suddenly lists none")
 	w.holds("203.0.113.0/24")
-	w.ageCache(doubtFor + time.Hour)
+	w.ageCache(keepLastFor + time.Hour)
 	w.sync(counts)
 	w.holds("")
 
-	w.ageCache(doubtFor + time.Hour)
+	w.ageCache(keepLastFor + time.Hour)
 	w.sync(nil)
 	if _, ok := store(w.Dir).cached(Group{asn: 1}); ok {
 		t.Error("an unused list stays for ever")

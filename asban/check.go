@@ -34,8 +34,8 @@ func (b *Blocker) CheckPrefixes(ctx context.Context) (string, error) {
 		o, err := b.originOf(k)
 		if err == nil && o.file == "" {
 			const ripeNCC = 3333
-			_, err = b.ripe.Announced(ctx, ripeNCC)
-			found = append(found, "RIPEstat at "+b.ripe.Host()+" answers")
+			_, err = b.ripe.announced(ctx, ripeNCC)
+			found = append(found, "RIPEstat at "+b.ripe.host()+" answers")
 		} else {
 			found = append(found, fmt.Sprintf("%s has %s", o.file, k))
 		}

@@ -131,7 +131,7 @@ func (b *Blocker) group(addrs []netip.Addr) (map[Group]int, error) {
 	return counts, err
 }
 
-// overLimit returns the groups with too many sources, the widest first.
+// overLimit returns the groups with too many sources, those with the most first.
 func (b *Blocker) overLimit(counts map[Group]int) (groups []Group) {
 	for g, n := range counts {
 		if n > b.config.Limit {

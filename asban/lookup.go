@@ -10,15 +10,14 @@ import (
 	"slices"
 	"time"
 
-	"autoban/asban/internal/ripestat"
 	"autoban/internal/base/duration"
 	"autoban/internal/base/geo"
 )
 
 const (
 	refreshAfter = duration.Day
-	// doubtFor is how long the last list of an AS outweighs an empty one, which an outage also yields.
-	doubtFor = 3 * duration.Day
+	// keepLastFor is how long an AS keeps its last prefixes when RIPEstat lists none, as it also does in an outage.
+	keepLastFor = 3 * duration.Day
 )
 
 // An origin is where the prefixes of one kind of group come from.
@@ -61,8 +60,8 @@ func (b *Blocker) originOf(k kind) (o origin, err error) {
 type lookup struct {
 	*Blocker
 	offline     bool            // take the cache however old it is
-	spaces      map[Group]space // lacks the groups of which nothing is known
-	failures    map[Group]error // a group that has a space too has an outdated one
+	spaces      map[Group]space // has no entry for a group whose prefixes are unknown
+	failures    map[Group]error // if a failed group is in spaces too, its prefixes there are outdated
 	unavailable error           // why RIPEstat is not asked any more
 }
 
@@ -107,17 +106,17 @@ func (l *lookup) findKind(ctx context.Context, k kind, groups []Group) {
 		nets, err := walked[g], err
 		if err == nil && o.file == "" {
 			nets, err = l.ask(ctx, g)
-			if err == nil && len(nets) == 0 && !l.spaces[g].empty() && ages[g] < doubtFor {
-				err = fmt.Errorf("RIPEstat suddenly lists none: keeping the last list for up to %s", duration.Format(doubtFor))
+			if err == nil && len(nets) == 0 && !l.spaces[g].empty() && ages[g] < keepLastFor {
+				err = fmt.Errorf("RIPEstat suddenly lists none: keeping the last list for up to %s", duration.Format(keepLastFor))
 			}
 		}
 		if err != nil {
 			l.failures[g] = fmt.Errorf("prefixes of %s: %w", g, err)
 			continue
 		}
-		nets = l.sift(g, nets)
+		nets = l.dropUnblockable(g, nets)
 		l.spaces[g] = spaceOf(nets...)
-		if err := l.store.cache(g, o.version, nets); err != nil {
+		if err := l.store.cache(ctx, g, o.version, nets); err != nil {
 			l.config.Log.Warn("cannot cache prefixes", "group", g, "error", err)
 		}
 	}
@@ -125,7 +124,8 @@ func (l *lookup) findKind(ctx context.Context, k kind, groups []Group) {
 
 func (l *lookup) ask(ctx context.Context, g Group) (nets []netip.Prefix, err error) {
 	if l.unavailable == nil {
-		if nets, err = l.ripe.Announced(ctx, g.asn); errors.Is(err, ripestat.ErrUnavailable) {
+		nets, err = l.ripe.announced(ctx, g.asn)
+		if errors.Is(err, errRIPEUnavailable) {
 			l.unavailable = err
 		}
 	}
@@ -146,8 +146,8 @@ func walk(file geo.File, k kind, groups []Group) (map[Group][]netip.Prefix, erro
 	})
 }
 
-// sift drops the prefixes that no group can rightly have.
-func (l *lookup) sift(g Group, nets []netip.Prefix) []netip.Prefix {
+// dropUnblockable drops the prefixes that no group can rightly have.
+func (l *lookup) dropUnblockable(g Group, nets []netip.Prefix) []netip.Prefix {
 	var refused []netip.Prefix
 	nets = slices.DeleteFunc(nets, func(net netip.Prefix) bool {
 		ok := blockable(net)

@@ -14,7 +14,8 @@ import (
 // Nor does it if one would cut off login, the address of whoever asks, which may be the zero Addr.
 func (b *Blocker) Add(ctx context.Context, login netip.Addr, groups ...Group) (*Report, error) {
 	return b.byHand(ctx, func(r *round, manual []Group) (_ []Group, err error) {
-		if r.own, err = ownAddrs(); err != nil {
+		r.own, err = ownAddrs()
+		if err != nil {
 			return nil, err
 		}
 		whitelist, err := b.read(nftstate.Whitelist)
@@ -24,8 +25,8 @@ func (b *Blocker) Add(ctx context.Context, login netip.Addr, groups ...Group) (*
 		r.find(ctx, groups...)
 		for _, g := range groups {
 			switch s, known := r.spaces[g]; {
-			case r.objection(g) != "":
-				return nil, fmt.Errorf("cannot block %s: %s", g, r.objection(g))
+			case r.whySpared(g) != "":
+				return nil, fmt.Errorf("cannot block %s: %s", g, r.whySpared(g))
 			case !known:
 				return nil, r.failures[g]
 			case s.empty():
@@ -48,15 +49,16 @@ func (b *Blocker) Delete(ctx context.Context, groups ...Group) (*Report, error) 
 		for _, was := range b.store.blocked() {
 			known = append(known, was.Group)
 		}
-		if r.offline = true; len(groups) == 0 {
-			r.released, r.cautious = known, false
+		r.offline = true
+		if len(groups) == 0 {
+			r.released, r.blockOnly = known, false
 			return nil, nil
 		}
 		// A group that is not blocked has nothing to take away.
 		r.released = slices.DeleteFunc(slices.Clone(groups), func(g Group) bool { return !slices.Contains(known, g) })
 		r.find(ctx, r.released...)
 		for _, g := range r.released {
-			r.trouble = errors.Join(r.trouble, r.failures[g])
+			r.err = errors.Join(r.err, r.failures[g])
 		}
 		return slices.DeleteFunc(manual, func(g Group) bool { return slices.Contains(groups, g) }), nil
 	})
@@ -66,11 +68,12 @@ func (b *Blocker) Delete(ctx context.Context, groups ...Group) (*Report, error) 
 func (b *Blocker) byHand(ctx context.Context, edit func(*round, []Group) ([]Group, error)) (*Report, error) {
 	defer b.store.lock(ctx)()
 	old, err := b.store.manual()
-	if err = errors.Join(err, ctx.Err()); err != nil {
+	err = errors.Join(err, ctx.Err())
+	if err != nil {
 		return nil, err
 	}
 	r := b.newRound()
-	r.cautious = true
+	r.blockOnly = true
 	manual, err := edit(r, slices.Clone(old))
 	if err != nil {
 		return nil, err
@@ -87,5 +90,5 @@ func (b *Blocker) byHand(ctx context.Context, edit func(*round, []Group) ([]Grou
 	if err := r.apply(); err != nil {
 		return nil, err
 	}
-	return r.report(), errors.Join(r.trouble, b.Mirror())
+	return r.report(), errors.Join(r.err, b.Mirror())
 }

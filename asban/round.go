@@ -17,12 +17,12 @@ const maxSkipped = 20
 // A round decides once what the sets are to hold.
 type round struct {
 	*lookup
-	tables nftstate.Identity // as the round began; zero if they were not whole
+	tables nftstate.Identity // as the round began; zero if they were missing or half restored
 	counts map[Group]int
-	// cautious says that too little is known to unblock anything but the released groups.
-	cautious bool
-	released []Group
-	trouble  error
+	// blockOnly is set when too little is known to unblock any group that was not deleted by hand.
+	blockOnly bool
+	released  []Group
+	err       error // what could not be found out; the round goes on, but unblocks nothing
 
 	before                 []record
 	was                    map[Group]bool // the groups in before
@@ -31,40 +31,42 @@ type round struct {
 	wanted, added, removed space
 }
 
-func (b *Blocker) newRound() *round { return &round{lookup: b.lookup(), tables: b.wholeTables()} }
+func (b *Blocker) newRound() *round { return &round{lookup: b.lookup(), tables: b.installedTables()} }
 
-// counted begins a round with a new count.
-func (b *Blocker) counted(ctx context.Context) *round {
+// countedRound begins a round with a new count.
+func (b *Blocker) countedRound(ctx context.Context) *round {
 	r := b.newRound()
-	r.counts, r.trouble = b.count(ctx)
+	r.counts, r.err = b.count(ctx)
 	return r
 }
 
-// manual returns the groups blocked by hand. A damaged list is one more reason for caution.
+// manual returns the groups blocked by hand. If their list is damaged, the round unblocks nothing.
 func (r *round) manual() []Group {
 	groups, err := r.store.manual()
-	r.trouble = errors.Join(r.trouble, err)
+	r.err = errors.Join(r.err, err)
 	return groups
 }
 
-// decide fills in entries and wanted. It fails only if not even blocking more would be safe.
+// decide fills in entries and wanted. It fails only if no change at all would be safe.
 func (r *round) decide(ctx context.Context, manual []Group) (err error) {
 	r.before, r.was = r.store.blocked(), map[Group]bool{}
 	for _, was := range r.before {
 		r.was[was.Group] = true
 	}
-	if r.own, err = ownAddrs(); err != nil {
+	r.own, err = ownAddrs()
+	if err != nil {
 		return err
 	}
 	r.choose(ctx, manual)
 	for _, e := range r.entries {
-		r.trouble = errors.Join(r.trouble, r.failures[e.Group])
+		r.err = errors.Join(r.err, r.failures[e.Group])
 	}
 	never, err := r.never(ctx)
-	if err = errors.Join(err, ctx.Err()); err != nil {
-		return errors.Join(r.trouble, err)
+	err = errors.Join(err, ctx.Err())
+	if err != nil {
+		return errors.Join(r.err, err)
 	}
-	r.cautious = r.cautious || r.trouble != nil
+	r.blockOnly = r.blockOnly || r.err != nil
 	r.review()
 
 	var blocked, freed []space
@@ -73,14 +75,14 @@ func (r *round) decide(ctx context.Context, manual []Group) (err error) {
 	}
 	for i, e := range r.entries {
 		s := r.spaces[e.Group]
-		if e.blocked() && r.objection(e.Group) == "" {
+		if e.blocked() && r.whySpared(e.Group) == "" {
 			s = s.without(never)
 			blocked = append(blocked, s)
 		}
 		r.entries[i].Size = s.size()
 	}
 	all, claimed, err := r.held()
-	if r.cautious {
+	if r.blockOnly {
 		// The kernel, and not the cache, knows for sure what is blocked.
 		blocked = append(blocked, claimed.without(union(append(freed, never)...)))
 	}
@@ -102,7 +104,8 @@ func ownAddrs() (addrs []netip.Addr, err error) {
 	return addrs, nil
 }
 
-// choose takes the groups blocked by hand, and the widest of the others. One that must be spared takes no bucket.
+// choose picks the groups blocked by hand, and those of the others that have the most sources.
+// A group that must not be blocked does not use up a bucket.
 func (r *round) choose(ctx context.Context, manual []Group) {
 	over := slices.DeleteFunc(r.overLimit(r.counts), func(g Group) bool { return slices.Contains(manual, g) })
 	// A tie goes to the group that is blocked already, or two would take turns.
@@ -116,23 +119,27 @@ func (r *round) choose(ctx context.Context, manual []Group) {
 	})
 	r.find(ctx, slices.Concat(manual, over[:min(len(over), r.config.Buckets)])...)
 	for _, g := range manual {
-		r.admit(g, true)
+		r.addEntry(g, true)
 	}
 	room, listed := r.config.Buckets, 0
 	for _, g := range over {
 		if room > 0 {
-			if r.find(ctx, g); r.admit(g, false) {
+			r.find(ctx, g)
+			if r.addEntry(g, false) {
 				room--
 			}
-		} else if listed++; listed <= maxSkipped && !r.was[g] {
-			r.entries = append(r.entries, Entry{Group: g, Action: Skip, Sources: r.counts[g], Reason: r.whyNot(g)})
+			continue
+		}
+		listed++
+		if listed <= maxSkipped && !r.was[g] {
+			r.entries = append(r.entries, Entry{Group: g, Action: Skip, Sources: r.counts[g], Reason: r.whyNotChosen(g)})
 		}
 	}
 }
 
-// admit makes the entry of a group that ought to be blocked, and returns false if it must be spared.
-func (r *round) admit(g Group, manual bool) bool {
-	e := Entry{Group: g, Action: Skip, Sources: r.counts[g], Manual: manual, Reason: r.objection(g)}
+// addEntry makes the entry of a group that ought to be blocked, and returns false if it must be spared.
+func (r *round) addEntry(g Group, manual bool) bool {
+	e := Entry{Group: g, Action: Skip, Sources: r.counts[g], Manual: manual, Reason: r.whySpared(g)}
 	spared := e.Reason != ""
 	switch s, known := r.spaces[g]; {
 	case spared:
@@ -150,8 +157,8 @@ func (r *round) admit(g Group, manual bool) bool {
 	return !spared
 }
 
-// objection returns why a group must not be blocked, or "".
-func (r *round) objection(g Group) string {
+// whySpared returns why a group must not be blocked, or "".
+func (r *round) whySpared(g Group) string {
 	s := r.spaces[g]
 	switch i := slices.IndexFunc(r.own, s.set.Contains); {
 	case slices.Contains(r.config.Never, g):
@@ -171,8 +178,8 @@ func reason(sources int, manual bool) string {
 	return fmt.Sprintf("%d distinct sources have failed", sources)
 }
 
-// whyNot explains a group that the count has not chosen.
-func (r *round) whyNot(g Group) string {
+// whyNotChosen explains a group that the count has not chosen.
+func (r *round) whyNotChosen(g Group) string {
 	switch {
 	case slices.Contains(r.released, g):
 		return "deleted by hand"
@@ -182,10 +189,10 @@ func (r *round) whyNot(g Group) string {
 	return fmt.Sprintf("not over the limit of %d", r.config.Limit)
 }
 
-// never returns the space that stays open. An outdated list of it will do, but none will not.
+// never returns the addresses that must stay open. It accepts outdated prefixes, but fails if a group has none.
 func (r *round) never(ctx context.Context) (space, error) {
-	if len(r.entries) == 0 && len(r.before) == 0 && r.trouble == nil {
-		return space{}, nil // Nothing is to be blocked, so RIPEstat is spared.
+	if len(r.entries) == 0 && len(r.before) == 0 && r.err == nil {
+		return space{}, nil // Nothing is to be blocked, so RIPEstat need not be asked.
 	}
 	r.find(ctx, r.config.Never...)
 	var spaces []space
@@ -197,7 +204,8 @@ func (r *round) never(ctx context.Context) (space, error) {
 		if !known {
 			return space{}, fmt.Errorf("changing nothing, since never cannot be honoured: %w", r.failures[g])
 		}
-		spaces, r.trouble = append(spaces, s), errors.Join(r.trouble, r.failures[g])
+		spaces = append(spaces, s)
+		r.err = errors.Join(r.err, r.failures[g])
 	}
 	return union(spaces...), nil
 }
@@ -208,7 +216,8 @@ func (r *round) review() {
 		g := was.Group
 		i := slices.IndexFunc(r.entries, func(e Entry) bool { return e.Group == g })
 		if i < 0 {
-			i, r.entries = len(r.entries), append(r.entries, Entry{Group: g, Sources: r.counts[g], Reason: r.whyNot(g)})
+			i = len(r.entries)
+			r.entries = append(r.entries, Entry{Group: g, Sources: r.counts[g], Reason: r.whyNotChosen(g)})
 		}
 		e := &r.entries[i]
 		if _, known := r.spaces[g]; !known {
@@ -222,8 +231,8 @@ func (r *round) review() {
 		case e.Action == Block:
 			e.Action = Keep
 		case slices.Contains(r.config.Never, g):
-			e.Action, e.Reason = Unblock, r.objection(g)
-		case r.cautious && !slices.Contains(r.released, g):
+			e.Action, e.Reason = Unblock, r.whySpared(g)
+		case r.blockOnly && !slices.Contains(r.released, g):
 			e.Action, e.Sources, e.Manual, e.Reason = Keep, was.Sources, was.Manual, "nothing is unblocked without a whole count"
 		default:
 			e.Action = Unblock
@@ -238,12 +247,12 @@ func (r *round) report() *Report {
 // apply writes the decision to the kernel, and notes it for the next round.
 func (r *round) apply() error {
 	// Sets that were missing or half restored have shown too few sources, and too little as blocked.
-	if r.tables == (nftstate.Identity{}) || r.tables != r.wholeTables() {
+	if r.tables == (nftstate.Identity{}) || r.tables != r.installedTables() {
 		return errors.New("changing nothing, since autoban's tables were missing or replaced meanwhile")
 	}
 	if !r.added.empty() || !r.removed.empty() {
 		if err := r.table.Claim(asbanSet, comment, r.wanted.set.Prefixes()); err != nil {
-			return errors.Join(r.trouble, err)
+			return errors.Join(r.err, err)
 		}
 	}
 	var records []record
@@ -255,7 +264,7 @@ func (r *round) apply() error {
 	if err := r.store.setBlocked(records); err != nil {
 		r.config.Log.Warn("cannot note which groups are blocked: list and why will not name them", "error", err)
 	}
-	if !r.cautious {
+	if !r.blockOnly {
 		r.store.prune(r.spaces)
 	}
 	return nil

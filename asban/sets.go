@@ -14,8 +14,8 @@ const comment = "asban"
 
 var asbanSet = nftstate.Set{Role: nftstate.ASBan}
 
-// wholeTables returns the tables' identity, or zero unless they are installed and filled.
-func (b *Blocker) wholeTables() nftstate.Identity {
+// installedTables returns the tables' identity, or zero unless they are installed and filled.
+func (b *Blocker) installedTables() nftstate.Identity {
 	identity, err := b.table.Identity()
 	if installed, _ := b.table.Installed(); err != nil || !installed {
 		return nftstate.Identity{}
@@ -51,12 +51,13 @@ func (b *Blocker) Mirror() error {
 		return nil
 	}
 	// A table that has vanished, or is being restored, must not empty the user's sets.
-	if b.wholeTables() == (nftstate.Identity{}) {
+	if b.installedTables() == (nftstate.Identity{}) {
 		return nftstate.ErrMissing
 	}
 	blocked, err := b.table.Elements(asbanSet)
 	whitelist, whitelistErr := b.table.Elements(nftstate.Set{Role: nftstate.Whitelist})
-	if err = errors.Join(err, whitelistErr); err != nil {
+	err = errors.Join(err, whitelistErr)
+	if err != nil {
 		return err
 	}
 	wanted := spaceOfElements(blocked).without(spaceOfElements(whitelist))

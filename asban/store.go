@@ -15,16 +15,20 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"autoban/internal/base/safefile"
 	"autoban/internal/base/textfile"
 )
 
-// A store is a directory. Only its list of the groups blocked by hand cannot be made again.
+// A store is the directory of asban's files. All of them can be rebuilt, except the list of groups blocked by hand.
 type store string
 
 const (
 	manualFile  = "manual"       // a group's name on each line
 	blockedFile = "blocked.json" // the outcome of the last round
 	cacheSuffix = ".prefixes"    // after a group's name: the origin's version, then a prefix on each line
+
+	roundLock = "lock"       // guards manualFile, blockedFile and the asban sets
+	cacheLock = "cache.lock" // guards the cached prefixes, which Plan writes without roundLock
 )
 
 func (s store) path(name string) string { return filepath.Join(string(s), name) }
@@ -38,34 +42,19 @@ func (s store) read(name string) (string, error) {
 	return textfile.Read(f)
 }
 
+// write replaces a file, which every user may read whatever the umask. The caller holds the file's lock.
 func (s store) write(name string, data []byte) error {
-	if err := os.MkdirAll(string(s), 0o755); err != nil {
+	if err := safefile.Write(s.path(name), 0o644, data); err != nil {
 		return err
 	}
-	f, err := os.CreateTemp(string(s), ".new")
-	if err != nil {
-		return err
-	}
-	defer os.Remove(f.Name())
-	_, err = f.Write(data)
-	if err = errors.Join(err, f.Chmod(0o644), f.Sync(), f.Close()); err != nil {
-		return err
-	}
-	return os.Rename(f.Name(), s.path(name))
+	return os.Chmod(s.path(name), 0o644)
 }
 
-// lock waits for its turn or for the end of the context. Where the directory cannot be written there is
-// nothing to guard, and blocking must still work.
+// lock makes the directory, and waits for roundLock or for the end of the context. It reports no error:
+// a directory that cannot be written holds nothing to guard, and blocking must still work.
 func (s store) lock(ctx context.Context) (unlock func()) {
-	_ = os.MkdirAll(string(s), 0o755)
-	f, err := os.OpenFile(s.path("lock"), os.O_CREATE|os.O_RDWR, 0o600) // Whoever can open it can hold it.
-	if err != nil {
-		return func() {}
-	}
-	for errors.Is(unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK) && ctx.Err() == nil {
-		time.Sleep(20 * time.Millisecond)
-	}
-	return func() { _ = f.Close() }
+	unlock, _ = safefile.Lock(ctx, s.path(roundLock))
+	return unlock
 }
 
 func (s store) manual() (groups []Group, err error) {
@@ -101,7 +90,8 @@ type record struct {
 	Manual  bool  `json:"manual"`
 }
 
-// blocked returns none if the file is missing or damaged: it only gives names to what the kernel holds.
+// blocked returns the groups that the last round blocked. A missing or damaged file counts as empty, since it
+// only gives names to what the kernel holds.
 func (s store) blocked() (records []record) {
 	if text, err := s.read(blockedFile); err != nil || json.Unmarshal([]byte(text), &records) != nil {
 		return nil
@@ -158,11 +148,16 @@ func parseCache(text string) (cacheEntry, bool) {
 	return cacheEntry{space: spaceOf(nets...), version: version}, true
 }
 
-func (s store) cache(g Group, version string, nets []netip.Prefix) error {
+func (s store) cache(ctx context.Context, g Group, version string, nets []netip.Prefix) error {
 	text := []byte("# " + version + "\n")
 	for _, net := range nets {
 		text = append(net.AppendTo(text), '\n')
 	}
+	unlock, err := safefile.Lock(ctx, s.path(cacheLock))
+	if err != nil {
+		return err
+	}
+	defer unlock()
 	return s.write(g.String()+cacheSuffix, text)
 }
 
@@ -173,7 +168,7 @@ func (s store) prune(inUse map[Group]space) {
 		name, isCache := strings.CutSuffix(entry.Name(), cacheSuffix)
 		g, _ := ParseGroup(name)
 		if _, used := inUse[g]; isCache && !used {
-			if info, err := entry.Info(); err == nil && time.Since(info.ModTime()) > doubtFor {
+			if info, err := entry.Info(); err == nil && time.Since(info.ModTime()) > keepLastFor {
 				_ = os.Remove(s.path(entry.Name()))
 			}
 		}

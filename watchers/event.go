@@ -1,5 +1,7 @@
 // Package watchers defines what every source of failed logins reports, and where it reports to.
 // Each source is a subpackage.
+// This package owns only the types Event and Sink. The watchers produce events, and the daemon's judge and the scan
+// command consume them.
 package watchers
 
 import (

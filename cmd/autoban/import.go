@@ -55,24 +55,24 @@ func (a *app) importFile(ed *configuredEditor, name string, e edit) (err error) 
 		return err
 	}
 	defer f.Close()
-	haul, err := options.Read(f)
+	batch, err := options.Read(f)
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
-	} else if err := haul.Sift(ed.Table); err != nil {
+	} else if err := batch.SkipRedundant(ed.Table); err != nil {
 		return err
-	} else if err := guardLogin(haul.Elements, e.force); err != nil {
+	} else if err := guardLogin(batch.Elements, e.force); err != nil {
 		return err
-	} else if err := haul.AddTo(ed.Table); err != nil {
+	} else if err := batch.AddTo(ed.Table); err != nil {
 		return err
-	} else if err := a.printHaul(haul); err != nil {
+	} else if err := a.printBatch(batch); err != nil {
 		return err
 	}
 	return saveEdit(ed)
 }
 
-func (a *app) printHaul(haul *importer.Haul) error {
+func (a *app) printBatch(batch *importer.Batch) error {
 	taken := map[string]int{}
-	for _, e := range haul.Elements {
+	for _, e := range batch.Elements {
 		taken[e.Set.String()]++
 	}
 	if a.json {
@@ -80,14 +80,14 @@ func (a *app) printHaul(haul *importer.Haul) error {
 			Format  string             `json:"format"`
 			Taken   map[string]int     `json:"taken"`
 			Skipped []importer.Skipped `json:"skipped"`
-		}{haul.Format, taken, append([]importer.Skipped{}, haul.Skipped...)})
+		}{batch.Format, taken, append([]importer.Skipped{}, batch.Skipped...)})
 	}
-	for _, s := range haul.Skipped {
+	for _, s := range batch.Skipped {
 		fmt.Println(printable("skipped " + s.Entry + ": " + s.Why))
 	}
 	for _, set := range slices.Sorted(maps.Keys(taken)) {
 		fmt.Printf("took %d into %s\n", taken[set], set)
 	}
-	fmt.Printf("%d taken, %d skipped\n", len(haul.Elements), len(haul.Skipped))
+	fmt.Printf("%d taken, %d skipped\n", len(batch.Elements), len(batch.Skipped))
 	return nil
 }

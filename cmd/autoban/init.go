@@ -29,7 +29,7 @@ func (a *app) initCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			path := cmp.Or(append(args, a.configPath, os.Getenv("AUTOBAN_CONFIG"))...)
 			admin, _ := loginAddr()
-			draft := setup.Survey(os.DirFS("/"), admin)
+			draft := setup.Detect(os.DirFS("/"), admin)
 			if path == "-" {
 				_, err := fmt.Print(draft.Text)
 				return err

@@ -1,4 +1,6 @@
 // Package ami hears of failed logins from the security events of the Asterisk Manager Interface.
+// A Watcher owns one connection to Asterisk. The daemon runs it through internal/modules, and the scan command calls
+// Replay.
 package ami
 
 import (
@@ -48,35 +50,35 @@ const (
 
 // Run listens until the context ends, and connects again whenever it has to.
 func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
-	seldom := rate.Sometimes{Interval: time.Minute}
+	warnings := rate.Sometimes{Interval: time.Minute}
 	skipped := func(cause string) {
 		sink.Skipped(cause)
 		// Asterisk drops a reader that stalls for 100 ms, so not even the log is waited for.
-		seldom.Do(func() { go w.log.Warn("an AMI event was not counted: a sender's text has garbled it", "cause", cause) })
+		warnings.Do(func() { go w.log.Warn("an AMI event was not counted: a sender's text has garbled it", "cause", cause) })
 	}
-	var said string
-	complain := func(err error) {
+	var lastError string
+	reportDown := func(err error) {
 		sink.SetUp(false)
-		if err.Error() != said {
-			said = err.Error()
-			w.log.Warn("cannot hear Asterisk, and will keep trying", "error", said)
+		if err.Error() != lastError {
+			lastError = err.Error()
+			w.log.Warn("cannot hear Asterisk, and will keep trying", "error", lastError)
 		}
 	}
 	for pause := w.firstRetry; ; pause = min(2*pause, lastRetry) {
 		began := time.Now()
 		s, err := w.config.login(ctx, sink.Offer, skipped)
 		if err == nil {
-			err = w.listen(s, sink, complain)
+			err = w.listen(s, sink, reportDown)
 			began, pause = time.Now(), w.firstRetry
 			if s.parser.security {
-				said = ""
+				lastError = ""
 			}
 		}
 		if ctx.Err() != nil {
 			sink.SetUp(false)
 			return nil
 		}
-		complain(err)
+		reportDown(err)
 		select {
 		case <-time.After(pause - time.Since(began)):
 		case <-ctx.Done():
@@ -85,27 +87,27 @@ func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 	}
 }
 
-func (w *Watcher) listen(s *session, sink watchers.Sink, complain func(error)) error {
+func (w *Watcher) listen(s *session, sink watchers.Sink, reportDown func(error)) error {
 	defer s.close()
-	hears, err := s.hears(proofTime)
-	if !hears && err == nil {
-		complain(w.deaf())
-		hears, err = s.hears(deafTime)
+	heard, err := s.awaitSecurityEvent(firstEventTime)
+	if !heard && err == nil {
+		reportDown(w.errNoEvents())
+		heard, err = s.awaitSecurityEvent(noEventsTime)
 	}
 	if err != nil {
 		return err
-	} else if !hears {
-		return w.deaf() // A session keeps the permissions of its login, so only a new one can hear.
+	} else if !heard {
+		return w.errNoEvents() // A session keeps the permissions of its login, so only a new one can hear.
 	}
 	sink.SetUp(true)
 	w.log.Info("listening to Asterisk", "username", w.config.Username)
 	for err == nil {
-		err = s.await(w.config.KeepAlive)
+		err = s.readOrPing(w.config.KeepAlive)
 	}
 	return err
 }
 
-func (w *Watcher) deaf() error {
+func (w *Watcher) errNoEvents() error {
 	return fmt.Errorf("logged in, but no security events come: in manager.conf, give [%s] the line read = security, "+
 		"then run: asterisk -rx 'manager reload'", w.config.Username)
 }
@@ -117,9 +119,9 @@ func (w *Watcher) Check(ctx context.Context) error {
 		return err
 	}
 	defer s.close()
-	hears, err := s.hears(proofTime)
-	if !hears && err == nil {
-		return w.deaf()
+	heard, err := s.awaitSecurityEvent(firstEventTime)
+	if !heard && err == nil {
+		return w.errNoEvents()
 	}
 	return err
 }

@@ -139,7 +139,8 @@ func cutLine(b []byte, at int, crlf bool) (line []byte, next int) {
 		if i < 0 {
 			return nil, -1
 		}
-		if end += i; end > at && b[end-1] == '\r' {
+		end += i
+		if end > at && b[end-1] == '\r' {
 			return b[at : end-1], end + 1
 		} else if !crlf {
 			return b[at:end], end + 1
@@ -151,7 +152,9 @@ func cutKey(line []byte) (key, value []byte) {
 	i := bytes.IndexByte(line, ':')
 	if i < 0 {
 		return nil, nil
-	} else if value = line[i+1:]; len(value) > 0 && value[0] == ' ' {
+	}
+	value = line[i+1:]
+	if len(value) > 0 && value[0] == ' ' {
 		value = value[1:]
 	}
 	return line[:i], value

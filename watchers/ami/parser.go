@@ -93,7 +93,8 @@ func (p *parser) start(b []byte) []byte {
 		return b
 	}
 	p.started, p.crlf = true, next == len(line)+2
-	if p.greeted = bytes.Contains(line, []byte(banner)); p.greeted {
+	p.greeted = bytes.Contains(line, []byte(banner))
+	if p.greeted {
 		return b[next:]
 	}
 	return b
@@ -106,7 +107,8 @@ func (p *parser) handle(m *message, size int) {
 		p.onSkip(ambiguous)
 		return
 	}
-	if held.since += size; m.remote.IsValid() || held.since > reach {
+	held.since += size
+	if m.remote.IsValid() || held.since > reach {
 		p.release()
 	}
 	if m.response {

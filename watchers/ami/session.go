@@ -18,21 +18,21 @@ import (
 const (
 	// loginTime covers connecting and logging in. Asterisk takes a second to refuse.
 	loginTime = 8 * time.Second
-	// proofTime is how long the event of our own login may take. A user without the permission never gets it.
-	proofTime = 2 * time.Second
-	// deafTime is how much longer a login that has heard nothing is kept, before another is tried.
-	deafTime = 6 * time.Second
+	// firstEventTime is how long the event of our own login may take. A user without the permission never gets it.
+	firstEventTime = 2 * time.Second
+	// noEventsTime is how much longer a login that has heard nothing is kept, before another is tried.
+	noEventsTime = 6 * time.Second
 	// pongTime is the most that an answer to a ping may take.
 	pongTime = 10 * time.Second
 )
 
-// A session is one connection that has logged in.
+// A session is one connection that has logged in. It belongs to one goroutine.
 type session struct {
-	conn    net.Conn
-	parser  parser
-	actions int
-	reply   *reply
-	unhook  func() bool
+	conn        net.Conn
+	parser      parser
+	actions     int
+	reply       *reply
+	stopClosing func() bool
 }
 
 type reply struct {
@@ -46,7 +46,7 @@ func (c *Config) login(ctx context.Context, report func(watchers.Event), skipped
 	if err != nil {
 		return nil, err
 	}
-	s := &session{conn: conn, unhook: context.AfterFunc(ctx, func() { _ = conn.Close() })}
+	s := &session{conn: conn, stopClosing: context.AfterFunc(ctx, func() { _ = conn.Close() })}
 	s.parser = parser{failures: c.Events, onEvent: report, onSkip: skipped, onResponse: func(m *message) {
 		if s.reply == nil {
 			s.reply = &reply{
@@ -117,14 +117,15 @@ func (s *session) send(action string, fields ...string) error {
 	return err
 }
 
-// ask goes by the next response, even if the connection ends right after it.
+// ask sends an action and returns the next response, even if the connection ends right after it.
 func (s *session) ask(action string, fields ...string) (*reply, error) {
 	err := s.send(action, fields...)
 	for err == nil && s.reply == nil {
 		err = s.parser.readFrom(s.conn)
 	}
 	r := s.reply
-	if s.reply = nil; r == nil {
+	s.reply = nil
+	if r == nil {
 		return nil, fmt.Errorf("no answer to %s: %w", action, withoutLocalPort(err))
 	}
 	return r, nil
@@ -142,8 +143,8 @@ func (s *session) read(until time.Time) (bool, error) {
 	return true, nil
 }
 
-// hears reports whether security events come through within some time.
-func (s *session) hears(within time.Duration) (bool, error) {
+// awaitSecurityEvent reports whether security events come through within some time.
+func (s *session) awaitSecurityEvent(within time.Duration) (bool, error) {
 	until := time.Now().Add(within)
 	for !s.parser.security {
 		if came, err := s.read(until); !came {
@@ -153,8 +154,8 @@ func (s *session) hears(within time.Duration) (bool, error) {
 	return true, nil
 }
 
-// await reads once, with a ping if the server has been quiet.
-func (s *session) await(keepAlive time.Duration) error {
+// readOrPing reads once, with a ping if the server has been quiet.
+func (s *session) readOrPing(keepAlive time.Duration) error {
 	if came, err := s.read(time.Now().Add(keepAlive)); came || err != nil {
 		return err
 	}
@@ -170,6 +171,6 @@ func (s *session) await(keepAlive time.Duration) error {
 }
 
 func (s *session) close() {
-	s.unhook()
+	s.stopClosing()
 	_ = s.conn.Close()
 }

@@ -1,5 +1,7 @@
 // Package blocklistd hears from programs that are linked with libblocklist or libblacklist. They send a
 // datagram for each failure, with the client's socket attached as the proof.
+// A Watcher owns the unix sockets that they send to, and applies the rules of blocklistd.conf. The daemon runs it
+// through internal/modules.
 package blocklistd
 
 import (
@@ -29,9 +31,9 @@ type Config struct {
 
 // A Watcher listens on the sockets of one Config.
 type Watcher struct {
-	config Config
-	log    *slog.Logger
-	seldom rate.Sometimes
+	config   Config
+	log      *slog.Logger
+	warnings rate.Sometimes // shared by the sockets' goroutines; it has its own lock
 }
 
 // New returns a watcher. It opens nothing yet.
@@ -40,16 +42,16 @@ func New(config Config, log *slog.Logger) *Watcher {
 		config.Sockets = []string{wire.Socket, wire.OldSocket}
 	}
 	config.Owners = append([]uint32{0, uint32(os.Geteuid())}, config.Owners...)
-	return &Watcher{config: config, log: log, seldom: rate.Sometimes{Interval: time.Minute}}
+	return &Watcher{config: config, log: log, warnings: rate.Sometimes{Interval: time.Minute}}
 }
 
 const retryTime = 5 * time.Second
 
-// Run listens until the context ends. A socket that it cannot have, it tries again, and serves the others meanwhile.
+// Run listens until the context ends. If it cannot open a socket, it keeps trying, and serves the others meanwhile.
 func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 	var group sync.WaitGroup
-	var missing atomic.Int32
-	serve := func(s *socket) { s.serve(ctx, func(d datagram) { w.hear(d, sink) }) }
+	var missing atomic.Int32 // counts the sockets that are not listening yet
+	serve := func(s *socket) { s.serve(ctx, func(d datagram) { w.handle(d, sink) }) }
 	missing.Add(1) // Until all have had their first try.
 	for _, path := range w.config.Sockets {
 		s, err := listen(path)
@@ -60,7 +62,7 @@ func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 		missing.Add(1)
 		w.log.Error("cannot listen for reports, and will keep trying", "socket", path, "error", err)
 		group.Go(func() {
-			if s := await(ctx, path); s != nil {
+			if s := retryListen(ctx, path); s != nil {
 				w.log.Info("listening for reports", "socket", path)
 				sink.SetUp(missing.Add(-1) == 0)
 				serve(s)
@@ -72,8 +74,8 @@ func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 	return nil
 }
 
-// await returns nil if the context ends first.
-func await(ctx context.Context, path string) *socket {
+// retryListen tries until it can listen at path. It returns nil if the context ends first.
+func retryListen(ctx context.Context, path string) *socket {
 	for {
 		select {
 		case <-ctx.Done():
@@ -86,13 +88,13 @@ func await(ctx context.Context, path string) *socket {
 	}
 }
 
-// Sound reports that count for nothing.
+// These mark reports that are valid but are not counted.
 const (
 	noRule  wire.Flaw = "no_rule"
 	badUser wire.Flaw = "bad_user"
 )
 
-func (w *Watcher) hear(d datagram, sink watchers.Sink) {
+func (w *Watcher) handle(d datagram, sink watchers.Sink) {
 	event, err := w.event(d)
 	if err == nil {
 		sink.Offer(event)
@@ -109,7 +111,7 @@ func (w *Watcher) hear(d datagram, sink watchers.Sink) {
 	if flaw == noRule || flaw == badUser {
 		say(slog.LevelDebug)
 	} else {
-		w.seldom.Do(func() { say(slog.LevelWarn) })
+		w.warnings.Do(func() { say(slog.LevelWarn) })
 	}
 }
 
@@ -148,7 +150,7 @@ func (w *Watcher) event(d datagram) (e watchers.Event, err error) {
 		}
 		a.apply(&e, c)
 	}
-	return e, c.vouch(slices.Contains(w.config.Owners, c.sender), e.Rule != nil)
+	return e, c.authorize(slices.Contains(w.config.Owners, c.sender), e.Rule != nil)
 }
 
 // Check tries whether the watcher could work, and returns its sockets. If one is running already, say so
@@ -156,10 +158,10 @@ func (w *Watcher) event(d datagram) (e watchers.Event, err error) {
 func (w *Watcher) Check(running bool) (sockets []string, err error) {
 	var faults []error
 	for _, path := range w.config.Sockets {
-		switch err := vacant(path); {
+		switch err := checkFree(path); {
 		case running && err == nil:
 			faults = append(faults, fmt.Errorf("nothing listens on %s: reload the daemon, and read its log", path))
-		case !running || !errors.Is(err, errLive):
+		case !running || !errors.Is(err, errInUse):
 			faults = append(faults, err)
 		}
 	}

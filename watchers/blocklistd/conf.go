@@ -35,8 +35,8 @@ func ParseRules(text string) (rules *Rules, warnings []string, err error) {
 			l, err := parseLine(fields, stanza == &rules.remote)
 			if err != nil {
 				return nil, nil, fmt.Errorf("line %d: %w", number, err)
-			} else if doubt := l.doubt(); doubt != "" {
-				warnings = append(warnings, fmt.Sprintf("line %d: %s", number, doubt))
+			} else if warning := l.warning(); warning != "" {
+				warnings = append(warnings, fmt.Sprintf("line %d: %s", number, warning))
 			}
 			*stanza = append(*stanza, l)
 		}
@@ -56,7 +56,8 @@ func entries(text string) iter.Seq2[int, []string] {
 		var fields []string
 		number, first := 0, 0
 		for row := range strings.Lines(text + "\n\n") {
-			if number++; len(fields) == 0 {
+			number++
+			if len(fields) == 0 {
 				first = number
 			}
 			row, _, _ = strings.Cut(row, "#")
@@ -92,7 +93,7 @@ func parseLine(fields []string, remote bool) (l line, err error) {
 	return l, nil
 }
 
-func (l *line) doubt() string {
+func (l *line) warning() string {
 	if l.device != "" && !isInterface(l.device) {
 		return fmt.Sprintf("this host has no interface %q at present", l.device)
 	}
@@ -120,7 +121,8 @@ func (l *line) setLocation(field string) (err error) {
 		place, port, both = field[:i], field[i+1:], true
 	}
 	if !both && !strings.ContainsAny(field, "./[") {
-		if l.port, err = parsePort(field); err == nil || !isInterface(field) {
+		l.port, err = parsePort(field)
+		if err == nil || !isInterface(field) {
 			return err
 		}
 	}
@@ -240,7 +242,8 @@ func (l *line) setDuration(fields []string) (err error) {
 		l.duration = inherit
 	case "*":
 	default:
-		if l.duration, err = duration.Parse(text); err != nil {
+		l.duration, err = duration.Parse(text)
+		if err != nil {
 			return fmt.Errorf("%.80q is not a duration: write seconds, a form such as 6h, or * for ever", text)
 		}
 		l.duration = max(l.duration, time.Second) // 0 would be for ever.

@@ -16,7 +16,7 @@ import (
 )
 
 // contactOf reads "tcp LOCAL PEER UID".
-func contactOf(text string) (c contact) {
+func contactOf(text string) (c connection) {
 	var protocol, local, peer string
 	_, _ = fmt.Sscan(text, &protocol, &local, &peer, &c.sender)
 	c.protocol = map[string]uint8{"tcp": unix.IPPROTO_TCP, "udp": unix.IPPROTO_UDP}[protocol]
@@ -24,7 +24,7 @@ func contactOf(text string) (c contact) {
 	return c
 }
 
-func ruling(rules *Rules, c contact) string {
+func ruling(rules *Rules, c connection) string {
 	a, found := rules.find(c)
 	if !found {
 		return "none"
@@ -91,7 +91,7 @@ func TestSelectors(t *testing.T) {
 
 func TestActions(t *testing.T) {
 	const local = "ssh * * * -ssh/24 3 1h\n[remote]\n"
-	for _, c := range []struct{ conf, contact, want string }{
+	for _, c := range []struct{ conf, connection, want string }{
 		{"ssh * * * * 3 90", ssh4, "blocklistd blocklistd.max3 1m30s"},
 		{"ssh * * * mine 0 0", ssh4, "blocklistd mine.max1 1s"},
 		{"ssh * * * -ssh 3 1d2h", ssh4, "blocklistd blocklistd-ssh.max3 1d2h"},
@@ -122,7 +122,7 @@ func TestActions(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if got := ruling(rules, contactOf(c.contact)); got != c.want {
+		if got := ruling(rules, contactOf(c.connection)); got != c.want {
 			t.Errorf("%q gives %q, want %q", c.conf, got, c.want)
 		}
 	}

@@ -60,8 +60,8 @@ func (s selector) specificity() []int {
 	return []int{place, min(int(s.port), 1), min(int(s.protocol), 1), min(s.addrBits, 1), owned}
 }
 
-// matches takes the address that the line's stanza is about.
-func (s selector) matches(c contact, addr netip.Addr) bool {
+// matches compares the line's location with addr, which is the local address under [local] and the peer's under [remote].
+func (s selector) matches(c connection, addr netip.Addr) bool {
 	return (s.port == 0 || s.port == c.local.Port()) &&
 		(s.protocol == 0 || s.protocol == c.protocol) &&
 		(s.addrBits == 0 || s.addrBits == c.peer.BitLen()) &&
@@ -82,13 +82,14 @@ func hasAddress(device string, addr netip.Addr) bool {
 	})
 }
 
-func (r *Rules) find(c contact) (a action, found bool) {
+func (r *Rules) find(c connection) (a action, found bool) {
 	i := slices.IndexFunc(r.local, func(l line) bool { return l.matches(c, c.local.Addr()) })
 	if i < 0 {
 		return a, false
 	}
 	a = r.local[i].action
-	if i = slices.IndexFunc(r.remote, func(l line) bool { return l.matches(c, c.peer) }); i >= 0 {
+	i = slices.IndexFunc(r.remote, func(l line) bool { return l.matches(c, c.peer) })
+	if i >= 0 {
 		over := r.remote[i]
 		a = action{cmp.Or(over.name, a.name), keep(over.mask, a.mask), keep(over.maxCount, a.maxCount), keep(over.duration, a.duration)}
 	}
@@ -102,15 +103,16 @@ func keep[T int | time.Duration](remote, local T) T {
 	return remote
 }
 
-// idleCount is how long a count lasts that can never lead to a block. Kept for ever, such would fill the set.
+// idleCount is how long a count lasts that can never lead to a block. Such counts would fill the set if they never ended.
 const idleCount = 24 * time.Hour
 
-// apply has an event judged by the action.
-func (a action) apply(e *watchers.Event, c contact) {
+// apply gives an event the action's policy, reason and rule.
+func (a action) apply(e *watchers.Event, c connection) {
 	e.Policy, e.Reason = policyFor(a.mask, c.peer.Is6()), a.reason()
 	e.Rule = &watchers.Rule{Protocol: c.protocol, Port: c.local.Port(), MaxCount: a.maxCount, Duration: a.duration}
 	if a.maxCount == 0 {
-		if e.Rule.Duration = cmp.Or(a.duration, idleCount); e.Kind == watchers.Abuse {
+		e.Rule.Duration = cmp.Or(a.duration, idleCount)
+		if e.Kind == watchers.Abuse {
 			e.Kind = watchers.Failure
 		}
 	}

@@ -31,16 +31,16 @@ const (
 	maxClosing     = 32
 )
 
-var errLive = errors.New("another program listens there: stop it, or set socket to another path")
+var errInUse = errors.New("another program listens there: stop it, or set socket to another path")
 
-// vacant returns nil if a socket can be made at path, once one that nobody listens on is removed.
-func vacant(path string) error {
+// checkFree returns nil if a socket can be made at path, once one that nobody listens on is removed.
+func checkFree(path string) error {
 	conn, err := net.Dial("unixgram", path)
 	if err == nil {
 		_ = conn.Close()
 	}
 	if err == nil || errors.Is(err, unix.EPROTOTYPE) {
-		return fmt.Errorf("%s: %w", path, errLive)
+		return fmt.Errorf("%s: %w", path, errInUse)
 	} else if info, statErr := os.Lstat(path); statErr == nil && info.Mode().Type() != fs.ModeSocket {
 		return fmt.Errorf("%s is not a socket: move it away", path)
 	} else if !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ECONNREFUSED) {
@@ -57,7 +57,7 @@ func vacant(path string) error {
 }
 
 func listen(path string) (s *socket, err error) {
-	if err := vacant(path); err != nil {
+	if err := checkFree(path); err != nil {
 		return nil, err
 	}
 	_ = os.MkdirAll(filepath.Dir(path), 0o755) // If either fails, so does binding.
@@ -66,7 +66,8 @@ func listen(path string) (s *socket, err error) {
 	// Credentials are asked for before binding, so that no datagram comes without them.
 	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) (err error) {
 		_ = raw.Control(func(fd uintptr) {
-			if err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_PASSCRED, 1); err == nil {
+			err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_PASSCRED, 1)
+			if err == nil {
 				s.namespace, err = namespaceOf(int(fd))
 			}
 		})
@@ -77,7 +78,8 @@ func listen(path string) (s *socket, err error) {
 		return nil, err
 	}
 	s.conn = conn.(*net.UnixConn)
-	if s.file, err = openToAll(path); err != nil {
+	s.file, err = openToAll(path)
+	if err != nil {
 		_ = conn.Close()
 		return nil, err
 	}
@@ -107,7 +109,7 @@ type datagram struct {
 }
 
 // serve passes on datagrams until the context ends, and then those that are left. It closes the socket.
-func (s *socket) serve(ctx context.Context, hear func(datagram)) {
+func (s *socket) serve(ctx context.Context, handle func(datagram)) {
 	defer s.close()
 	defer context.AfterFunc(ctx, func() {
 		_ = s.conn.CloseRead() // Senders are refused from here on.
@@ -122,12 +124,15 @@ func (s *socket) serve(ctx context.Context, hear func(datagram)) {
 				return
 			}
 			d := s.datagram(body[:n], control[:controlLen])
-			hear(d)
+			handle(d)
 			s.release(ctx, d.fds)
 		}
 	}
 	raw, _ := s.conn.SyscallConn() // It is open.
-	_ = raw.Read(func(fd uintptr) bool { drain(fd); return false })
+	_ = raw.Read(func(fd uintptr) bool {
+		drain(fd)
+		return false // Wait for more.
+	})
 	_ = raw.Control(drain)
 }
 
@@ -156,7 +161,10 @@ func (s *socket) release(ctx context.Context, fds []int) {
 	}
 	select {
 	case s.closing <- struct{}{}:
-		go func() { closeAll(); <-s.closing }()
+		go func() {
+			closeAll()
+			<-s.closing
+		}()
 	case <-ctx.Done():
 		go closeAll()
 	}

@@ -121,7 +121,8 @@ func looseAddress(text []byte) netip.Addr {
 func lastAddress(text []byte) (last netip.Addr) {
 	for len(text) > 0 {
 		var token []byte
-		if token, text = tokenBytes.span(text); len(token) == 0 {
+		token, text = tokenBytes.span(text)
+		if len(token) == 0 {
 			text = text[1:]
 		}
 		// A label may be joined on by a colon, as in "client:192.0.2.1".
@@ -147,10 +148,12 @@ func socketAddress(text []byte) netip.Addr {
 func addressInBrackets(text []byte) (addr netip.Addr, rest []byte) {
 	text, opened := after(text, "[")
 	host, _, closed := cut(text[:min(len(text), 64)], "]")
-	if addr = address(host); !opened || !closed || !addr.IsValid() {
+	addr = address(host)
+	if !opened || !closed || !addr.IsValid() {
 		return netip.Addr{}, nil
 	}
-	if rest = text[len(host)+1:]; len(rest) > 1 && rest[0] == ':' && isDigit(rest[1]) {
+	rest = text[len(host)+1:]
+	if len(rest) > 1 && rest[0] == ':' && isDigit(rest[1]) {
 		_, rest = number(rest[1:])
 	}
 	return addr, rest

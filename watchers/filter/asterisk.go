@@ -16,7 +16,7 @@ import (
 type asterisk struct {
 	events, notices attempts.Counter
 	sources         connections
-	spill           spill
+	continuation    continuation
 	clock           clock
 	last            watchers.Event // what the last line that counted came to
 	account         []byte
@@ -33,7 +33,7 @@ const maxAsteriskName = 512
 
 func (a *asterisk) read(m *message) outcome {
 	level, text, ok := asteriskPrefix(m.text)
-	if a.spill.covers(m, !ok && (has(m.text, `",RemoteAddress="`) || has(m.text, "' (from "))) {
+	if a.continuation.covers(m, !ok && (has(m.text, `",RemoteAddress="`) || has(m.text, "' (from "))) {
 		return nothing
 	}
 	switch {
@@ -72,7 +72,7 @@ func (a *asterisk) securityEvent(m *message, text []byte) outcome {
 	}
 	addr, agreed, tail := remoteAddress(text)
 	if !addr.IsValid() {
-		a.spill.room = maxAsteriskName
+		a.continuation.room = maxAsteriskName
 		return nothing
 	}
 	service := between(text, `",Service="`, `"`)
@@ -170,7 +170,8 @@ func remoteAddress(text []byte) (last netip.Addr, agreed bool, tail []byte) {
 	agreed = true
 	for {
 		var ok bool
-		if _, text, ok = cut(text, `,LocalAddress="`); !ok {
+		_, text, ok = cut(text, `,LocalAddress="`)
+		if !ok {
 			return last, agreed, tail
 		}
 		_, rest, _ := cut(text, `"`)
@@ -275,7 +276,7 @@ func (a *asterisk) iax(m *message, text []byte) outcome {
 		peer, host, _ := cutLast(rest, "' (from ")
 		host, closed := before(host, ")")
 		if !closed {
-			a.spill.room = maxAsteriskName
+			a.continuation.room = maxAsteriskName
 			return nothing
 		}
 		m.text = text // A guess is logged for the request and for the answer, by different threads.

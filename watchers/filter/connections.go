@@ -34,7 +34,7 @@ type connectionState struct {
 	counted  bool // a failure has been reported for it
 	ahead    bool // that failure stands for an attempt whose line is still to come
 	loggedIn bool
-	lead     int8 // how many more attempts one kind of line has told of than the other
+	lead     int8 // how many more attempts one kind of line has reported than the other
 }
 
 // find returns the connection from addr that id stands for, a new one if it is unknown. The id is whatever
@@ -96,8 +96,8 @@ func (c *connection) attempt(m *message, found outcome) outcome {
 	return found
 }
 
-// either is for attempts that may be told of by two kinds of line, in any order or by one alone. It
-// returns found if this line's kind, +1 or -1, is now the one that has told of more.
+// either counts an attempt once when two kinds of line may report it, in any order or one alone. It
+// returns found if this line's kind, +1 or -1, has now reported more attempts than the other.
 func (c *connection) either(m *message, kind int, found outcome) outcome {
 	const maxLead = 100
 	lead := int(c.lead)*kind + m.times
@@ -118,7 +118,9 @@ func (t *connections) everyOther(m *message, pid int, found outcome) outcome {
 	if c.ahead {
 		m.times--
 	}
-	if c.ahead, m.times = m.times%2 == 1, (m.times+1)/2; m.times == 0 {
+	c.ahead = m.times%2 == 1
+	m.times = (m.times + 1) / 2
+	if m.times == 0 {
 		return nothing
 	}
 	return found

@@ -26,7 +26,8 @@ func (d *docker) unwrap(record []byte) (line, stamp []byte) {
 	d.buffer, rest = unquote(d.buffer[:0], record[len(`{"log":"`):])
 	line, whole := before(d.buffer, "\n")
 	wasMidLine := d.midLine
-	if d.midLine = !whole && len(line) >= dockerPiece; d.midLine || wasMidLine {
+	d.midLine = !whole && len(line) >= dockerPiece
+	if d.midLine || wasMidLine {
 		return nil, nil
 	}
 	if _, written, ok := cutLast(rest, `"time":"`); ok {

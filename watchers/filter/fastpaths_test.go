@@ -106,7 +106,8 @@ func FuzzUsualHeader(f *testing.F) {
 		fast.split([]byte(first), &programs[0])
 		fast.split([]byte(second), &programs[0])
 		plain.split([]byte(second), &programs[0])
-		if fast.usual, plain.usual = nil, nil; !reflect.DeepEqual(fast, plain) {
+		fast.usual, plain.usual = nil, nil
+		if !reflect.DeepEqual(fast, plain) {
 			t.Fatalf("%q after %q is %+v, and alone %+v", second, first, fast, plain)
 		}
 	})

@@ -3,6 +3,8 @@
 // A line is first taken out of its wrappers (Docker's JSON, a time, a syslog header). What remains is
 // read by the grammar of one program, or by the user's own patterns. Grammars are anchored at the start
 // of the message, so that text which a client chose is never taken for the program's.
+// A Filter owns what it remembers of recent connections. The logfile and journal watchers and the scan command call
+// it.
 package filter
 
 import (
@@ -29,7 +31,7 @@ type Spec struct {
 type Filter struct {
 	program *program // nil for the user's own
 	grammar grammar
-	spare   grammar // for Recognises, whose lines the other must not remember
+	spare   grammar // for Recognises, so that its lines do not change what grammar remembers
 	ignore  []*regexp.Regexp
 	fields  []string
 	trusted []string // user ids that may speak for the program
@@ -102,7 +104,8 @@ func (f *Filter) Line(line []byte) (event watchers.Event, ok bool) {
 	m := &f.message
 	line, written := f.docker.unwrap(line)
 	m.split(line, f.program)
-	if ok = f.read(&event); ok {
+	ok = f.read(&event)
+	if ok {
 		if written != nil {
 			m.stamp = written
 		} else if m.stamp == nil {
@@ -124,7 +127,8 @@ func (f *Filter) Entry(e Entry) (event watchers.Event, ok bool) {
 	if m.pid == nil {
 		m.pid = e.pid
 	}
-	if ok = f.read(&event); ok {
+	ok = f.read(&event)
+	if ok {
 		event.Time = e.Time
 	}
 	return event, ok

@@ -26,7 +26,8 @@ func (k *kamailio) read(m *message) outcome {
 	}
 	if starts(text, "{") {
 		// The stock prefix ends in the Call-ID. If that could end in two places, the line names nobody.
-		if _, text, _ = cut(text, "} "); has(text, "} ") || len(m.text) > maxSyslogLine {
+		_, text, _ = cut(text, "} ")
+		if has(text, "} ") || len(m.text) > maxSyslogLine {
 			return nothing
 		}
 	}

@@ -86,7 +86,8 @@ func (m *message) header(p *program) {
 		switch {
 		case starts(rest, ": "):
 			text := m.text
-			if m.accept(p, name, pid, rest[2:]); m.tagged && pid != nil {
+			m.accept(p, name, pid, rest[2:])
+			if m.tagged && pid != nil {
 				m.usual = append(m.usual[:0], text[:len(text)-len(rest)-len(pid)-len("]")]...)
 			}
 			return
@@ -123,7 +124,8 @@ func (m *message) rfc5424(p *program) bool {
 	stamp, rest := cutStamp(m.text[2:])
 	if stamp == nil {
 		var ok bool
-		if rest, ok = after(rest, "- "); !ok {
+		rest, ok = after(rest, "- ")
+		if !ok {
 			return false
 		}
 	}

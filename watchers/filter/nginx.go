@@ -6,7 +6,7 @@ package filter
 //
 // A user name of basic authentication ends at its first colon, so the first ", client: " is nginx's own.
 type nginx struct {
-	spill spill
+	continuation continuation
 }
 
 const maxNginxEntry = 2048 // NGX_MAX_ERROR_STR
@@ -15,7 +15,7 @@ func (n *nginx) read(m *message) outcome {
 	level, text, leveled := bracketed(m.text)
 	worker, text := word(text)
 	isEntry := leveled && has(worker, "#") && ends(worker, ":")
-	if n.spill.covers(m, !isEntry && has(m.line, ", client: ")) {
+	if n.continuation.covers(m, !isEntry && has(m.line, ", client: ")) {
 		return nothing
 	}
 	if !isEntry {
@@ -28,7 +28,7 @@ func (n *nginx) read(m *message) outcome {
 	what, host, whole := cut(text, ", client: ")
 	if !whole {
 		if has(text, `"`) && !m.tagged {
-			n.spill.room = maxNginxEntry - len(m.line)
+			n.continuation.room = maxNginxEntry - len(m.line)
 		}
 		return nothing
 	}

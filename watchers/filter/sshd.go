@@ -124,7 +124,7 @@ func (s *sshd) failed(m *message, text []byte) outcome {
 	user, peer := trailingPeer(text, " from ")
 	c := s.connection(m, peer)
 	if len(method) > len("password") && m.pid == nil && !c.ahead {
-		c = s.connection(m, sshPeer{addr: peer.addr}) // where pamRefused, knowing no port, left its note
+		c = s.connection(m, sshPeer{addr: peer.addr}) // pamRefused knows no port, so it keeps its state here.
 	}
 	if unknown {
 		return c.attempt(m, m.failed(peer.addr, user, reasonUser))
@@ -243,7 +243,7 @@ func (s *sshd) ended(m *message, peer sshPeer, user []byte) outcome {
 	c := s.connection(m, peer)
 	state := c.connectionState
 	c.reset()
-	if m.pid == nil && peer.port != 0 { // Lines without a port have left their notes elsewhere.
+	if m.pid == nil && peer.port != 0 { // Lines without a port keep their state under the address alone.
 		c = s.connection(m, sshPeer{addr: peer.addr})
 		state.counted = state.counted || c.counted
 		c.reset()

@@ -150,7 +150,8 @@ func (c *clock) time(stamp []byte) time.Time {
 	h.hour = twoDigits(hms)
 	nanos, rest := fraction(hms[8:])
 	if len(rest) > 0 {
-		if h.offset, h.zoned, _ = zone(rest); !h.zoned {
+		h.offset, h.zoned, _ = zone(rest)
+		if !h.zoned {
 			h.year, _ = number(rest[1:])
 		}
 	}

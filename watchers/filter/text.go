@@ -121,7 +121,8 @@ func between(b []byte, opening, closing string) []byte {
 // bracketed splits b after the "[TEXT] " that it starts with. Without one, rest is b.
 func bracketed(b []byte) (text, rest []byte, ok bool) {
 	if starts(b, "[") {
-		if text, rest, ok = cut(b[1:], "] "); ok {
+		text, rest, ok = cut(b[1:], "] ")
+		if ok {
 			return text, rest, true
 		}
 	}

@@ -27,7 +27,7 @@ type position struct {
 	Time   time.Time `json:"time"`
 }
 
-// A follower is one run of a Watcher.
+// A follower is one run of a Watcher. While journalctl runs, only the goroutine that copies its output uses it.
 type follower struct {
 	*Watcher
 	sink     watchers.Sink
@@ -83,7 +83,7 @@ func (f *follower) follow(ctx context.Context) error {
 	if _, err := f.latest(ctx, 0, "--boot=all"); err == nil {
 		args = append(args, "--boot=all")
 	}
-	f.mark()
+	f.moveBookmark()
 	f.sink.SetUp(true)
 	out := &lines.Splitter{Line: f.line, TooLong: func() { f.sink.Skipped("too_long") }}
 	return cmp.Or(f.journalctl(ctx, out, append(args, f.matches...)...), errors.New("journalctl has ended"))
@@ -101,7 +101,7 @@ func (f *follower) place(ctx context.Context, end position) {
 	}
 	before, err := f.latest(ctx, lookBack, append([]string{"--cursor=" + f.Cursor}, f.matches...)...)
 	if err != nil && ctx.Err() == nil {
-		f.Cursor = "" // It is damaged, and the time will do.
+		f.Cursor = "" // The cursor is damaged, so reading goes on from the time.
 	}
 	for _, entry := range slices.Backward(before) {
 		if !entry.Time.After(f.Time) {
@@ -138,11 +138,11 @@ func (f *follower) line(line []byte) {
 	}
 	f.position = position{entry.Cursor, entry.Time}
 	if f.reporter.Reported() {
-		f.mark()
+		f.moveBookmark()
 	}
 }
 
-func (f *follower) mark() {
+func (f *follower) moveBookmark() {
 	if f.placed && !f.reporter.Refused() {
 		f.keeper.Move(f.position)
 	}

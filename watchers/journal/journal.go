@@ -1,4 +1,5 @@
 // Package journal follows the systemd journal through journalctl, and reports what a filter finds.
+// A Watcher owns its journalctl process and its bookmark. The daemon runs it through internal/modules.
 package journal
 
 import (
@@ -68,6 +69,6 @@ func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 	f.filter, _ = filter.New(w.config.Filter) // New has tried this Spec.
 	defer f.keeper.Close()
 	f.run(ctx)
-	f.mark()
+	f.moveBookmark()
 	return nil
 }

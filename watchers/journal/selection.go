@@ -28,7 +28,8 @@ func Identifier(name string) Match { return Match{"SYSLOG_IDENTIFIER", name} }
 // Field selects by any field, given as NAME=value.
 func Field(text string) (Match, error) {
 	name, value, ok := strings.Cut(text, "=")
-	if name = strings.TrimSpace(name); !ok || !isFieldName(name) {
+	name = strings.TrimSpace(name)
+	if !ok || !isFieldName(name) {
 		return Match{}, fmt.Errorf("%q is not NAME=value with the name in capitals, such as _UID=0", text)
 	}
 	return Match{name, strings.TrimSpace(value)}, nil

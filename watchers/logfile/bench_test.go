@@ -19,7 +19,8 @@ type bell struct {
 }
 
 func (b *bell) Put(context.Context, watchers.Event) error {
-	if b.seen++; b.seen%b.every == 0 {
+	b.seen++
+	if b.seen%b.every == 0 {
 		b.rung <- time.Now()
 	}
 	return nil

@@ -29,14 +29,14 @@ func (w *Watcher) Check() (Sample, error) {
 			continue
 		}
 		if _, err := os.Stat(pattern); errors.Is(err, fs.ErrPermission) {
-			errs = append(errs, withCure(err))
+			errs = append(errs, withAdvice(err))
 		} else {
 			errs = append(errs, fmt.Errorf("no file matches %s: correct the path, or have the program log there", pattern))
 		}
 	}
 	for _, path := range (&follower{Watcher: w}).match() {
 		if !isDirectory(path) {
-			errs = append(errs, withCure(sample.add(path, w.config.Filter)))
+			errs = append(errs, withAdvice(sample.add(path, w.config.Filter)))
 		}
 	}
 	if err := errors.Join(errs...); err != nil || sample.Files > 0 {
@@ -45,7 +45,7 @@ func (w *Watcher) Check() (Sample, error) {
 	return sample, errors.New("only directories and compressed files match: name the log itself")
 }
 
-func withCure(err error) error {
+func withAdvice(err error) error {
 	if errors.Is(err, fs.ErrPermission) {
 		return fmt.Errorf("%w: run autoban in the log's group, or with CAP_DAC_READ_SEARCH", err)
 	}

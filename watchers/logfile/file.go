@@ -35,8 +35,8 @@ type file struct {
 	stale   bool      // there may be more to read
 	active  time.Time // when it last grew or was retired
 	retired bool      // no pattern leads to it any more
-	muted   bool
-	failing bool
+	muted   bool      // lines are being replayed, and make no events
+	failing bool      // the last read failed, and that has been logged
 }
 
 func (f *file) line(line []byte) {
@@ -104,7 +104,9 @@ func (f *file) read(buffer []byte) (int, error) {
 	}
 	if n > overlap {
 		_, _ = f.splitter.Write(buffer[overlap:n])
-		f.Offset, f.Sum, f.active = f.Offset+int64(n-overlap), sumOfTail(buffer[:n]), time.Now()
+		f.Offset += int64(n - overlap)
+		f.Sum = sumOfTail(buffer[:n])
+		f.active = time.Now()
 	}
 	return n - overlap, nil
 }

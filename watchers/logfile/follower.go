@@ -26,11 +26,11 @@ type follower struct {
 	notifier *notifier
 	buffer   []byte
 
-	files    []*file           // oldest first, so that a rotated file is read before its successor
-	closed   []mark            // the latest files let go, in case one comes back
-	logs     map[string]bool   // the paths whose old generations are not followed
-	faults   map[string]string // why a path could not be read at the last survey
-	surveyed time.Time
+	files     []*file           // oldest first, so that a rotated file is read before its successor
+	closed    []mark            // the latest files let go, in case one comes back
+	logs      map[string]bool   // the paths whose old generations are not followed
+	faults    map[string]string // why a path could not be read at the last rescan
+	rescanned time.Time
 
 	unmarked int  // bytes read since the bookmark moved
 	moved    bool // something has happened that the bookmark must show
@@ -41,10 +41,10 @@ func (f *follower) run(ctx context.Context) {
 	defer timer.Stop()
 	for ctx.Err() == nil && !f.reporter.Refused() {
 		more := f.readRound()
-		f.mark()
+		f.moveBookmark()
 		if f.notifier.wait(ctx, timer.C, more) {
-			f.survey(f.placeNew)
-			if next := f.nextSurvey(); next > 0 {
+			f.rescan(f.placeNew)
+			if next := f.nextRescan(); next > 0 {
 				timer.Reset(next)
 			} else {
 				timer.Stop()
@@ -73,8 +73,8 @@ func (f *follower) readRound() (more bool) {
 	return more
 }
 
-// mark moves the bookmark if it is due.
-func (f *follower) mark() {
+// moveBookmark moves the bookmark if it is due.
+func (f *follower) moveBookmark() {
 	due := f.reporter.Reported() || f.moved || f.unmarked >= markEvery
 	if !due || f.reporter.Refused() {
 		return
@@ -87,9 +87,9 @@ func (f *follower) mark() {
 	f.keeper.Move(position{Patterns: f.config.Patterns, Files: marks})
 }
 
-// nextSurvey returns how soon to look at the files without being woken, or 0 for never.
-func (f *follower) nextSurvey() time.Duration {
-	if f.config.Poll > 0 || f.notifier.deaf {
+// nextRescan returns how soon to look at the files without being woken, or 0 for never.
+func (f *follower) nextRescan() time.Duration {
+	if f.config.Poll > 0 || f.notifier.mustPoll {
 		return cmp.Or(f.config.Poll, defaultPoll)
 	}
 	var next time.Duration
@@ -105,7 +105,7 @@ func (f *follower) nextSurvey() time.Duration {
 
 func (f *follower) close() {
 	f.moved = true
-	f.mark()
+	f.moveBookmark()
 	f.keeper.Close()
 	f.notifier.close()
 	for _, file := range f.files {

@@ -1,4 +1,6 @@
 // Package logfile follows log files through rotation and restarts, and reports what a filter finds.
+// A Watcher owns the open files, their inotify watches and its bookmark. The daemon runs it through
+// internal/modules.
 package logfile
 
 import (

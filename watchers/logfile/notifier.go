@@ -11,27 +11,29 @@ import (
 	"time"
 
 	"github.com/fsnotify/fsnotify"
+
+	"autoban/internal/base/wake"
 )
 
-// A notifier turns the file system's events into two kinds of news: an open file is stale, or the
-// paths need a survey.
+// A notifier tells the follower when an open file may have grown, and when the paths need a rescan.
+// It belongs to the follower's goroutine. The goroutine that reads errors only sends rescanDue and closes done.
 type notifier struct {
-	log     *slog.Logger
-	watcher *fsnotify.Watcher // nil if there is no inotify
-	events  chan fsnotify.Event
-	alerts  chan struct{}
-	done    chan struct{}
+	log       *slog.Logger
+	watcher   *fsnotify.Watcher // nil if there is no inotify
+	events    chan fsnotify.Event
+	rescanDue wake.Signal
+	done      chan struct{}
 
-	files map[string]*file // by watchName
-	dirs  signposts
-	deaf  bool // some changes send no event, so the follower has to poll
+	files    map[string]*file // by watchName
+	dirs     watchedDirs
+	mustPoll bool // some changes send no event, so the follower has to poll
 }
 
 func newNotifier(log *slog.Logger) *notifier {
-	n := &notifier{log: log, alerts: make(chan struct{}, 1), done: make(chan struct{}), files: map[string]*file{}}
+	n := &notifier{log: log, rescanDue: wake.New(), done: make(chan struct{}), files: map[string]*file{}}
 	watcher, err := fsnotify.NewBufferedWatcher(256)
 	if err != nil {
-		n.fallBack(err)
+		n.startPolling(err)
 		return n
 	}
 	n.watcher, n.events = watcher, watcher.Events
@@ -39,7 +41,7 @@ func newNotifier(log *slog.Logger) *notifier {
 	go func() {
 		defer close(n.done)
 		for range watcher.Errors {
-			n.alert() // Events were lost.
+			n.rescanDue.Send() // Events were lost.
 		}
 	}()
 	return n
@@ -52,16 +54,8 @@ func (n *notifier) close() {
 	}
 }
 
-// alert asks for a survey.
-func (n *notifier) alert() {
-	select {
-	case n.alerts <- struct{}{}:
-	default:
-	}
-}
-
-// wait marks files as stale, and reports whether a survey is due. Unless busy, it waits for news first.
-func (n *notifier) wait(ctx context.Context, timer <-chan time.Time, busy bool) (survey bool) {
+// wait marks files as stale, and reports whether a rescan is due. Unless busy, it waits for news first.
+func (n *notifier) wait(ctx context.Context, timer <-chan time.Time, busy bool) (rescan bool) {
 	var now chan struct{}
 	if busy {
 		now = make(chan struct{})
@@ -69,21 +63,21 @@ func (n *notifier) wait(ctx context.Context, timer <-chan time.Time, busy bool) 
 	}
 	select {
 	case event := <-n.events:
-		survey = n.note(event)
-	case <-n.alerts:
-		survey = true
+		rescan = n.note(event)
+	case <-n.rescanDue:
+		rescan = true
 	case <-timer:
-		survey = true
+		rescan = true
 	case <-now:
 	case <-ctx.Done():
 	}
 	for range len(n.events) {
-		survey = n.note(<-n.events) || survey
+		rescan = n.note(<-n.events) || rescan
 	}
-	return survey
+	return rescan
 }
 
-func (n *notifier) note(event fsnotify.Event) (survey bool) {
+func (n *notifier) note(event fsnotify.Event) (rescan bool) {
 	file := n.files[event.Name]
 	if event.Op == fsnotify.Write {
 		if file != nil {
@@ -91,20 +85,20 @@ func (n *notifier) note(event fsnotify.Event) (survey bool) {
 		}
 		return false
 	}
-	return file != nil || n.dirs.concern(filepath.Clean(event.Name))
+	return file != nil || n.dirs.affectedBy(filepath.Clean(event.Name))
 }
 
 // watchName names a file by its descriptor. Such a watch follows the file through renaming and
 // deletion, and works where a single file is mounted into a container.
 func watchName(f *file) string { return fmt.Sprintf("/proc/self/fd/%d", f.handle.Fd()) }
 
-// watchFiles is needed after each survey, since fsnotify drops the watch on a file that is renamed.
+// watchFiles is needed after each rescan, since fsnotify drops the watch on a file that is renamed.
 func (n *notifier) watchFiles(files []*file) {
 	for _, file := range files {
 		name := watchName(file)
 		n.files[name] = file
 		if err := n.add(name); err != nil {
-			n.fallBack(fmt.Errorf("%s: %w", file.Path, err))
+			n.startPolling(fmt.Errorf("%s: %w", file.Path, err))
 		}
 	}
 }
@@ -118,7 +112,7 @@ func (n *notifier) forget(file *file) {
 
 // watchDirectories watches where a change could alter what the patterns match.
 func (n *notifier) watchDirectories(patterns []string, ancestors bool) {
-	dirs := findSignposts(patterns, ancestors)
+	dirs := findWatchedDirs(patterns, ancestors)
 	for dir := range n.dirs {
 		if dirs[dir] == nil {
 			n.remove(dir)
@@ -126,13 +120,13 @@ func (n *notifier) watchDirectories(patterns []string, ancestors bool) {
 	}
 	for dir := range dirs {
 		if err := n.add(dir); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			n.fallBack(fmt.Errorf("%s: %w", dir, err))
+			n.startPolling(fmt.Errorf("%s: %w", dir, err))
 		}
 	}
 	n.dirs = dirs
 	// A directory may have come or gone before its parent was watched.
-	if !maps.EqualFunc(dirs, findSignposts(patterns, ancestors), maps.Equal) {
-		n.alert()
+	if !maps.EqualFunc(dirs, findWatchedDirs(patterns, ancestors), maps.Equal) {
+		n.rescanDue.Send()
 	}
 }
 
@@ -152,9 +146,9 @@ func (n *notifier) remove(name string) {
 	}
 }
 
-func (n *notifier) fallBack(cause error) {
-	if !n.deaf {
+func (n *notifier) startPolling(cause error) {
+	if !n.mustPoll {
 		n.log.Info("polling the log", "cause", cause)
 	}
-	n.deaf = true
+	n.mustPoll = true
 }

@@ -11,7 +11,7 @@ import (
 // start takes up the files where the bookmark says, and the others at their ends.
 func (f *follower) start() {
 	last, saved := f.keeper.Position, f.keeper.Saved
-	f.surveyed = saved
+	f.rescanned = saved
 	for _, m := range last.Files {
 		if matchesAny(f.config.Patterns, m.Path) {
 			f.resume(m)
@@ -26,10 +26,10 @@ func (f *follower) start() {
 	}
 	for _, file := range f.files {
 		if file.Offset == 0 && !file.Copy {
-			f.recoverSince(file.mark, saved, place) // With nothing read, only its time can tell a copy.
+			f.recoverSince(file.mark, saved, place) // Nothing was read, so a copy can be recognised only by its time.
 		}
 	}
-	f.survey(place)
+	f.rescan(place)
 	for _, pattern := range f.config.Patterns {
 		if len(glob([]string{pattern})) == 0 {
 			f.config.Log.Warn("no such log yet: waiting for it to appear", "file", pattern)
@@ -43,11 +43,12 @@ func (f *follower) resume(m mark) {
 	path, ok := findOriginal(m)
 	isCopy := false
 	if !ok {
-		if path, isCopy = findCopy(m); !isCopy {
+		path, isCopy = findCopy(m)
+		if !isCopy {
 			return
 		}
 	}
-	// The survey brings it out of retirement if a pattern still leads to it.
+	// The rescan clears retired if a pattern still matches the file.
 	if opened := f.openRetired(path, m); opened != nil {
 		opened.Copy = isCopy || m.Copy
 		if info, err := opened.handle.Stat(); err == nil {

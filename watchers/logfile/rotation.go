@@ -18,7 +18,7 @@ func (f *follower) recoverTruncated(truncated *file) {
 		if copied := f.openRetired(path, truncated.mark); copied != nil {
 			copied.takeOver(truncated)
 			f.add(copied)
-			f.notifier.alert()
+			f.notifier.rescanDue.Send()
 		}
 	}
 	truncated.backlogEnd, f.moved = 0, true
@@ -38,13 +38,13 @@ func findCopy(m mark) (string, bool) {
 	return "", false
 }
 
-// recoverMissed opens the generations of a log that came and went between two surveys: while the
+// recoverMissed opens the generations of a log that came and went between two rescans: while the
 // daemon was down, or while the judge kept the follower waiting.
 func (f *follower) recoverMissed(place placement) {
 	const clockSlack = time.Second // A file's times come from a coarser clock.
 	for _, old := range f.files {
 		if old.retired && !old.Copy && old.id.name == "" {
-			since := slices.MaxFunc([]time.Time{old.modified(), f.surveyed.Add(-clockSlack)}, time.Time.Compare)
+			since := slices.MaxFunc([]time.Time{old.modified(), f.rescanned.Add(-clockSlack)}, time.Time.Compare)
 			f.recoverSince(old.mark, since, place)
 		}
 	}

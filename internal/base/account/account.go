@@ -1,4 +1,5 @@
 // Package account finds this host's users.
+// It keeps no state. The blocklistd watcher and its module call it to read owners.
 package account
 
 import (

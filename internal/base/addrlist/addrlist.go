@@ -1,4 +1,5 @@
 // Package addrlist reads addresses and networks as people write them, and prints them.
+// It keeps no state. The modules, the commands and the outputs call it wherever an address is text.
 package addrlist
 
 import (
@@ -37,7 +38,8 @@ func Parse(text string) ([]netip.Prefix, error) {
 	}
 	bits := addr.BitLen()
 	if masked {
-		if bits = maskBits(mask, addr); addr.Is4() && strings.Contains(host, ":") {
+		bits = maskBits(mask, addr)
+		if addr.Is4() && strings.Contains(host, ":") {
 			bits -= 96
 		}
 	}

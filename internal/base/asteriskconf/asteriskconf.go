@@ -1,4 +1,5 @@
 // Package asteriskconf reads Asterisk's configuration files. They hold passwords, so no error quotes a value.
+// It keeps no state. The init command calls it to find a login, and the daemon to find the peers that it never bans.
 package asteriskconf
 
 import (

@@ -88,7 +88,9 @@ func Health(table string) error {
 	answer, err := bufio.NewReader(io.LimitReader(conn, 4096)).ReadString('\n')
 	if err != nil {
 		return fmt.Errorf("the daemon does not answer: %w", err)
-	} else if answer = strings.TrimSpace(answer); answer != healthy {
+	}
+	answer = strings.TrimSpace(answer)
+	if answer != healthy {
 		return fmt.Errorf("the daemon says: %q", answer)
 	}
 	return nil

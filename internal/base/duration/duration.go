@@ -1,4 +1,5 @@
 // Package duration reads and writes lengths of time as nft and AutoBan do: 1d2h3m4s.
+// It keeps no state. The configuration, nftstate, the outputs and the commands call it.
 package duration
 
 import (

@@ -1,5 +1,6 @@
 // Package geo reads which AS and country addresses belong to from .mmdb files, in the layouts of GeoLite2,
 // DB-IP and IPinfo.
+// It keeps no file open between calls. Package asban and the Elasticsearch output call it.
 package geo
 
 import (
@@ -66,7 +67,8 @@ func Locate(files []File, addrs []netip.Addr) ([]Place, error) {
 	for _, f := range files {
 		err := f.read(func(r *reader) error {
 			for i, addr := range addrs {
-				if addr = addr.Unmap(); addr.Is6() && r.Metadata.IPVersion == 4 {
+				addr = addr.Unmap()
+				if addr.Is6() && r.Metadata.IPVersion == 4 {
 					continue
 				}
 				place, err := r.place(r.Lookup(addr))

@@ -19,7 +19,7 @@ import (
 type Cache struct {
 	path string // empty if there is no file to write
 
-	mu    sync.Mutex
+	mu    sync.Mutex // guards addrs
 	addrs map[Name][]netip.Addr
 }
 

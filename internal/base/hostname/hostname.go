@@ -1,4 +1,6 @@
 // Package hostname resolves host names, and remembers their last addresses.
+// A Cache owns the file that keeps them. The daemon and the commands call it for whitelisted names and Asterisk's
+// peers.
 package hostname
 
 import (
@@ -95,7 +97,7 @@ type lookup struct {
 	last    []netip.Addr
 	queries sync.WaitGroup
 
-	mu    sync.Mutex
+	mu    sync.Mutex // guards found, kept and fault until the queries have ended
 	found []netip.Addr
 	kept  []netip.Addr // those of last that an unanswered query might have given
 	fault error
@@ -126,7 +128,8 @@ func (l *lookup) note(addrs []netip.Addr, err error, asked func(netip.Addr) bool
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, addr := range addrs {
-		if addr = addr.Unmap().WithZone(""); !addr.IsUnspecified() { // Filtering resolvers answer 0.0.0.0.
+		addr = addr.Unmap().WithZone("")
+		if !addr.IsUnspecified() { // Filtering resolvers answer 0.0.0.0.
 			l.found = append(l.found, addr)
 		}
 	}

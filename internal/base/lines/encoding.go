@@ -51,7 +51,8 @@ func (s *Splitter) readBOM(p []byte) []byte {
 	for s.encoding == undecided && len(p) > 0 {
 		s.unit, p = append(s.unit, p[0]), p[1:]
 		var bom int
-		if s.encoding, bom = detect(s.unit); s.encoding != undecided {
+		s.encoding, bom = detect(s.unit)
+		if s.encoding != undecided {
 			// The text among those bytes may even be a whole line.
 			s.splitPlain(s.unit[bom:])
 			s.unit = s.unit[:0]

@@ -1,4 +1,5 @@
 // Package lines splits a stream of bytes into lines, as people and programs really save them.
+// A Splitter owns only its unfinished line. The logfile and journal watchers and the scan command call it.
 package lines
 
 import (
@@ -30,7 +31,8 @@ type Splitter struct {
 func Each(r io.Reader, line func([]byte)) (tooLong int, err error) {
 	s := Splitter{Line: line, TooLong: func() { tooLong++ }}
 	// The wrapper hides a file's WriteTo, which would bring a smaller buffer of its own.
-	if _, err = io.CopyBuffer(&s, struct{ io.Reader }{r}, make([]byte, 256<<10)); err == nil {
+	_, err = io.CopyBuffer(&s, struct{ io.Reader }{r}, make([]byte, 256<<10))
+	if err == nil {
 		s.Flush()
 	}
 	return tooLong, err

@@ -96,7 +96,8 @@ func TestCutsAndResumption(t *testing.T) {
 			for at := 0; at < len(stream); {
 				end := min(len(stream), at+rapid.IntRange(1, 9).Draw(t, "size"))
 				_, _ = s.Write(stream[at:end])
-				if at = end; slices.Contains(lineEnds, at) && rapid.Bool().Draw(t, "resume") {
+				at = end
+				if slices.Contains(lineEnds, at) && rapid.Bool().Draw(t, "resume") {
 					s.Reset(stream[:at])
 				}
 			}

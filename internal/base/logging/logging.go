@@ -1,4 +1,5 @@
 // Package logging makes the daemon's logger, which knows the eight syslog levels.
+// It owns the connection to syslog. The commands and the daemon call it when they set up their log.
 package logging
 
 import (

@@ -8,6 +8,7 @@ import (
 )
 
 // A syslogWriter passes the lines of a text handler on to syslog, which has its own time and level.
+// The handler writes one line at a time, and its lock guards conn.
 type syslogWriter struct {
 	fallback io.Writer
 	conn     *syslog.Writer
@@ -16,7 +17,8 @@ type syslogWriter struct {
 func (w *syslogWriter) Write(line []byte) (int, error) {
 	var err error
 	if w.conn == nil {
-		if w.conn, err = syslog.New(syslog.LOG_DAEMON, "autoban"); err != nil {
+		w.conn, err = syslog.New(syslog.LOG_DAEMON, "autoban")
+		if err != nil {
 			return w.fallback.Write(line)
 		}
 	}

@@ -1,4 +1,5 @@
 // Package plural words a number of things, for the messages of commands and checks.
+// It keeps no state.
 package plural
 
 import "fmt"

@@ -1,4 +1,5 @@
 // Package program runs the programs that the configuration names.
+// It owns each child process until that ends. The outputs that enforce bans and send notices call it.
 package program
 
 import (
@@ -33,7 +34,9 @@ func Run(ctx context.Context, words []string, input io.Reader) error {
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL} // After us, nobody would time it.
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
 	cmd.WaitDelay = time.Second // A child in the background may hold on to the output.
-	switch err, said := cmd.Run(), bytes.TrimSpace(output.kept); {
+	err := cmd.Run()
+	said := bytes.TrimSpace(output.kept)
+	switch {
 	case err == nil || errors.Is(err, exec.ErrWaitDelay):
 		return nil
 	case ctx.Err() != nil:

@@ -24,7 +24,9 @@ func ParseCommand(text string) (Command, error) {
 	for i, word := range words {
 		if slices.Contains([]string{"|", "||", "&&", ">", ">>", "<"}, word) {
 			return nil, fmt.Errorf("no shell runs the command, so %s would be an argument: put it into a script", word)
-		} else if c[i], err = Parse(word); err != nil {
+		}
+		c[i], err = Parse(word)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -60,7 +62,8 @@ func (c Command) CodeFields() (names []string) {
 func (c Command) Fill(value func(field string) string) []string {
 	words := make([]string, len(c))
 	for i, t := range c {
-		if words[i] = t.Fill(value); strings.HasPrefix(words[i], "-") && t.parts[0].isField {
+		words[i] = t.Fill(value)
+		if strings.HasPrefix(words[i], "-") && t.parts[0].isField {
 			words[i] = "_" + words[i][1:]
 		}
 	}

@@ -1,4 +1,5 @@
 // Package template fills in the {fields} of log lines and commands.
+// A parsed template never changes. The modules parse templates, and the outputs fill them in.
 package template
 
 import (

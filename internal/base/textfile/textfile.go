@@ -1,4 +1,5 @@
 // Package textfile reads small files the way editors save them.
+// It keeps no state. The readers of the configuration, the state file, address lists and asban's files call it.
 package textfile
 
 import (
@@ -23,7 +24,8 @@ func Read(r io.Reader) (string, error) {
 		return "", fmt.Errorf("the file is larger than %d MiB", MaxSize>>20)
 	}
 	if order, ok := utf16Order(data); ok {
-		if data, err = unicode.UTF16(order, unicode.UseBOM).NewDecoder().Bytes(data); err != nil {
+		data, err = unicode.UTF16(order, unicode.UseBOM).NewDecoder().Bytes(data)
+		if err != nil {
 			return "", err
 		}
 	}

@@ -1,4 +1,5 @@
 // Package wake lets one goroutine tell another that there is work, without waiting for it.
+// Each Signal belongs to the goroutine that receives it. The daemon, its modules and the logfile watcher use it.
 package wake
 
 // A Signal is received once, however often it was sent since the last time.

@@ -1,4 +1,5 @@
 // Package importer reads the bans of other programs as elements of autoban's sets.
+// It keeps no state, and writes only to the table that it is given. The import command calls it.
 package importer
 
 import (
@@ -26,8 +27,8 @@ const (
 	List   = "list"
 )
 
-// A Haul is what a file held.
-type Haul struct {
+// A Batch holds the elements that were read from one file, and the entries that were skipped.
+type Batch struct {
 	Format   string
 	Elements []nftstate.Element
 	Skipped  []Skipped
@@ -47,7 +48,7 @@ type Options struct {
 }
 
 // Read tells the format by the content.
-func (o Options) Read(r io.Reader) (*Haul, error) {
+func (o Options) Read(r io.Reader) (*Batch, error) {
 	content, err := textfile.Read(r)
 	switch {
 	case err != nil:
@@ -60,7 +61,7 @@ func (o Options) Read(r io.Reader) (*Haul, error) {
 	return o.readList(content)
 }
 
-func (o Options) readState(content string) (*Haul, error) {
+func (o Options) readState(content string) (*Batch, error) {
 	if o.Policy != nil || o.For != nil {
 		return nil, editor.Mistakef("a state file names its own sets and times: leave out --policy and --for")
 	}
@@ -68,11 +69,11 @@ func (o Options) readState(content string) (*Haul, error) {
 	if err == nil && !regexp.MustCompile(`(?m)^\s*table\s+ip6?\s+`+regexp.QuoteMeta(o.Config.Table)+`\s`).MatchString(content) {
 		err = fmt.Errorf("it has no table named %s", o.Config.Table)
 	}
-	return &Haul{Format: State, Elements: elements}, err
+	return &Batch{Format: State, Elements: elements}, err
 }
 
-func (o Options) readList(content string) (*Haul, error) {
-	h, set, number := &Haul{Format: List}, nftstate.Set{Role: nftstate.Blacklist}, 0
+func (o Options) readList(content string) (*Batch, error) {
+	b, set, number := &Batch{Format: List}, nftstate.Set{Role: nftstate.Blacklist}, 0
 	if o.Policy != nil {
 		set = jailOf(o.Policy)
 	}
@@ -80,27 +81,27 @@ func (o Options) readList(content string) (*Haul, error) {
 		number++
 		nets, err := addrlist.Read(strings.NewReader(line))
 		if err == nil {
-			err = o.take(h, set, nets, o.For)
+			err = o.take(b, set, nets, o.For)
 		} else if cause := errors.Unwrap(err); cause != nil {
 			err = cause // To Read, each line is the first.
 		}
 		if err != nil {
-			h.Skipped = append(h.Skipped, Skipped{fmt.Sprint("line ", number), err.Error()})
+			b.Skipped = append(b.Skipped, Skipped{fmt.Sprint("line ", number), err.Error()})
 		}
 	}
-	if len(h.Elements) == 0 && len(h.Skipped) > 0 {
+	if len(b.Elements) == 0 && len(b.Skipped) > 0 {
 		return nil, fmt.Errorf("it is no ban file of Pyruse's, no state file, and no list with an address to take: %s: %s",
-			h.Skipped[0].Entry, h.Skipped[0].Why)
+			b.Skipped[0].Entry, b.Skipped[0].Why)
 	}
-	return h, nil
+	return b, nil
 }
 
 func jailOf(p *policies.Policy) nftstate.Set {
 	return nftstate.Set{Role: nftstate.Jail, Policy: p.Name}
 }
 
-func (o Options) take(h *Haul, set nftstate.Set, nets []netip.Prefix, length *time.Duration) error {
+func (o Options) take(b *Batch, set nftstate.Set, nets []netip.Prefix, length *time.Duration) error {
 	elements, err := editor.ByHand(&o.Config.Settings, []nftstate.Set{set}, nets, length)
-	h.Elements = append(h.Elements, elements...)
+	b.Elements = append(b.Elements, elements...)
 	return err
 }

@@ -17,11 +17,11 @@ func FuzzRead(f *testing.F) {
 	f.Add("table ip autoban {\nset jail {\nelements = { 192.0.2.1 timeout 20m }\n}\n}\n")
 	f.Add("address\n192.0.2.1 # one\n[2001:db8::1]\n192.0.2.5 - 192.0.2.9\n")
 	f.Fuzz(func(t *testing.T, content string) {
-		haul, err := Options{Config: c}.Read(strings.NewReader(content))
+		batch, err := Options{Config: c}.Read(strings.NewReader(content))
 		if err != nil {
 			return
 		}
-		for _, e := range haul.Elements {
+		for _, e := range batch.Elements {
 			if !e.Exists() || e.Timeout < 0 || e.Timeout > duration.Max || e.Left > e.Timeout {
 				t.Fatalf("%+v is no element", e)
 			}

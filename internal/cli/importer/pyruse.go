@@ -23,7 +23,7 @@ type pyruseBan struct {
 	Until *float64 `json:"timestamp"` // 0 for never
 }
 
-func (o Options) readPyruse(content string) (*Haul, error) {
+func (o Options) readPyruse(content string) (*Batch, error) {
 	if o.For != nil {
 		return nil, editor.Mistakef("Pyruse's bans have their own times: leave out --for")
 	}
@@ -31,20 +31,20 @@ func (o Options) readPyruse(content string) (*Haul, error) {
 	if err := json.Unmarshal([]byte(content), &entries); err != nil {
 		return nil, fmt.Errorf("not a whole ban file of Pyruse's, which is a JSON array: %w", err)
 	}
-	h := &Haul{Format: Pyruse}
+	batch := &Batch{Format: Pyruse}
 	for i, entry := range entries {
 		var b pyruseBan
 		err := json.Unmarshal(entry, &b)
 		if err != nil || b.IP == "" || b.Until == nil {
-			h.Skipped = append(h.Skipped, Skipped{fmt.Sprint("entry ", i+1), "it needs an IP in quotes, and a number as its timestamp"})
-		} else if err = o.takeBan(h, b); err != nil {
-			h.Skipped = append(h.Skipped, Skipped{fmt.Sprintf("%.80s", b.IP), err.Error()})
+			batch.Skipped = append(batch.Skipped, Skipped{fmt.Sprint("entry ", i+1), "it needs an IP in quotes, and a number as its timestamp"})
+		} else if err := o.takeBan(batch, b); err != nil {
+			batch.Skipped = append(batch.Skipped, Skipped{fmt.Sprintf("%.80s", b.IP), err.Error()})
 		}
 	}
-	return h, nil
+	return batch, nil
 }
 
-func (o Options) takeBan(h *Haul, b pyruseBan) error {
+func (o Options) takeBan(batch *Batch, b pyruseBan) error {
 	nets, err := addrlist.Parse(b.IP)
 	if err != nil {
 		return err
@@ -59,9 +59,9 @@ func (o Options) takeBan(h *Haul, b pyruseBan) error {
 	}
 	jail := jailOf(o.policyFor(b.Set))
 	if ruleset := o.Config.Ruleset(); len(nets) > 1 || nets[0].Bits() < ruleset.Source(jail, nets[0].Addr()).Bits() {
-		return o.take(h, nftstate.Set{Role: nftstate.Blacklist}, nets, &length)
+		return o.take(batch, nftstate.Set{Role: nftstate.Blacklist}, nets, &length)
 	}
-	return o.take(h, jail, nets, &length)
+	return o.take(batch, jail, nets, &length)
 }
 
 // policyFor returns the policy that was asked for, else the first that has one of Pyruse's sets, else the default one.

@@ -1,6 +1,7 @@
 // Package manpage turns the commands' help into manual pages.
 //
 // cobra/doc could do so, but its Markdown parser would add 240 kB to the heap of every run.
+// It keeps no state, and only cmd/autoban calls it.
 package manpage
 
 import (

@@ -38,11 +38,14 @@ type stream struct {
 	filter  *filter.Filter // nil for the AMI
 	read    *atomic.Int64
 
-	batch       []Match
-	full, spare chan []Match
-	lines       int // these three may be read once full is closed
-	skipped     map[string]int
-	err         error
+	full  chan []Match // carries batches to the ladder
+	spare chan []Match // carries used batches back
+
+	// The stream's goroutine owns these fields. Others may read them once full is closed.
+	batch   []Match
+	lines   int
+	skipped map[string]int
+	err     error
 }
 
 // maxAhead is how many batches may wait for the ladder.
@@ -59,7 +62,7 @@ func (s *stream) run(ctx context.Context) {
 		err = read(ctx, r)
 	}
 	if err == nil {
-		err = s.handOver(ctx)
+		err = s.sendBatch(ctx)
 	}
 	if errors.Is(err, io.ErrUnexpectedEOF) {
 		err = errors.New("the compressed data is cut short")
@@ -69,7 +72,7 @@ func (s *stream) run(ctx context.Context) {
 	}
 }
 
-func (s *stream) handOver(ctx context.Context) error {
+func (s *stream) sendBatch(ctx context.Context) error {
 	if len(s.batch) == 0 {
 		return ctx.Err()
 	}
@@ -89,7 +92,7 @@ func (s *stream) handOver(ctx context.Context) error {
 func (s *stream) readAMI(ctx context.Context, r io.Reader) error {
 	afterRead := func(chunk []byte) (int, error) {
 		s.lines += bytes.Count(chunk, []byte("\n"))
-		return len(chunk), s.handOver(ctx)
+		return len(chunk), s.sendBatch(ctx)
 	}
 	return ami.Replay(io.TeeReader(r, writerFunc(afterRead)), s.options.AMIEvents,
 		func(e watchers.Event) { s.add(&e) },
@@ -97,17 +100,21 @@ func (s *stream) readAMI(ctx context.Context, r io.Reader) error {
 }
 
 func (s *stream) readLog(ctx context.Context, r io.Reader) error {
-	splitter := lines.Splitter{TooLong: func() { s.lines++; s.skipped["too_long"]++ }}
+	splitter := lines.Splitter{TooLong: func() {
+		s.lines++
+		s.skipped["too_long"]++
+	}}
 	// The first line decides, so that nothing further on can pass for an entry of the journal.
 	splitter.Line = func(first []byte) {
-		if splitter.Line = s.readLine; isJournal(first) {
+		splitter.Line = s.readLine
+		if isJournal(first) {
 			splitter.Line = s.readEntry
 		}
 		splitter.Line(first)
 	}
 	err := readAhead(ctx, r, func(chunk []byte) error {
 		_, _ = splitter.Write(chunk) // It never fails.
-		return s.handOver(ctx)
+		return s.sendBatch(ctx)
 	})
 	splitter.Flush()
 	return err

@@ -13,7 +13,8 @@ func (c *cursor) match() *Match { return &c.batch[c.next] }
 
 // advance reports false at the end of the stream.
 func (c *cursor) advance() (more bool) {
-	if c.next++; c.next < len(c.batch) {
+	c.next++
+	if c.next < len(c.batch) {
 		return true
 	}
 	select {

@@ -15,7 +15,7 @@ const chunkSize = 512 << 10
 func readAhead(ctx context.Context, r io.Reader, use func([]byte) error) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	var readErr error
+	var readErr error // belongs to the goroutine until filled is closed
 	filled := make(chan []byte, 1)
 	go func() {
 		defer close(filled)

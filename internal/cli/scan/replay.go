@@ -57,7 +57,7 @@ func newReplay(o *Options) *replay {
 	return r
 }
 
-func (r *replay) hear(e *watchers.Event) {
+func (r *replay) add(e *watchers.Event) {
 	if e.Part == watchers.Answer || e.Part == watchers.Cancellation {
 		e = new(*e) // Admit changes it, and the caller may yet show it.
 	}
@@ -68,7 +68,7 @@ func (r *replay) hear(e *watchers.Event) {
 
 func (r *replay) judge(e *watchers.Event) {
 	if e.Addr != r.addr {
-		r.turnTo(e.Addr)
+		r.selectSource(e.Addr)
 	}
 	if e.Part == watchers.Opening && e.Time.Before(r.now) {
 		e.Time = r.now // It has waited, and the clock must not step back.
@@ -79,14 +79,14 @@ func (r *replay) judge(e *watchers.Event) {
 		r.untimed++
 	}
 	rec := r.record
-	rec.tally(e)
+	rec.count(e)
 	if r.listed || rec.Verdict == Spared {
 		return
 	}
 	if rec.Verdict == Whitelisted {
 		rec.Verdict = Watched // Some of an IPv6 source is not on the list.
 	}
-	rec.passTo(r.now)
+	rec.advanceTo(r.now)
 	for i, policy := range r.chain {
 		standing := &rec.standings[i]
 		if policy.Step(standing, e, 0, ladder.Full{}) != ladder.Jailed {
@@ -98,7 +98,7 @@ func (r *replay) judge(e *watchers.Event) {
 	}
 }
 
-func (r *replay) turnTo(addr netip.Addr) {
+func (r *replay) selectSource(addr netip.Addr) {
 	net := r.ruleset.Source(nftstate.Set{Role: nftstate.Watch}, addr)
 	r.addr, r.record, r.listed = addr, r.records[net], r.whitelist.Contains(addr)
 	if r.record != nil {
@@ -116,7 +116,7 @@ func (r *replay) turnTo(addr netip.Addr) {
 	}
 }
 
-func (rec *record) tally(e *watchers.Event) {
+func (rec *record) count(e *watchers.Event) {
 	if e.Kind == watchers.Success {
 		rec.Successes += int64(max(e.Count, 1))
 		if e.Part == watchers.Cancellation {
@@ -144,8 +144,8 @@ func (rec *record) tally(e *watchers.Event) {
 	}
 }
 
-// passTo takes a step back of the log's clock for no time at all, as the kernel would.
-func (rec *record) passTo(now time.Time) {
+// advanceTo ages the record's standings. If the log's clock steps back, no time passes, as in the kernel.
+func (rec *record) advanceTo(now time.Time) {
 	if now.After(rec.asOf) && !rec.asOf.IsZero() {
 		passed := now.Sub(rec.asOf)
 		for i := range rec.standings {
@@ -162,7 +162,8 @@ func (r *replay) report() *Report {
 	for _, rec := range slices.SortedFunc(maps.Values(r.records), func(a, b *record) int {
 		return cmp.Or(cmp.Compare(b.Failures, a.Failures), a.net.Addr().Compare(b.net.Addr()))
 	}) {
-		if report.Successes += rec.Successes; rec.Failures == 0 {
+		report.Successes += rec.Successes
+		if rec.Failures == 0 {
 			continue
 		}
 		rec.Addr = addrlist.Format(rec.net)

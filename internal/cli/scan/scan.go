@@ -1,5 +1,6 @@
 // Package scan replays logs through a filter and the ladder, on the logs' own clock. It needs no privilege and
 // changes nothing: the standings that the daemon keeps in the kernel are kept in memory.
+// The scan command calls it.
 package scan
 
 import (
@@ -29,7 +30,7 @@ type Options struct {
 // A Scanner replays inputs.
 type Scanner struct {
 	options Options
-	read    atomic.Int64
+	read    atomic.Int64 // bytes that the streams have read
 }
 
 // New returns an error if the filter cannot work.
@@ -73,7 +74,7 @@ func (s *Scanner) Run(ctx context.Context, inputs []Input) (*Report, error) {
 	}
 	ladders := newReplay(&s.options)
 	if err := merge(streams, func(m *Match) {
-		ladders.hear(&m.Event)
+		ladders.add(&m.Event)
 		if s.options.Matched != nil {
 			s.options.Matched(m)
 		}

@@ -208,7 +208,8 @@ func FuzzMatchesCannotSteerATerminal(f *testing.F) {
 			check(t, err)
 			shown = append(shown, m.String(), string(asJSON))
 		}
-		if run(t, options, "198.51.100.7 "+text); len(shown) == 0 && len(text) < 1000 {
+		run(t, options, "198.51.100.7 "+text)
+		if len(shown) == 0 && len(text) < 1000 {
 			t.Fatal("no match")
 		}
 		if all := strings.Join(shown, " "); !utf8.ValidString(all) || slices.ContainsFunc([]rune(all), func(r rune) bool { return !unicode.IsPrint(r) }) {

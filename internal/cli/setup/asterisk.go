@@ -36,7 +36,7 @@ func (d *Draft) addAsterisk(h host) {
 	}
 	d.guards = true
 	d.tell("Guarding Asterisk, through its manager interface at %s as user %s.", m.address, m.user)
-	if m.mighty {
+	if m.canWrite {
 		d.tell("That user can do more than autoban needs: one with read = security and an empty write is enough.")
 	}
 	d.section("; From "+managerPath+".", "[asmanager]",
@@ -50,7 +50,7 @@ func quote(text string) string { return `"` + strings.ReplaceAll(text, `"`, `\"`
 type manager struct {
 	address      netip.AddrPort
 	user, secret string
-	mighty       bool // the user may also give orders
+	canWrite     bool // the user may also give orders
 }
 
 // findManager picks the user who is meant for autoban, or else one who hears of failures and can do least harm.
@@ -63,8 +63,8 @@ func findManager(conf []*asteriskconf.Section) (manager, error) {
 		case strings.EqualFold(c.Name, "general"):
 			general = *c
 		case c.Get("secret") != "" && (slices.Contains(read, "security") || slices.Contains(read, "all")):
-			mighty := slices.ContainsFunc(c.List("write"), func(class string) bool { return class != "none" })
-			users = append(users, manager{user: c.Name, secret: c.Get("secret"), mighty: mighty})
+			canWrite := slices.ContainsFunc(c.List("write"), func(class string) bool { return class != "none" })
+			users = append(users, manager{user: c.Name, secret: c.Get("secret"), canWrite: canWrite})
 		}
 	}
 	if !slices.Contains([]string{"yes", "true", "y", "t", "1", "on"}, strings.ToLower(general.Get("enabled"))) {
@@ -72,7 +72,7 @@ func findManager(conf []*asteriskconf.Section) (manager, error) {
 	} else if len(users) == 0 {
 		return manager{}, errors.New("no user in " + managerPath + " has a secret and read = security")
 	}
-	best := users[max(0, slices.IndexFunc(users, func(m manager) bool { return !m.mighty }))]
+	best := users[max(0, slices.IndexFunc(users, func(m manager) bool { return !m.canWrite }))]
 	if i := slices.IndexFunc(users, func(m manager) bool { return m.user == "autoban" }); i >= 0 {
 		best = users[i]
 	}

@@ -57,7 +57,8 @@ func (d *Draft) addService(h host, s service) {
 		return
 	}
 	d.hasSource = true
-	if lines = append(lines, "filter = "+s.filter); s.on {
+	lines = append(lines, "filter = "+s.filter)
+	if s.on {
 		d.guards = true
 		d.tell("Guarding %s, from %s.", s.filter, log)
 	} else {

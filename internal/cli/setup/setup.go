@@ -1,4 +1,5 @@
 // Package setup writes a first configuration from what a host runs.
+// It creates that one file, and never replaces one. The init command calls it.
 package setup
 
 import (
@@ -21,8 +22,8 @@ type Draft struct {
 	hasSource, guards bool // there is a section for a source; one is switched on
 }
 
-// Survey looks at the host whose root directory is given. admin, if valid, goes on the whitelist.
-func Survey(root fs.FS, admin netip.Addr) Draft {
+// Detect looks at the host whose root directory is given. admin, if valid, goes on the whitelist.
+func Detect(root fs.FS, admin netip.Addr) Draft {
 	var d Draft
 	h := host{root}
 	d.addPolicy(admin)
@@ -101,7 +102,8 @@ func create(path, text string) error {
 		return err
 	}
 	_, err = f.WriteString(text)
-	if err = errors.Join(err, f.Close()); err != nil {
+	err = errors.Join(err, f.Close())
+	if err != nil {
 		_ = os.Remove(path) // Half a file would stand in the way of the next attempt.
 	}
 	return err

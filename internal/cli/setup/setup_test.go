@@ -19,16 +19,17 @@ const (
 
 type files map[string]string
 
-// survey returns a draft for a host, and what the daemon makes of it. A file that says "stale" is old.
-func survey(t *testing.T, host files, admin netip.Addr) (setup.Draft, *modules.Config) {
+// detect returns a draft for a host, and what the daemon makes of it. A file that says "stale" is old.
+func detect(t *testing.T, host files, admin netip.Addr) (setup.Draft, *modules.Config) {
 	t.Helper()
 	root := fstest.MapFS{}
 	for name, content := range host {
-		if root[name] = (&fstest.MapFile{Data: []byte(content)}); content != "stale" {
+		root[name] = (&fstest.MapFile{Data: []byte(content)})
+		if content != "stale" {
 			root[name].ModTime = time.Now()
 		}
 	}
-	d := setup.Survey(root, admin)
+	d := setup.Detect(root, admin)
 	c, err := modules.Parse("autoban.conf", d.Text, nil)
 	if err != nil || len(c.Warnings) > 0 {
 		t.Fatalf("%v %v in:\n%s", err, c.Warnings, d.Text)
@@ -91,10 +92,10 @@ var hosts = map[string]struct {
 	}, "guard:s3cret@127.0.0.1:5038", "as user guard"},
 }
 
-func TestSurvey(t *testing.T) {
+func TestDetect(t *testing.T) {
 	for name, host := range hosts {
 		t.Run(name, func(t *testing.T) {
-			d, c := survey(t, host.files, netip.Addr{})
+			d, c := detect(t, host.files, netip.Addr{})
 			if got := sources(c); got != host.sources {
 				t.Errorf("the sources are %q, want %q", got, host.sources)
 			}
@@ -113,7 +114,7 @@ func TestSurvey(t *testing.T) {
 
 func TestWhitelist(t *testing.T) {
 	for admin, want := range map[string]string{"192.0.2.7": "192.0.2.7/32", "2001:db8:600d:1::7": "2001:db8:600d:1::/64", "::1": "::1/128"} {
-		if _, c := survey(t, nil, netip.MustParseAddr(admin)); len(c.Whitelist) != 1 || c.Whitelist[0].String() != want {
+		if _, c := detect(t, nil, netip.MustParseAddr(admin)); len(c.Whitelist) != 1 || c.Whitelist[0].String() != want {
 			t.Errorf("%s whitelists %v, want %s", admin, c.Whitelist, want)
 		}
 	}
@@ -125,11 +126,11 @@ func FuzzManagerConf(f *testing.F) {
 		f.Add(host.files[manager], `a\"b'#`)
 	}
 	f.Fuzz(func(t *testing.T, conf, secret string) {
-		survey(t, files{manager: conf}, netip.Addr{})
+		detect(t, files{manager: conf}, netip.Addr{})
 		if secret == "" || secret != strings.TrimSpace(secret) || strings.ContainsAny(secret, "\r\n") {
 			return
 		}
-		_, c := survey(t, files{manager: general + user + "secret = " + strings.ReplaceAll(secret, ";", `\;`)}, netip.Addr{})
+		_, c := detect(t, files{manager: general + user + "secret = " + strings.ReplaceAll(secret, ";", `\;`)}, netip.Addr{})
 		if got := modules.All[modules.AMI](c)[0].Client.Secret; got != secret {
 			t.Errorf("the secret %q became %q", secret, got)
 		}

@@ -73,7 +73,8 @@ func WhyFleet(w io.Writer, addr netip.Addr, report fleet.Report) error {
 	for _, s := range report.Sources {
 		failures += s.Failures
 		for _, e := range s.Entries {
-			if shared = shared || e.Shared; strings.HasPrefix(e.Set, "jail") && !e.Ordered && !slices.Contains(jailers, e.Node) {
+			shared = shared || e.Shared
+			if strings.HasPrefix(e.Set, "jail") && !e.Ordered && !slices.Contains(jailers, e.Node) {
 				jailers = append(jailers, e.Node)
 			}
 			fmt.Fprintf(&details, "  %s: %s %s%s\n", e.Node, s.Addr, fleetStanding(e), fleetCause(e))

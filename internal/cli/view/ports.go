@@ -51,7 +51,8 @@ func ReadPorts(table *nftstate.Table, counted, blocked bool) ([]PortRow, error) 
 func portRowOf(e nftstate.Element) PortRow {
 	row := PortRow{Entry: editor.EntryOf(e, time.Now()), Blocked: e.Set.Role == nftstate.Jail, element: e}
 	var limit int
-	if row.Rule, limit = blocklistd.ParseReason(row.Reason); limit > 0 {
+	row.Rule, limit = blocklistd.ParseReason(row.Reason)
+	if limit > 0 {
 		row.Limit = &limit
 	}
 	return row
@@ -79,7 +80,8 @@ func (l PortLayout) Write(w io.Writer, rows []PortRow) {
 		}
 		if r.Blocked {
 			// Scripts tell a block by a count that has reached the limit, which abuse does in one step.
-			if id = "OK"; r.Limit != nil {
+			id = "OK"
+			if r.Limit != nil {
 				failures = max(failures, *r.Limit)
 			}
 		}

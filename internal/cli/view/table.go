@@ -1,4 +1,5 @@
 // Package view lays out what the commands report, for people.
+// It keeps no state. The commands in cmd/autoban call it.
 package view
 
 import (
@@ -40,7 +41,8 @@ func (t Table) Write(w io.Writer, listings []editor.Listing) error {
 		header, totals = append(header, l.Set.String()), append(totals, strconv.Itoa(len(l.Elements)))
 	}
 	rows := rowsOf(listings)
-	if totals[0] = strconv.Itoa(len(rows)); t.MaxRows > 0 && len(rows) > t.MaxRows {
+	totals[0] = strconv.Itoa(len(rows))
+	if t.MaxRows > 0 && len(rows) > t.MaxRows {
 		rows = append(rows[:t.MaxRows-1], []string{"..."})
 	}
 	rows = slices.Concat([][]string{header}, rows, [][]string{totals})

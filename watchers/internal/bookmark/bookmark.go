@@ -1,4 +1,5 @@
 // Package bookmark remembers how far a watcher has read, so that a restart counts each line once.
+// A Keeper owns one bookmark file. The logfile and journal watchers call it.
 package bookmark
 
 import (
@@ -26,9 +27,9 @@ type record[P any] struct {
 type Keeper[P any] struct {
 	path    string // empty if there is no bookmark
 	log     *slog.Logger
-	failing bool
-	next    chan P
-	done    chan struct{}
+	failing bool          // the last save failed; only the saving goroutine uses it
+	next    chan P        // holds the latest position that is not saved yet
+	done    chan struct{} // closed when the saving goroutine has ended
 
 	// Position is where the last run got to, and Saved when. Both are zero if that is not known.
 	Position P

@@ -8,6 +8,7 @@ import (
 )
 
 // A Reporter hands events to a sink, and knows when that calls for moving the bookmark.
+// It is not safe for concurrent use.
 type Reporter struct {
 	ctx    context.Context
 	sink   watchers.Sink
@@ -57,6 +58,7 @@ func (r *Reporter) Refused() bool { return r.refused }
 
 func (r *Reporter) put(event watchers.Event) {
 	if !r.refused {
-		r.reported, r.refused = true, r.sink.Put(r.ctx, event) != nil
+		r.reported = true
+		r.refused = r.sink.Put(r.ctx, event) != nil
 	}
 }

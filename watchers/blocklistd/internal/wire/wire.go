@@ -1,4 +1,5 @@
 // Package wire is the datagram of libblocklist. Its numbers are in the host's byte order.
+// It keeps no state. Package blocklistd reads datagrams with it, and package blocklist writes them.
 package wire
 
 import (
@@ -92,7 +93,8 @@ func (m Message) Bytes() []byte {
 	var addrLen uint32
 	if addr, sockaddr := m.Peer.Addr(), b[addrOffset:]; addr.IsValid() {
 		family, at := uint16(unix.AF_INET), 4
-		if addrLen = unix.SizeofSockaddrInet4; addr.Is6() {
+		addrLen = unix.SizeofSockaddrInet4
+		if addr.Is6() {
 			family, at, addrLen = unix.AF_INET6, 8, unix.SizeofSockaddrInet6
 		}
 		binary.NativeEndian.PutUint16(sockaddr, family)

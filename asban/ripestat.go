@@ -1,5 +1,4 @@
-// Package ripestat asks RIPEstat which prefixes an AS announces.
-package ripestat
+package asban
 
 import (
 	"context"
@@ -19,30 +18,30 @@ import (
 )
 
 const (
-	pause    = 250 * time.Millisecond
-	timeout  = 2 * time.Minute // The largest networks take RIPEstat most of a minute.
-	maxReply = 64 << 20
+	ripePause    = 250 * time.Millisecond
+	ripeTimeout  = 2 * time.Minute // The largest networks take RIPEstat most of a minute.
+	ripeMaxReply = 64 << 20
 )
 
-// ErrUnavailable marks an error after which it is useless or impolite to ask about another AS.
-var ErrUnavailable = errors.New("RIPEstat is unavailable")
+// errRIPEUnavailable marks an error after which it is useless or impolite to ask about another AS.
+var errRIPEUnavailable = errors.New("RIPEstat is unavailable")
 
-// A Client asks one question at a time, with a pause between them.
-type Client struct {
+// A ripeClient asks RIPEstat which prefixes an AS announces. It pauses between requests.
+type ripeClient struct {
 	template string
 	limiter  *rate.Limiter
 }
 
-// New returns a client for a URL in which {asn} stands for the number.
-func New(template string) (*Client, error) {
-	c := &Client{template, rate.NewLimiter(rate.Every(pause), 1)}
+// newRIPEClient returns a client for a URL in which {asn} stands for the number.
+func newRIPEClient(template string) (*ripeClient, error) {
+	c := &ripeClient{template, rate.NewLimiter(rate.Every(ripePause), 1)}
 	if u, err := c.url(1); err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" || !strings.Contains(template, "{asn}") {
 		return nil, errors.New("write an http or https URL with {asn} where the AS number goes") // The URL may hold a secret.
 	}
 	return c, nil
 }
 
-func (c *Client) url(asn uint32) (*url.URL, error) {
+func (c *ripeClient) url(asn uint32) (*url.URL, error) {
 	u, err := url.Parse(strings.ReplaceAll(c.template, "{asn}", strconv.FormatUint(uint64(asn), 10)))
 	if err == nil && !u.Query().Has("sourceapp") {
 		u.RawQuery = strings.TrimPrefix(u.RawQuery+"&sourceapp=autoban", "&")
@@ -50,14 +49,14 @@ func (c *Client) url(asn uint32) (*url.URL, error) {
 	return u, err
 }
 
-// Host names the server, without any secret that the URL holds.
-func (c *Client) Host() string {
-	u, _ := c.url(1) // New has parsed it.
+// host names the server, without any secret that the URL holds.
+func (c *ripeClient) host() string {
+	u, _ := c.url(1) // newRIPEClient has parsed it.
 	return u.Host
 }
 
-// Announced returns the prefixes that an AS announces now. One that cannot be read comes as the zero Prefix.
-func (c *Client) Announced(ctx context.Context, asn uint32) ([]netip.Prefix, error) {
+// announced returns the prefixes that an AS announces now. One that cannot be read comes as the zero Prefix.
+func (c *ripeClient) announced(ctx context.Context, asn uint32) ([]netip.Prefix, error) {
 	if err := c.limiter.Wait(ctx); err != nil {
 		return nil, err
 	}
@@ -66,16 +65,16 @@ func (c *Client) Announced(ctx context.Context, asn uint32) ([]netip.Prefix, err
 		return nil, errors.New("prefix-url is no URL with this number in it")
 	}
 	request := (&http.Request{URL: u, Header: http.Header{"User-Agent": {"autoban"}}, Close: true}).WithContext(ctx)
-	response, err := (&http.Client{Timeout: timeout}).Do(request)
+	response, err := (&http.Client{Timeout: ripeTimeout}).Do(request)
 	if withURL, ok := errors.AsType[*url.Error](err); ok {
-		return nil, fmt.Errorf("%w at %s: %w", ErrUnavailable, u.Host, withURL.Err)
+		return nil, fmt.Errorf("%w at %s: %w", errRIPEUnavailable, u.Host, withURL.Err)
 	}
 	defer response.Body.Close()
 	switch code := response.StatusCode; code {
 	case http.StatusOK:
-		return parse(io.LimitReader(response.Body, maxReply), asn)
+		return parseAnnounced(io.LimitReader(response.Body, ripeMaxReply), asn)
 	case http.StatusTooManyRequests, http.StatusServiceUnavailable:
-		return nil, fmt.Errorf("%w at %s: %d %s", ErrUnavailable, u.Host, code, http.StatusText(code))
+		return nil, fmt.Errorf("%w at %s: %d %s", errRIPEUnavailable, u.Host, code, http.StatusText(code))
 	default:
 		return nil, fmt.Errorf("RIPEstat at %s answers %d %s", u.Host, code, http.StatusText(code))
 	}
@@ -85,7 +84,7 @@ type timeline struct {
 	End string `json:"endtime"`
 }
 
-func parse(body io.Reader, asn uint32) ([]netip.Prefix, error) {
+func parseAnnounced(body io.Reader, asn uint32) ([]netip.Prefix, error) {
 	var reply struct {
 		Status   string
 		Messages [][2]string
@@ -104,7 +103,7 @@ func parse(body io.Reader, asn uint32) ([]netip.Prefix, error) {
 	complaint := slices.IndexFunc(reply.Messages, func(m [2]string) bool { return m[0] == "error" })
 	switch data := reply.Data; {
 	case reply.Status == "maintenance":
-		return nil, fmt.Errorf("%w: it is under maintenance", ErrUnavailable)
+		return nil, fmt.Errorf("%w: it is under maintenance", errRIPEUnavailable)
 	case complaint >= 0:
 		return nil, fmt.Errorf("RIPEstat reports an error: %.200q", reply.Messages[complaint][1])
 	case reply.Status != "ok":

@@ -14,8 +14,8 @@ import (
 	"autoban/watchers/blocklistd/internal/wire"
 )
 
-// A contact is a client's dealings with a service, as the kernel tells of them.
-type contact struct {
+// A connection is the socket that came with a report, as the kernel describes it.
+type connection struct {
 	protocol uint8
 	local    netip.AddrPort
 	peer     netip.Addr
@@ -41,8 +41,11 @@ const notAccepted wire.Flaw = "not_accepted"
 
 // inspect finds out what a descriptor proves, and never changes it: the service is still using it.
 // It believes the claimed peer only of an unconnected UDP socket.
-func inspect(fd int, guarded namespace, claimed netip.AddrPort) (c contact, err error) {
-	option := func(name int) int { value, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, name); return value }
+func inspect(fd int, guarded namespace, claimed netip.AddrPort) (c connection, err error) {
+	option := func(name int) int {
+		value, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, name)
+		return value
+	}
 	family, kind, protocol := option(unix.SO_DOMAIN), option(unix.SO_TYPE), option(unix.SO_PROTOCOL)
 	switch inet := family == unix.AF_INET || family == unix.AF_INET6; {
 	case family == unix.AF_UNSPEC:
@@ -70,7 +73,7 @@ func inspect(fd int, guarded namespace, claimed netip.AddrPort) (c contact, err 
 		return c, wire.Flaw("no_port")
 	case !c.peer.IsValid() || c.peer.Is4() != local.Is4() && local != netip.IPv6Unspecified():
 		return c, wire.Flaw("no_peer")
-	case c.protocol == unix.IPPROTO_TCP && calledOut(fd):
+	case c.protocol == unix.IPPROTO_TCP && isOutgoing(fd):
 		return c, notAccepted
 	}
 	return c, nil
@@ -102,9 +105,9 @@ func peerOf(fd, family int) netip.AddrPort {
 	return wire.ParseSockaddr(name[:size])
 }
 
-// calledOut is true of a TCP socket that shows it has sent the first SYN: the kernel counts that as a byte
+// isOutgoing is true of a TCP socket that shows it has sent the first SYN: the kernel counts that as a byte
 // acknowledged, but not as one sent. False proves nothing.
-func calledOut(fd int) bool {
+func isOutgoing(fd int) bool {
 	info, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
 	if err != nil {
 		return false
@@ -113,13 +116,14 @@ func calledOut(fd int) bool {
 	return info.State == unix.BPF_TCP_SYN_SENT || info.State == unix.BPF_TCP_ESTABLISHED && counted && info.Bytes_acked > info.Bytes_sent
 }
 
-// vouch returns nil if the sender may have the peer punished: on the contact's port alone, or else wholly.
+// authorize returns nil if the sender may have the peer blocked: from this port if portAlone, or else from all.
 // Anyone can open a socket, and a block covers its port on all of the host's addresses.
-func (c contact) vouch(trusted, portAlone bool) error {
+func (c connection) authorize(trusted, portAlone bool) error {
 	var others []server
 	if c.protocol == unix.IPPROTO_TCP || !trusted {
 		var err error
-		if others, err = servers(c.protocol, c.local.Port()); err != nil && trusted {
+		others, err = servers(c.protocol, c.local.Port())
+		if err != nil && trusted {
 			return nil
 		} else if err != nil {
 			return err

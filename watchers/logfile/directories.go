@@ -10,22 +10,22 @@ const maxSymlinks = 40
 
 var escapeGlob = strings.NewReplacer(`\`, `\\`, "*", `\*`, "?", `\?`, "[", `\[`)
 
-// signposts are the directory entries that decide where some patterns lead: for each directory, named
-// without symlinks, the globs of the names that matter in it.
-type signposts map[string]map[string]bool
+// watchedDirs holds the directories in which a change can alter what the patterns match. It maps each
+// directory, named without symlinks, to the globs of the names that matter in it.
+type watchedDirs map[string]map[string]bool
 
-// findSignposts leaves out the plain directories on the way, whose traffic would wake the follower for
+// findWatchedDirs leaves out the plain directories on the way, whose traffic would wake the follower for
 // nothing, unless ancestors is set. That is needed while a deleted file is open: until it is closed, only
 // the parent of its directory hears of that directory's removal.
-func findSignposts(patterns []string, ancestors bool) signposts {
-	s := signposts{}
+func findWatchedDirs(patterns []string, ancestors bool) watchedDirs {
+	d := watchedDirs{}
 	for _, pattern := range patterns {
-		s.walk("/", components(pattern), ancestors, maxSymlinks)
+		d.walk("/", components(pattern), ancestors, maxSymlinks)
 	}
-	return s
+	return d
 }
 
-func (s signposts) walk(dir string, parts []string, ancestors bool, symlinks int) {
+func (d watchedDirs) walk(dir string, parts []string, ancestors bool, symlinks int) {
 	if len(parts) == 0 || symlinks == 0 {
 		return
 	}
@@ -39,16 +39,16 @@ func (s signposts) walk(dir string, parts []string, ancestors bool, symlinks int
 			if filepath.IsAbs(target) {
 				from = "/"
 			}
-			s.walk(from, append(components(escapeGlob.Replace(target)), rest...), ancestors, symlinks-1)
+			d.walk(from, append(components(escapeGlob.Replace(target)), rest...), ancestors, symlinks-1)
 		} else if len(rest) > 0 && isDirectory(path) {
-			s.walk(path, rest, ancestors, symlinks)
+			d.walk(path, rest, ancestors, symlinks)
 		}
 	}
 	if matters {
-		if s[dir] == nil {
-			s[dir] = map[string]bool{}
+		if d[dir] == nil {
+			d[dir] = map[string]bool{}
 		}
-		s[dir][part] = true
+		d[dir][part] = true
 	}
 }
 
@@ -57,12 +57,12 @@ func isDirectory(path string) bool {
 	return err == nil && info.IsDir()
 }
 
-// concern reports whether a change to path could alter where the patterns lead.
-func (s signposts) concern(path string) bool {
-	for part := range s[filepath.Dir(path)] {
+// affectedBy reports whether a change to path could alter where the patterns lead.
+func (d watchedDirs) affectedBy(path string) bool {
+	for part := range d[filepath.Dir(path)] {
 		if matches, _ := filepath.Match(part, filepath.Base(path)); matches {
 			return true
 		}
 	}
-	return s[path] != nil
+	return d[path] != nil
 }

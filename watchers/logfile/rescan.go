@@ -16,8 +16,8 @@ const maxClosed = 256
 // A placement chooses where reading starts in a file that has just been opened.
 type placement func(*file, fs.FileInfo)
 
-// survey compares the open files with those that the patterns match now.
-func (f *follower) survey(place placement) {
+// rescan compares the open files with those that the patterns match now.
+func (f *follower) rescan(place placement) {
 	began := time.Now()
 	// A change between looking and watching would go unseen, so watch first.
 	f.notifier.watchDirectories(f.config.Patterns, slices.ContainsFunc(f.files, isRetired))
@@ -39,22 +39,23 @@ func (f *follower) survey(place placement) {
 		if err == nil {
 			current[id] = true
 		} else if !errors.Is(err, fs.ErrNotExist) {
-			if faults[path] = err.Error(); f.faults[path] != faults[path] {
-				f.config.Log.Warn("cannot follow the log", "error", withCure(err))
+			faults[path] = err.Error()
+			if f.faults[path] != faults[path] {
+				f.config.Log.Warn("cannot follow the log", "error", withAdvice(err))
 			}
 		}
 	}
 	for _, file := range f.files {
 		if !current[file.id] && !file.retired {
 			file.active = began
-			f.notifier.alert() // With a retired file, more directories need watching.
+			f.notifier.rescanDue.Send() // With a retired file, more directories need watching.
 		}
 		file.retired, file.stale = !current[file.id], true
 	}
 	f.recoverMissed(place)
 	f.files = slices.DeleteFunc(f.files, f.closeIfFinished)
 	f.notifier.watchFiles(f.files)
-	f.faults, f.surveyed = faults, began
+	f.faults, f.rescanned = faults, began
 	f.sink.SetUp(len(f.files) > 0) // A retired file counts, or each rotation would look like an outage.
 }
 
@@ -97,7 +98,7 @@ func (f *follower) match() []string {
 	logs := map[string]bool{}
 	for _, path := range paths {
 		logs[path] = true
-		// A log may be missing for a while. That does not make news of its old generations.
+		// A log may be missing for a while. Its old generations must not be taken for new logs then.
 		if log, ok := rotatedFrom(path); ok && f.logs[log] {
 			logs[log] = true
 		}
@@ -147,7 +148,8 @@ func (f *follower) placeNew(opened *file, info fs.FileInfo) {
 
 func (f *follower) add(opened *file) {
 	f.config.Log.Debug("following", "file", opened.Target, "offset", opened.Offset)
-	f.files, f.moved = append(f.files, opened), true
+	f.files = append(f.files, opened)
+	f.moved = true
 }
 
 func (f *follower) closeIfFinished(file *file) bool {
@@ -159,6 +161,7 @@ func (f *follower) closeIfFinished(file *file) bool {
 	}
 	f.notifier.forget(file)
 	_ = file.handle.Close()
-	f.closed, f.moved = append(f.closed[max(0, len(f.closed)+1-maxClosed):], file.mark), true
+	f.closed = append(f.closed[max(0, len(f.closed)+1-maxClosed):], file.mark)
+	f.moved = true
 	return true
 }

@@ -8,15 +8,15 @@ import (
 	"autoban/nftstate"
 )
 
-// Sift skips the bans of whitelisted addresses, and what would shorten an entry that is there already,
-// in the kernel or in the haul itself. Thus a file can be imported twice.
-func (h *Haul) Sift(table *nftstate.Table) error {
+// SkipRedundant skips the bans of whitelisted addresses, and what would shorten an entry that is there already,
+// in the kernel or in the batch itself. Thus a file can be imported twice.
+func (b *Batch) SkipRedundant(table *nftstate.Table) error {
 	whitelist, err := table.Elements(nftstate.Set{Role: nftstate.Whitelist})
 	if err != nil {
 		return err
 	}
-	keys := make([]nftstate.Key, len(h.Elements))
-	for i, e := range h.Elements {
+	keys := make([]nftstate.Key, len(b.Elements))
+	for i, e := range b.Elements {
 		keys[i] = e.Key
 	}
 	live, err := table.Lookup(nil, keys...)
@@ -25,8 +25,8 @@ func (h *Haul) Sift(table *nftstate.Table) error {
 	}
 	var kept []nftstate.Element
 	taken := map[nftstate.Key]int{}
-	for i, e := range h.Elements {
-		skip := func(why string) { h.Skipped = append(h.Skipped, Skipped{addrlist.Format(e.Net), why}) }
+	for i, e := range b.Elements {
+		skip := func(why string) { b.Skipped = append(b.Skipped, Skipped{addrlist.Format(e.Net), why}) }
 		covers := func(w nftstate.Element) bool { return w.Net.Bits() <= e.Net.Bits() && w.Net.Contains(e.Net.Addr()) }
 		// A lookup in a set of networks tells only of the first address.
 		exact := !e.Set.Role.HoldsNetworks() || e.Net.IsSingleIP()
@@ -36,14 +36,16 @@ func (h *Haul) Sift(table *nftstate.Table) error {
 		case exact && live[i].Exists() && !outlasts(e, live[i]):
 			skip("it is in " + e.Set.String() + " already")
 		case repeated:
-			if skip("it is named twice, and the longer time counts"); outlasts(e, kept[first]) {
+			skip("it is named twice, and the longer time counts")
+			if outlasts(e, kept[first]) {
 				kept[first] = e
 			}
 		default:
-			taken[e.Key], kept = len(kept), append(kept, e)
+			taken[e.Key] = len(kept)
+			kept = append(kept, e)
 		}
 	}
-	h.Elements = kept
+	b.Elements = kept
 	return nil
 }
 
@@ -53,11 +55,11 @@ func outlasts(a, b nftstate.Element) bool {
 }
 
 // AddTo writes the elements. A state file may name sets that the tables lack.
-func (h *Haul) AddTo(table *nftstate.Table) error {
-	if h.Format == State {
-		if err := table.Refill(h.Elements); err != nil {
+func (b *Batch) AddTo(table *nftstate.Table) error {
+	if b.Format == State {
+		if err := table.Refill(b.Elements); err != nil {
 			return err
 		}
 	}
-	return table.Add(h.Elements...)
+	return table.Add(b.Elements...)
 }
