@@ -3,6 +3,7 @@
 package journal
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"time"
@@ -49,9 +50,7 @@ func New(config Config) (*Watcher, error) {
 	for _, m := range config.Selection {
 		matches = append(matches, m.field+"="+m.value)
 	}
-	if config.Log == nil {
-		config.Log = slog.New(slog.DiscardHandler)
-	}
+	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	return &Watcher{config, matches}, nil
 }
 

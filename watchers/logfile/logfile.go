@@ -4,6 +4,7 @@
 package logfile
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -62,9 +63,7 @@ func New(config Config) (*Watcher, error) {
 	if _, err := filter.New(config.Filter); err != nil {
 		return nil, err
 	}
-	if config.Log == nil {
-		config.Log = slog.New(slog.DiscardHandler)
-	}
+	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	return &Watcher{config: config, linger: 5 * time.Second}, nil
 }
 

@@ -1,9 +1,6 @@
 package logfile
 
-import (
-	"hash/crc32"
-	"io"
-)
+import "io"
 
 // tailSize is how many bytes before an offset tell whether a file still has the content that was read.
 const tailSize = 1024
@@ -36,5 +33,5 @@ func (m mark) fits(path string) bool {
 	defer handle.Close()
 	tail := make([]byte, min(m.Offset, tailSize))
 	_, err = io.ReadFull(io.NewSectionReader(handle, m.Offset-int64(len(tail)), tailSize), tail)
-	return err == nil && crc32.ChecksumIEEE(tail) == m.Sum
+	return err == nil && sumOfTail(tail) == m.Sum
 }

@@ -4,6 +4,7 @@
 package hostname
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net"
@@ -85,7 +86,7 @@ func resolve(ctx context.Context, name Name, last []netip.Addr) Answer {
 	}
 	l.queries.Wait()
 	if len(l.found) == 0 {
-		return Answer{name, last, l.cause()}
+		return Answer{name, last, cmp.Or(l.fault, errors.New("no such host"))}
 	}
 	addrs := slices.Concat(l.found, l.kept)
 	slices.SortFunc(addrs, netip.Addr.Compare)
@@ -141,11 +142,4 @@ func (l *lookup) note(addrs []netip.Addr, err error, asked func(netip.Addr) bool
 			}
 		}
 	}
-}
-
-func (l *lookup) cause() error {
-	if l.fault != nil {
-		return l.fault
-	}
-	return errors.New("no such host")
 }
