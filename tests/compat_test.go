@@ -168,13 +168,13 @@ func TestTheSurfaceIsPinned(t *testing.T) {
 	s.addJSON("show --fleet ", json.RawMessage(member.do("show --fleet --json")))
 	s.addJSON("why --fleet ", json.RawMessage(member.do("why --fleet --json "+attacker)))
 
-	for line := range strings.Lines(fileText(t, "testdata/release1/surface.txt")) {
+	for line := range strings.Lines(fileText(t, "testdata/release1/surface.txt") + fileText(t, "testdata/release2/surface.txt")) {
 		if line = strings.TrimSpace(line); !s[line] {
 			t.Errorf("users rely on this, and it is gone: %s", line)
 		}
 		delete(s, line)
 	}
 	if len(s) > 0 {
-		t.Errorf("add these to surface.txt, if they are to be kept for good:\n%s", strings.Join(slices.Sorted(maps.Keys(s)), "\n"))
+		t.Errorf("add these to testdata/release2/surface.txt, if they are to be kept for good:\n%s", strings.Join(slices.Sorted(maps.Keys(s)), "\n"))
 	}
 }

@@ -323,7 +323,7 @@ func TestTwoNodesOfOneNameAreTold(t *testing.T) {
 func TestTheKeysOfTheFirstReleaseAreRead(t *testing.T) {
 	t.Parallel()
 	h, _ := newFleet(t)
-	fixture, err := os.ReadFile("../internal/fleet/testdata/v1.redis")
+	fixture, err := os.ReadFile("../internal/output/fleet/testdata/v1.redis")
 	rig.Check(t, err)
 	const written = 1797868800000
 	shift := h.now() - written

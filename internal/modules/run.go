@@ -29,7 +29,9 @@ func Run(ctx context.Context, options RunOptions) error {
 			c.DryRun, c.Table, c.StateFile = true, c.Table+"_dry", ""
 		}
 		c.Plan = func(d *daemon.Daemon) ([]daemon.Task, error) {
-			p.Daemon = d
+			if p.Daemon == nil {
+				p.Daemon = d
+			}
 			return c.tasks(p)
 		}
 		return &c.Config, nil
