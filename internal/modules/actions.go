@@ -16,7 +16,6 @@ import (
 	"autoban/internal/config"
 	"autoban/internal/core/policies"
 	"autoban/internal/output/enforce"
-	"autoban/internal/output/enforce/ipset"
 	"autoban/internal/output/notice"
 	"autoban/nftstate"
 	"autoban/watchers/filter"
@@ -110,8 +109,8 @@ func asUserSet(text string) (string, error) {
 }
 
 func asIPSet(name string) (string, error) {
-	if len(name) > ipset.MaxName || strings.ContainsFunc(name, func(r rune) bool { return r == ' ' || !unicode.IsPrint(r) }) {
-		return "", fmt.Errorf("%q is not the name of an ipset: write one word of up to %d characters", name, ipset.MaxName)
+	if len(name) > enforce.MaxIPSetName || strings.ContainsFunc(name, func(r rune) bool { return r == ' ' || !unicode.IsPrint(r) }) {
+		return "", fmt.Errorf("%q is not the name of an ipset: write one word of up to %d characters", name, enforce.MaxIPSetName)
 	}
 	return name, nil
 }

@@ -44,10 +44,10 @@ func (e exporter) tasks(_ *Config, p *process) ([]daemon.Task, error) {
 
 func readMetrics(d *daemon.Daemon) (r metrics.Reading) {
 	c := d.Config()
-	r.Sources, r.Lost = map[string]judge.Figures{}, map[string]uint64{}
+	r.Watchers, r.Lost = map[string]judge.Figures{}, map[string]uint64{}
 	for name, w := range d.Tasks() {
 		if w.Sink != nil {
-			r.Sources[name] = w.Sink.Figures()
+			r.Watchers[name] = w.Sink.Figures()
 		}
 		if w.Feed != nil {
 			r.Lost[name] = w.Feed.Lost()

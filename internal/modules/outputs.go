@@ -25,11 +25,11 @@ import (
 type outputs struct{}
 
 func (outputs) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
-	site := siteOf(c, p.Intact, p.Log)
-	site.Reloaded = len(p.Tasks()) > 0
-	for _, e := range enforce.WithRetired(enforcersOf(c), site.Ledgers) {
+	env := enforceEnv(c, p.Intact, p.Log)
+	env.Reloaded = len(p.Tasks()) > 0
+	for _, e := range enforce.WithRetired(enforcersOf(c), env.Ledgers) {
 		t := daemon.Task{Name: e.String(), Wants: enforce.Outcomes, Acts: true}
-		t.Run = func(ctx context.Context, from daemon.Wiring) error { return e.Run(ctx, site, from.Feed) }
+		t.Run = func(ctx context.Context, from daemon.Wiring) error { return e.Run(ctx, env, from.Feed) }
 		if len(e.Policies) == 0 {
 			t.Wants = []judge.Outcome{} // It ends by itself, and nobody would empty its feed.
 		}
@@ -53,8 +53,8 @@ func (outputs) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
 	return tasks, nil
 }
 
-func siteOf(c *Config, intact func(*nftstate.Table) (bool, error), log *slog.Logger) enforce.Site {
-	return enforce.Site{Ruleset: c.Ruleset(), Ledgers: c.Beside("enforced"), Intact: intact, Log: log}
+func enforceEnv(c *Config, intact func(*nftstate.Table) (bool, error), log *slog.Logger) enforce.Env {
+	return enforce.Env{Ruleset: c.Ruleset(), Ledgers: c.Beside("enforced"), Intact: intact, Log: log}
 }
 
 // Enforce stands in for a daemon that is not running: it brings the other enforcers up to date, once.
@@ -65,13 +65,13 @@ func (c *Config) Enforce(ctx context.Context, log *slog.Logger) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Minute)
 	defer cancel()
-	site := siteOf(c, (*nftstate.Table).Installed, log)
-	enforcers = enforce.WithRetired(enforcers, site.Ledgers)
+	env := enforceEnv(c, (*nftstate.Table).Installed, log)
+	enforcers = enforce.WithRetired(enforcers, env.Ledgers)
 	faults := make([]error, len(enforcers))
 	var group sync.WaitGroup
 	for i, e := range enforcers {
 		group.Go(func() {
-			if err := e.Run(ctx, site, nil); err != nil {
+			if err := e.Run(ctx, env, nil); err != nil {
 				faults[i] = fmt.Errorf("%s: %w", e, err)
 			}
 		})

@@ -23,7 +23,7 @@ func shippingTask(c *Config, log *slog.Logger) daemon.Task {
 			return err
 		}
 		defer client.Close()
-		shipper := &elastic.Shipper{Client: client, Queue: recordFeed{from.Feed}, Stream: c.ASBan.ShipIndex, Log: log}
+		shipper := &elastic.Shipper{Client: client, Queue: eventFeed{from.Feed}, Stream: c.ASBan.ShipIndex, Log: log}
 		shipper.Host, _ = os.Hostname() // A document does without.
 		for _, path := range c.ASBan.MMDB {
 			shipper.MMDB = append(shipper.MMDB, geo.File(path))
@@ -33,14 +33,14 @@ func shippingTask(c *Config, log *slog.Logger) daemon.Task {
 	}}
 }
 
-type recordFeed struct{ *judge.Feed }
+type eventFeed struct{ *judge.Feed }
 
-func (f recordFeed) Take() (records []elastic.Record) {
+func (f eventFeed) Take() (events []elastic.Event) {
 	verdicts, _ := f.Feed.Take()
 	for _, v := range verdicts {
 		e := &v.Event
-		r := elastic.Record{
-			Time: e.Time, Source: v.Element.Net, Addr: e.Addr, Count: max(e.Count, 1),
+		r := elastic.Event{
+			Time: e.Time, Net: v.Element.Net, Addr: e.Addr, Count: max(e.Count, 1),
 			Watcher: e.Source, Policy: policies.Label(v.Element.Set.Policy), Reason: e.Reason, Account: e.Account,
 		}
 		if r.Time.IsZero() {
@@ -48,12 +48,12 @@ func (f recordFeed) Take() (records []elastic.Record) {
 		}
 		// Neither a retry nor a jailing that another policy passes on is a failed login of its own.
 		if e.Part != watchers.Retry && !strings.HasPrefix(e.Source, "policy.") {
-			records = append(records, r)
+			events = append(events, r)
 		}
 		if v.Outcome == judge.Jailed {
 			r.Time, r.Verdict, r.Count, r.Sentence = v.Time, "jail", v.Element.Note().Failures, v.Element.Timeout
-			records = append(records, r)
+			events = append(events, r)
 		}
 	}
-	return records
+	return events
 }

@@ -1,4 +1,5 @@
-// Package announce writes verdicts to the log, for the daemon and for autoban report.
+// Package announce writes verdicts to the log. It owns the wording of those lines, and limits how often warnings
+// repeat. Package modules makes an Announcer for the daemon and for autoban report.
 package announce
 
 import (
@@ -71,7 +72,7 @@ func (a *Announcer) Announce(v *judge.Verdict) {
 	}
 }
 
-// nameAccount tells the admin once an hour which phone to mend.
+// nameAccount logs, once an hour, an account that fails from a trusted address.
 func (a *Announcer) nameAccount(v *judge.Verdict) {
 	const maxNamed = 4096
 	key := failingAccount{v.Element.Net, v.Event.Account}

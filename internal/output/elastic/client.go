@@ -1,10 +1,13 @@
 // Package elastic counts attackers in Elasticsearch or OpenSearch, and ships autoban's own events there.
+// It owns the connections, and the data stream with its index template. Package modules runs the Shipper,
+// and hands Client.Count to the AS ban.
 //
 // It uses go-elasticsearch's request types on its bare transport. The library's ready-made client refuses
 // OpenSearch, links in every API call, and takes minutes to compile.
 package elastic
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"crypto/tls"
@@ -168,5 +171,5 @@ type object = map[string]any
 
 func encode(o object) io.Reader {
 	data, _ := json.Marshal(o) // It holds only plain values.
-	return strings.NewReader(string(data))
+	return bytes.NewReader(data)
 }

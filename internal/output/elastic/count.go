@@ -30,7 +30,7 @@ type Query struct {
 }
 
 // Count returns, for each value of the Aggregate field, the number of distinct values of the Cardinality field.
-// The answer is whole or an error. It is empty only if the query is sound and has found nothing recent.
+// It never returns a partial answer. The map is empty only if the query is sound and has found nothing recent.
 func (c *Client) Count(ctx context.Context, q Query) (map[string]int, error) {
 	counts, err := c.count(ctx, q)
 	if err != nil {
@@ -65,7 +65,7 @@ func (c *Client) count(ctx context.Context, q Query) (map[string]int, error) {
 	return nil, q.tooMany()
 }
 
-// probe tells a quiet time from a filter that can never match, which must not unblock everybody.
+// probe fails if the filter matches no document of any age. Such a mistake must not pass for a quiet time and unblock everybody.
 func (c *Client) probe(ctx context.Context, q Query) error {
 	p, err := c.search(ctx, q, object{"lte": "now"}, 1, nil)
 	if err == nil && p.hits == 0 && len(p.counts) == 0 {

@@ -7,10 +7,10 @@ import (
 	"autoban/internal/base/geo"
 )
 
-// A Record is a failure or a verdict to be shipped.
-type Record struct {
+// An Event is a failure or a verdict to be shipped.
+type Event struct {
 	Time     time.Time
-	Source   netip.Prefix // what is counted and jailed: an address, or an IPv6 network
+	Net      netip.Prefix // what is counted and jailed: an address, or an IPv6 network
 	Addr     netip.Addr
 	Verdict  string // such as "jail"; empty for a failure
 	Count    int
@@ -22,28 +22,28 @@ type Record struct {
 
 const maxAccount = 256
 
-// document returns the record in the Elastic Common Schema. Only a failure has an outcome, so that a
+// document returns the event in the Elastic Common Schema. Only a failure has an outcome, so that a
 // search for failures finds no verdict.
-func (r Record) document(host string, place geo.Place) object {
+func (e Event) document(host string, place geo.Place) object {
 	event := object{"module": "autoban", "kind": "event", "category": "authentication", "action": "login", "outcome": "failure"}
-	if r.Verdict != "" {
-		event = object{"module": "autoban", "kind": "alert", "category": "intrusion_detection", "action": r.Verdict}
+	if e.Verdict != "" {
+		event = object{"module": "autoban", "kind": "alert", "category": "intrusion_detection", "action": e.Verdict}
 	}
-	source, own := object{"ip": r.Addr}, object{"source": r.Source}
-	doc := object{timeField: r.Time.UTC().Format(time.RFC3339Nano), "event": event, "source": source, "autoban": own, "host": object{"name": host}}
+	source, own := object{"ip": e.Addr}, object{"source": e.Net}
+	doc := object{timeField: e.Time.UTC().Format(time.RFC3339Nano), "event": event, "source": source, "autoban": own, "host": object{"name": host}}
 	put := func(known bool, into object, key string, value any) {
 		if known {
 			into[key] = value
 		}
 	}
-	put(r.Watcher != "", event, "provider", r.Watcher)
-	put(r.Reason != "", event, "reason", r.Reason)
-	put(r.Policy != "", doc, "rule", object{"name": r.Policy})
-	put(r.Account != "", doc, "user", object{"name": r.Account[:min(len(r.Account), maxAccount)]})
+	put(e.Watcher != "", event, "provider", e.Watcher)
+	put(e.Reason != "", event, "reason", e.Reason)
+	put(e.Policy != "", doc, "rule", object{"name": e.Policy})
+	put(e.Account != "", doc, "user", object{"name": e.Account[:min(len(e.Account), maxAccount)]})
 	put(place.ASN != 0, source, "as", object{"number": place.ASN})
 	put(place.Country != "", source, "geo", object{"country_iso_code": place.Country})
-	put(r.Count != 0, own, "failures", r.Count)
-	put(r.Sentence != 0, own, "sentence_seconds", int64(r.Sentence/time.Second))
+	put(e.Count != 0, own, "failures", e.Count)
+	put(e.Sentence != 0, own, "sentence_seconds", int64(e.Sentence/time.Second))
 	return doc
 }
 

@@ -22,7 +22,7 @@ const (
 	batchSize = 1000
 	linger    = 500 * time.Millisecond // lets a batch gather
 	maxPause  = 30 * time.Second
-	lastCall  = 2 * time.Second // for what is still queued at the end
+	flushTime = 2 * time.Second // for what is still queued at the end
 )
 
 // ParseStream returns name if it is empty or can be that of a data stream.
@@ -33,14 +33,14 @@ func ParseStream(name string) (string, error) {
 	return name, nil
 }
 
-// A Queue holds the records that wait to be shipped, up to a bound of its own.
+// A Queue holds the events that wait to be shipped, up to a bound of its own.
 type Queue interface {
 	Ready() <-chan struct{}
-	Take() []Record
+	Take() []Event
 	Lost() uint64 // how many have found it full
 }
 
-// A Shipper writes records to a data stream in bulk.
+// A Shipper writes events to a data stream in bulk.
 type Shipper struct {
 	Client *Client
 	Queue  Queue
@@ -49,10 +49,11 @@ type Shipper struct {
 	MMDB   []geo.File // to add each source's AS and country from
 	Log    *slog.Logger
 
-	taken       []Record
+	// Only Run's goroutine uses these.
+	taken       []Event  // from the queue, and not yet in a batch
 	batch       [][]byte // bulk actions that have yet to succeed
 	hasTemplate bool
-	trouble     map[string]bool
+	trouble     map[string]bool // the warnings that have been logged and still hold
 }
 
 // Run ships until the context ends, and then tries briefly to ship what is left.
@@ -74,15 +75,17 @@ func (s *Shipper) Run(ctx context.Context) {
 		if ctx.Err() == nil {
 			s.report("cannot ship events, and will try again", err)
 		}
-		if pause = min(2*pause, maxPause); err != nil {
+		if err != nil {
+			pause = min(2*pause, maxPause)
 			continue
 		}
-		if pause = linger; s.Queue.Lost() > lost {
+		pause = linger
+		if s.Queue.Lost() > lost {
 			s.Log.Warn("events found the queue full, and were not shipped", "count", s.Queue.Lost()-lost)
 			lost = s.Queue.Lost()
 		}
 	}
-	last, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastCall)
+	last, cancel := context.WithTimeout(context.WithoutCancel(ctx), flushTime)
 	defer cancel()
 	if err := s.drain(last); err != nil {
 		s.Log.Warn("events were not shipped", "count", len(s.batch)+len(s.taken)+len(s.Queue.Take()), "error", err)
@@ -115,19 +118,20 @@ func (s *Shipper) report(what string, err error) {
 	s.trouble[what] = err != nil
 }
 
-// actions gives each record an id, so that sending it again cannot store it twice.
-func (s *Shipper) actions(records []Record) [][]byte {
-	addrs := make([]netip.Addr, len(records))
-	for i, r := range records {
-		addrs[i] = r.Addr
+// actions gives each event an id, so that sending it again cannot store it twice.
+func (s *Shipper) actions(events []Event) [][]byte {
+	addrs := make([]netip.Addr, len(events))
+	for i, e := range events {
+		addrs[i] = e.Addr
 	}
 	places, err := geo.Locate(s.MMDB, addrs)
-	if s.report("shipping events without their AS and country", err); err != nil {
+	s.report("shipping events without their AS and country", err)
+	if err != nil {
 		places = make([]geo.Place, len(addrs))
 	}
-	actions := make([][]byte, 0, len(records))
-	for i, r := range records {
-		doc, _ := json.Marshal(r.document(s.Host, places[i])) // It holds only plain values.
+	actions := make([][]byte, 0, len(events))
+	for i, e := range events {
+		doc, _ := json.Marshal(e.document(s.Host, places[i])) // It holds only plain values.
 		actions = append(actions, fmt.Appendf(nil, "{\"create\":{\"_id\":%q}}\n%s\n", rand.Text(), doc))
 	}
 	return actions
@@ -159,7 +163,8 @@ func (s *Shipper) send(ctx context.Context, actions [][]byte) (again [][]byte, e
 		switch status := outcome.status; {
 		case status < http.StatusMultipleChoices, status == http.StatusConflict:
 		case status == http.StatusTooManyRequests, status >= http.StatusInternalServerError:
-			again, err = append(again, actions[i]), outcome
+			again = append(again, actions[i])
+			err = outcome
 		default:
 			refused = outcome
 		}

@@ -21,16 +21,16 @@ import (
 	"autoban/tests/standin"
 )
 
-func failure(host int) Record {
+func failure(host int) Event {
 	addr := netip.AddrFrom4([4]byte{198, 51, 100, byte(host)})
-	return Record{Time: time.Now(), Addr: addr, Source: netip.PrefixFrom(addr, 32), Count: 1, Watcher: "ami", Reason: "InvalidPassword"}
+	return Event{Time: time.Now(), Addr: addr, Net: netip.PrefixFrom(addr, 32), Count: 1, Watcher: "ami", Reason: "InvalidPassword"}
 }
 
 // A queue holds a few batches.
 type queue struct {
-	records chan Record
-	ready   chan struct{}
-	lost    atomic.Uint64
+	events chan Event
+	ready  chan struct{}
+	lost   atomic.Uint64
 }
 
 const queueSize = 3 * batchSize
@@ -38,16 +38,16 @@ const queueSize = 3 * batchSize
 func (q *queue) Ready() <-chan struct{} { return q.ready }
 func (q *queue) Lost() uint64           { return q.lost.Load() }
 
-func (q *queue) Take() (records []Record) {
-	for range len(q.records) {
-		records = append(records, <-q.records)
+func (q *queue) Take() (events []Event) {
+	for range len(q.events) {
+		events = append(events, <-q.events)
 	}
-	return records
+	return events
 }
 
-func (q *queue) Offer(r Record) {
+func (q *queue) Offer(r Event) {
 	select {
-	case q.records <- r:
+	case q.events <- r:
 	default:
 		q.lost.Add(1)
 	}
@@ -60,7 +60,7 @@ func (q *queue) Offer(r Record) {
 func ship(t *testing.T, c *Client, stream string) (q *queue, log *rig.Output, stop func()) {
 	file := standin.WriteMMDB(t, filepath.Join(t.TempDir(), "test.mmdb"), standin.IPinfo,
 		standin.Network{Prefix: "198.51.100.0/24", ASN: 64500, Country: "NL"})
-	q, log = &queue{records: make(chan Record, queueSize), ready: make(chan struct{}, 1)}, new(rig.Output)
+	q, log = &queue{events: make(chan Event, queueSize), ready: make(chan struct{}, 1)}, new(rig.Output)
 	s := &Shipper{Client: c, Queue: q, Stream: stream, Host: "edge1", MMDB: []geo.File{geo.File(file)}, Log: slog.New(slog.NewTextHandler(log, nil))}
 	ctx, cancel := context.WithCancel(t.Context())
 	done := make(chan struct{})

@@ -21,30 +21,31 @@ import (
 
 const (
 	maxRunning = 4
-	// maxUnbans tries take about three hours. A ban is tried for as long as its sentence lasts.
+	// maxUnbans is how often a failing unban is tried, which takes about three hours. A ban is tried for as long as its sentence lasts.
 	maxUnbans = 9
 )
 
-// liveFields are worked out as a command starts. The values of the others are kept from the jailing.
+// liveFields are worked out as a command starts. The other fields keep the values they had at the jailing.
 var liveFields = []string{"addr", "family", "seconds", "until"}
 
-// A commandAgent runs the user's commands, a few at a time and one at a time for each source. Each is
+// A commandBackend runs the user's commands, a few at a time and one at a time for each source. Each is
 // entered in the ledger as it starts, so that no restart can make it run twice.
-type commandAgent struct {
-	*shift
+type commandBackend struct {
+	*reconciler
 	ban, unban, check template.Command
 	timed             bool // the ban is told when to end, and so must be told again if that changes
 
-	waiting   map[netip.Prefix]bool
+	// These belong to the reconciler's goroutine. A command's goroutine only sends on finished.
+	waiting   map[netip.Prefix]bool // a command is due
 	running   map[netip.Prefix]bool
-	unchecked map[netip.Prefix]bool
-	setbacks  map[netip.Prefix]setback
-	finished  chan func()
-	seldom    rate.Sometimes
+	unchecked map[netip.Prefix]bool // check_command is due
+	backoffs  map[netip.Prefix]backoff
+	finished  chan func() // each function records the result of one command
+	warnings  rate.Sometimes
 }
 
-// A setback holds back the next try of a command that has failed.
-type setback struct {
+// A backoff holds back the next try of a command that has failed.
+type backoff struct {
 	unban bool
 	tries int
 	retry *time.Timer // nil once it is time
@@ -57,18 +58,18 @@ func parseCommands(e Enforcer) (ban, unban, check template.Command, err error) {
 	return ban, unban, check, errors.Join(banErr, unbanErr, checkErr)
 }
 
-func newCommandAgent(s *shift) (_ agent, err error) {
-	a := &commandAgent{
-		shift: s, waiting: map[netip.Prefix]bool{}, running: map[netip.Prefix]bool{}, unchecked: map[netip.Prefix]bool{},
-		setbacks: map[netip.Prefix]setback{}, finished: make(chan func(), maxRunning),
-		seldom: rate.Sometimes{First: 10, Interval: time.Minute},
+func newCommandBackend(r *reconciler) (_ backend, err error) {
+	be := &commandBackend{
+		reconciler: r, waiting: map[netip.Prefix]bool{}, running: map[netip.Prefix]bool{}, unchecked: map[netip.Prefix]bool{},
+		backoffs: map[netip.Prefix]backoff{}, finished: make(chan func(), maxRunning),
+		warnings: rate.Sometimes{First: 10, Interval: time.Minute},
 	}
-	a.ban, a.unban, a.check, err = parseCommands(s.Enforcer)
-	a.timed = slices.Contains(a.ban.Fields(), "seconds") || slices.Contains(a.ban.Fields(), "until")
-	s.docket.fields = slices.DeleteFunc(slices.Concat(a.ban, a.unban, a.check).Fields(), func(name string) bool {
+	be.ban, be.unban, be.check, err = parseCommands(r.Enforcer)
+	be.timed = slices.Contains(be.ban.Fields(), "seconds") || slices.Contains(be.ban.Fields(), "until")
+	r.view.fields = slices.DeleteFunc(slices.Concat(be.ban, be.unban, be.check).Fields(), func(name string) bool {
 		return slices.Contains(liveFields, name)
 	})
-	return a, err
+	return be, err
 }
 
 func probeCommands(e Enforcer) (found string, err error) {
@@ -93,171 +94,174 @@ func probeCommands(e Enforcer) (found string, err error) {
 	return "found " + strings.Join(paths, ", ") + "; nothing was run", nil
 }
 
-func (a *commandAgent) busy() bool { return len(a.running) > 0 }
+func (be *commandBackend) busy() bool { return len(be.running) > 0 }
 
-// close lets the commands that are under way take their time.
-func (a *commandAgent) close() {
-	for a.busy() {
-		(<-a.finished)()
+// close waits for the commands that are running.
+func (be *commandBackend) close() {
+	for be.busy() {
+		(<-be.finished)()
 	}
-	for source := range a.setbacks {
-		a.clearSetback(source)
+	for source := range be.backoffs {
+		be.clearBackoff(source)
 	}
 }
 
-func (a *commandAgent) survey() error {
-	if len(a.check) > 0 {
-		for source := range a.ledger.bans {
-			a.unchecked[source] = true
+func (be *commandBackend) resync() error {
+	if len(be.check) > 0 {
+		for source := range be.ledger.bans {
+			be.unchecked[source] = true
 		}
 	}
 	return nil
 }
 
-func (a *commandAgent) settle(sources []netip.Prefix) error {
-	for len(a.finished) > 0 {
-		(<-a.finished)()
+func (be *commandBackend) settle(sources []netip.Prefix) error {
+	for len(be.finished) > 0 {
+		(<-be.finished)()
 	}
 	for _, source := range sources {
-		a.consider(source)
+		be.consider(source)
 	}
-	for source := range a.waiting {
-		if len(a.running) == maxRunning || a.ctx.Err() != nil {
+	for source := range be.waiting {
+		if len(be.running) == maxRunning || be.ctx.Err() != nil {
 			break
 		}
-		delete(a.waiting, source)
-		if b, unban, due := a.due(source); due && unban {
-			a.startUnban(b)
+		delete(be.waiting, source)
+		if b, unban, due := be.due(source); due && unban {
+			be.startUnban(b)
 		} else if due {
-			a.startBan(b)
+			be.startBan(b)
 		}
 	}
 	return nil
 }
 
 // due returns the command that a source calls for, if any.
-func (a *commandAgent) due(source netip.Prefix) (b ban, unban, due bool) {
-	had, held := a.ledger.bans[source]
-	b, wanted := a.docket.wanted(source, true)
+func (be *commandBackend) due(source netip.Prefix) (b ban, unban, due bool) {
+	had, held := be.ledger.bans[source]
+	b, wanted := be.view.wanted(source, true)
 	switch {
 	case !held:
 		return b, false, wanted
 	case !wanted || b.Net != had.Net:
 		return had, true, true
-	case a.timed && outlasts(b.Until, had.Until):
+	case be.timed && outlasts(b.Until, had.Until):
 		return b, false, true
 	}
-	return had, false, had.Doubtful || a.unchecked[source]
+	return had, false, had.Doubtful || be.unchecked[source]
 }
 
-func (a *commandAgent) consider(source netip.Prefix) {
-	if a.running[source] {
+func (be *commandBackend) consider(source netip.Prefix) {
+	if be.running[source] {
 		return
 	}
-	_, unban, due := a.due(source)
-	if !due || a.setbacks[source].unban != unban {
-		a.clearSetback(source)
+	_, unban, due := be.due(source)
+	if !due || be.backoffs[source].unban != unban {
+		be.clearBackoff(source)
 	}
-	if delete(a.waiting, source); due && a.setbacks[source].retry == nil {
-		a.waiting[source] = true
+	delete(be.waiting, source)
+	if due && be.backoffs[source].retry == nil {
+		be.waiting[source] = true
 	}
 }
 
-func (a *commandAgent) startBan(b ban) {
-	had, held := a.ledger.bans[b.Source]
+func (be *commandBackend) startBan(b ban) {
+	had, held := be.ledger.bans[b.Source]
 	var check []string
 	if held && had.Until.Equal(b.Until) {
-		check = fill(a.check, b)
+		check = fill(be.check, b)
 	}
 	b.Doubtful = false
-	ban := fill(a.ban, b)
-	a.start(b, func() error {
-		if len(check) > 0 && a.run(check) == nil {
+	ban := fill(be.ban, b)
+	be.start(b, func() error {
+		if len(check) > 0 && be.run(check) == nil {
 			return nil
 		}
-		return a.run(ban)
+		return be.run(ban)
 	}, func(err error) {
-		if b.Doubtful = true; held || errors.Is(err, program.ErrTooSlow) {
-			a.ledger.put(b)
+		b.Doubtful = true
+		if held || errors.Is(err, program.ErrTooSlow) {
+			be.ledger.put(b)
 		} else {
-			a.ledger.forget(b.Source)
+			be.ledger.forget(b.Source)
 		}
-		a.tryLater(b.Source, false, err)
+		be.tryLater(b.Source, false, err)
 	})
 }
 
-func (a *commandAgent) startUnban(b ban) {
-	unban := fill(a.unban, b)
-	a.start(ban{Source: b.Source}, func() error { return a.run(unban) }, func(err error) {
-		if a.setbacks[b.Source].tries+1 == maxUnbans {
-			a.log.Error("unban_command keeps failing, and is given up", "addr", addrlist.Format(b.Net), "error", err)
-			a.clearSetback(b.Source)
+func (be *commandBackend) startUnban(b ban) {
+	unban := fill(be.unban, b)
+	be.start(ban{Source: b.Source}, func() error { return be.run(unban) }, func(err error) {
+		if be.backoffs[b.Source].tries+1 == maxUnbans {
+			be.log.Error("unban_command keeps failing, and is given up", "addr", addrlist.Format(b.Net), "error", err)
+			be.clearBackoff(b.Source)
 			return
 		}
 		b.Doubtful = true
-		a.ledger.put(b)
-		a.tryLater(b.Source, true, err)
+		be.ledger.put(b)
+		be.tryLater(b.Source, true, err)
 	})
 }
 
-// start enters an outcome in the ledger, and brings it about in the background.
-func (a *commandAgent) start(outcome ban, work func() error, failed func(error)) {
+// start writes the expected outcome to the ledger, and then runs the command in the background.
+func (be *commandBackend) start(outcome ban, work func() error, failed func(error)) {
 	source := outcome.Source
-	a.ledger.put(outcome)
-	a.ledger.flush()
-	a.running[source] = true
-	delete(a.unchecked, source)
+	be.ledger.put(outcome)
+	be.ledger.flush()
+	be.running[source] = true
+	delete(be.unchecked, source)
 	go func() {
 		err := work()
-		a.finished <- func() {
-			if delete(a.running, source); err != nil {
+		be.finished <- func() {
+			delete(be.running, source)
+			if err != nil {
 				failed(err)
 			} else {
-				a.clearSetback(source)
+				be.clearBackoff(source)
 			}
-			a.consider(source)
+			be.consider(source)
 		}
-		a.send(func() {}) // The next round takes it from there.
+		be.send(func() {}) // This wakes the reconciler, whose next round reads be.finished.
 	}()
 }
 
-func (a *commandAgent) run(words []string) error {
+func (be *commandBackend) run(words []string) error {
 	if len(words) == 0 {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), a.Timeout)
+	ctx, cancel := context.WithTimeout(context.Background(), be.Timeout)
 	defer cancel()
 	return program.Run(ctx, words, nil)
 }
 
-func (a *commandAgent) tryLater(source netip.Prefix, unban bool, err error) {
-	tries := a.setbacks[source].tries
+func (be *commandBackend) tryLater(source netip.Prefix, unban bool, err error) {
+	tries := be.backoffs[source].tries
 	if tries == 0 {
 		key := "ban_command"
 		if unban {
 			key = "unban_command"
 		}
-		a.seldom.Do(func() {
-			a.log.Warn(key+" failed, and will be tried again", "addr", addrlist.Format(source), "error", err)
+		be.warnings.Do(func() {
+			be.log.Warn(key+" failed, and will be tried again", "addr", addrlist.Format(source), "error", err)
 		})
 	}
 	pause := min(3*time.Second<<min(2*tries, 12), time.Hour)
-	a.setbacks[source] = setback{unban, tries + 1, time.AfterFunc(pause, func() {
-		a.send(func() {
-			if s, ok := a.setbacks[source]; ok {
+	be.backoffs[source] = backoff{unban, tries + 1, time.AfterFunc(pause, func() {
+		be.send(func() {
+			if s, ok := be.backoffs[source]; ok {
 				s.retry = nil
-				a.setbacks[source] = s
-				a.consider(source)
+				be.backoffs[source] = s
+				be.consider(source)
 			}
 		})
 	})}
 }
 
-func (a *commandAgent) clearSetback(source netip.Prefix) {
-	if retry := a.setbacks[source].retry; retry != nil {
+func (be *commandBackend) clearBackoff(source netip.Prefix) {
+	if retry := be.backoffs[source].retry; retry != nil {
 		retry.Stop()
 	}
-	delete(a.setbacks, source)
+	delete(be.backoffs, source)
 }
 
 func fill(command template.Command, b ban) []string {

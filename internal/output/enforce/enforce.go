@@ -1,8 +1,10 @@
-// Package enforce copies the jails to what else does the dropping: a set in the user's nftables firewall,
-// an ipset, or a pair of commands.
+// Package enforce copies bans to another firewall: a set in the user's nftables rules, an ipset, or a pair of commands.
+// It owns the ledger files, and the entries that it has put into those targets. Package modules runs one Enforcer
+// for each target, in the daemon or once for a command.
 //
-// The jails stay the record and the clock. A verdict or a timer only says which source to look at: the docket
-// reads what should be from the kernel, the ledger remembers what was done, and an agent makes up the difference.
+// The jails still decide who is banned and for how long. A verdict or a timer only says which source to look at.
+// The jailView reads from the kernel who should be banned, the ledger remembers who was, and the reconciler has
+// a backend make up the difference. In this package a source is always an address or an IPv6 network.
 package enforce
 
 import (
@@ -69,8 +71,8 @@ type Enforcer struct {
 	Check    string // a command that succeeds if a ban is in force
 	Timeout  time.Duration
 
-	after   []<-chan struct{} // closed when others have had their turn
-	hadTurn func()
+	after    []<-chan struct{} // closed as the retired enforcers finish their first pass
+	markIdle func()            // closes this enforcer's channel, if it is retired
 }
 
 // WithRetired adds an Enforcer with no policies for each other target that has a ledger in dir. Commands
@@ -81,7 +83,7 @@ func WithRetired(enforcers []Enforcer, dir string) []Enforcer {
 	for _, target := range targetsIn(dir) {
 		if !slices.ContainsFunc(enforcers, func(e Enforcer) bool { return e.Target == target }) {
 			turn := make(chan struct{})
-			retired = append(retired, Enforcer{Target: target, Timeout: DefaultTimeout, hadTurn: sync.OnceFunc(func() { close(turn) })})
+			retired = append(retired, Enforcer{Target: target, Timeout: DefaultTimeout, markIdle: sync.OnceFunc(func() { close(turn) })})
 			if target.Unban != "" {
 				turns = append(turns, turn)
 			}
@@ -97,11 +99,11 @@ func WithRetired(enforcers []Enforcer, dir string) []Enforcer {
 	return all
 }
 
-// A Site is where enforcers work.
-type Site struct {
+// An Env is what enforcers need from the program that runs them.
+type Env struct {
 	Ruleset nftstate.Ruleset
 	Ledgers string // a directory
-	// Intact reports whether the tables can be believed. Those that are being restored lack some sentences.
+	// Intact reports whether the tables are complete. Those that are being restored lack some sentences.
 	Intact func(*nftstate.Table) (bool, error)
 	// Reloaded says that the daemon has run all along, so that new tables are no sign of a reboot.
 	Reloaded bool
@@ -109,38 +111,38 @@ type Site struct {
 }
 
 // Run works until the context ends. With no feed, it returns once it has brought the target up to date.
-func (e Enforcer) Run(ctx context.Context, site Site, feed *judge.Feed) error {
-	if e.hadTurn == nil {
-		e.hadTurn = func() {}
+func (e Enforcer) Run(ctx context.Context, env Env, feed *judge.Feed) error {
+	if e.markIdle == nil {
+		e.markIdle = func() {}
 	}
-	defer e.hadTurn()
-	patience := time.After(2 * DefaultTimeout)
+	defer e.markIdle()
+	timeout := time.After(2 * DefaultTimeout)
 	for _, turn := range e.after {
 		select {
 		case <-turn:
-		case <-patience:
-			patience = time.After(0)
+		case <-timeout:
+			timeout = time.After(0)
 		case <-ctx.Done():
 			return nil
 		}
 	}
 
-	table, err := nftstate.Open(site.Ruleset)
+	table, err := nftstate.Open(env.Ruleset)
 	if err != nil {
 		return err
 	}
 	defer table.Close()
-	log := site.Log.With("enforcer", e.String())
-	ledger, err := openLedger(ctx, site.Ledgers, e.Target, log)
+	log := env.Log.With("enforcer", e.String())
+	ledger, err := openLedger(ctx, env.Ledgers, e.Target, log)
 	if err != nil {
 		return err
 	}
 	defer ledger.close()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	s := &shift{
-		Enforcer: e, ctx: ctx, table: table, site: site, log: log, ledger: ledger, errands: make(chan func()),
-		docket: newDocket(e, table, site.Intact, feed),
+	s := &reconciler{
+		Enforcer: e, ctx: ctx, table: table, env: env, log: log, ledger: ledger, calls: make(chan func()),
+		view: newJailView(e, table, env.Intact, feed),
 	}
 	return s.work()
 }

@@ -6,32 +6,30 @@ import (
 	"fmt"
 	"net/netip"
 	"time"
-
-	"autoban/internal/output/enforce/ipset"
 )
 
-// An ipsetAgent keeps an ipset. Our entries are those in the ledger, since few ipsets take comments.
-type ipsetAgent struct {
-	*shift
-	conn *ipset.Conn
-	set  *ipset.Set // nil while it cannot be read
+// An ipsetBackend keeps an ipset. Our entries are those in the ledger, since few ipsets take comments.
+type ipsetBackend struct {
+	*reconciler
+	conn *ipsetConn
+	set  *ipset // nil while it cannot be read
 }
 
 // pollTime is how often an ipset is read while it should hold bans. The kernel tells nobody of a flush.
 const pollTime = 3 * time.Second
 
-func newIPSetAgent(s *shift) (agent, error) {
-	conn, err := ipset.Dial()
-	return &ipsetAgent{shift: s, conn: conn}, err
+func newIPSetBackend(r *reconciler) (backend, error) {
+	conn, err := dialIPSet()
+	return &ipsetBackend{reconciler: r, conn: conn}, err
 }
 
-func readIPSet(conn *ipset.Conn, t Target, entries bool) (*ipset.Set, error) {
+func readIPSet(conn *ipsetConn, t Target, entries bool) (*ipset, error) {
 	family := "inet"
 	if t.IPv6 {
 		family = "inet6"
 	}
 	switch set, err := conn.Read(t.IPSet, entries); {
-	case errors.Is(err, ipset.ErrMissing):
+	case errors.Is(err, errNoIPSet):
 		return nil, fmt.Errorf("%w: make it with ipset create %s hash:net family %s, and add a rule that drops by it", errAbsent, t.IPSet, family)
 	case err != nil:
 		return nil, err
@@ -42,10 +40,11 @@ func readIPSet(conn *ipset.Conn, t Target, entries bool) (*ipset.Set, error) {
 	}
 }
 
-func holdsNetworks(set *ipset.Set) bool { return set != nil && set.Type == "hash:net" }
+func holdsNetworks(set *ipset) bool { return set != nil && set.Type == "hash:net" }
 
+// probeIPSet checks the set's type, and reports whether it can hold networks.
 func probeIPSet(t Target) (networks bool, err error) {
-	conn, err := ipset.Dial()
+	conn, err := dialIPSet()
 	if err != nil {
 		return false, err
 	}
@@ -54,40 +53,40 @@ func probeIPSet(t Target) (networks bool, err error) {
 	return holdsNetworks(set), err
 }
 
-func (a *ipsetAgent) busy() bool { return false }
-func (a *ipsetAgent) close()     { _ = a.conn.Close() }
+func (be *ipsetBackend) busy() bool { return false }
+func (be *ipsetBackend) close()     { _ = be.conn.Close() }
 
-// survey strikes from the ledger what the set has lost, and doubts what would expire too soon.
-func (a *ipsetAgent) survey() (err error) {
-	if a.set, err = readIPSet(a.conn, a.Target, true); err != nil {
+// resync removes from the ledger what the set has lost, and marks as doubtful what would expire too soon.
+func (be *ipsetBackend) resync() (err error) {
+	if be.set, err = readIPSet(be.conn, be.Target, true); err != nil {
 		return err
 	}
-	for source, b := range a.ledger.bans {
-		left, present := a.set.Entries[b.Net]
+	for source, b := range be.ledger.bans {
+		left, present := be.set.Entries[b.Net]
 		if !present {
-			a.ledger.forget(source)
-		} else if left != 0 && left < ipset.MaxTimeout/2 && outlasts(b.Until, time.Now().Add(left+pollTime)) {
+			be.ledger.forget(source)
+		} else if left != 0 && left < maxIPSetTimeout/2 && outlasts(b.Until, time.Now().Add(left+pollTime)) {
 			b.Doubtful = true
-			a.ledger.put(b)
+			be.ledger.put(b)
 		}
 	}
-	a.set.Entries = nil
+	be.set.Entries = nil
 	return nil
 }
 
-func (a *ipsetAgent) settle(sources []netip.Prefix) (fault error) {
-	if a.set == nil {
+func (be *ipsetBackend) settle(sources []netip.Prefix) (fault error) {
+	if be.set == nil {
 		return nil
 	}
 	var bans []ban
 	for _, source := range sources {
-		had, held := a.ledger.bans[source]
-		b, wanted := a.docket.wanted(source, holdsNetworks(a.set))
+		had, held := be.ledger.bans[source]
+		b, wanted := be.view.wanted(source, holdsNetworks(be.set))
 		if held && (!wanted || b.Net != had.Net) {
-			if err := a.conn.Delete(a.set, had.Net); err != nil {
+			if err := be.conn.Delete(be.set, had.Net); err != nil {
 				return err
 			}
-			a.ledger.forget(source)
+			be.ledger.forget(source)
 			held = false
 		}
 		if wanted && (!held || had.Doubtful || differ(had.Until, b.Until)) {
@@ -95,26 +94,26 @@ func (a *ipsetAgent) settle(sources []netip.Prefix) (fault error) {
 		}
 	}
 	for _, b := range bans {
-		if err := a.add(b); !errors.Is(err, ipset.ErrExists) { // Someone else's does the work for as long as it lasts.
+		if err := be.add(b); !errors.Is(err, errEntryExists) { // Someone else's entry already bans the source.
 			fault = cmp.Or(fault, err)
 		}
 	}
-	if len(a.docket.cases) > 0 {
-		a.surveyIn(pollTime)
+	if len(be.view.jailed) > 0 {
+		be.resyncIn(pollTime)
 	}
 	return fault
 }
 
-func (a *ipsetAgent) add(b ban) error {
+func (be *ipsetBackend) add(b ban) error {
 	var timeout time.Duration
 	if !b.Until.IsZero() {
 		timeout = max(time.Until(b.Until), time.Second)
 	}
-	_, ours := a.ledger.bans[b.Source]
-	if err := a.conn.Add(a.set, b.Net, timeout, ours); err != nil {
+	_, ours := be.ledger.bans[b.Source]
+	if err := be.conn.Add(be.set, b.Net, timeout, ours); err != nil {
 		return err
 	}
-	a.ledger.put(b)
-	a.ledger.flush()
+	be.ledger.put(b)
+	be.ledger.flush()
 	return nil
 }

@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -17,17 +16,20 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"autoban/internal/base/safefile"
 	"autoban/nftstate"
 )
 
 // A ledger remembers the bans that one target has from us, across restarts. Its file is a header and then a
-// line for each change, so that a ban costs one short write. Whoever has it open has the target to itself.
+// line for each change, so that a ban costs one short write. An open ledger holds a lock, so that only one
+// process works on a target at a time. Only the reconciler's goroutine uses it.
 type ledger struct {
 	header
 	bans map[netip.Prefix]ban // by source
 
 	path    string
 	log     *slog.Logger
+	unlock  func()
 	file    *os.File // nil if there is none to write to
 	lines   int
 	pending []byte
@@ -48,13 +50,13 @@ type ban struct {
 	Net    netip.Prefix      `json:"net,omitzero"`
 	Until  time.Time         `json:"until,omitzero"`
 	Fields map[string]string `json:"fields,omitempty"`
-	// Doubtful marks one that may not be in force: it is to be banned again, but also to be released.
+	// Doubtful marks a ban that may not be in force. It is applied again if it is still wanted, and else released.
 	Doubtful bool `json:"doubtful,omitempty"`
 }
 
 func ledgerName(t Target) string { return t.id() + ".jsonl" }
 
-// openLedger waits until nobody else has it. If the file cannot be had, the ledger is kept in memory.
+// openLedger waits for the ledger's lock. If the file cannot be opened, the ledger is kept in memory only.
 func openLedger(ctx context.Context, dir string, target Target, log *slog.Logger) (*ledger, error) {
 	l := &ledger{
 		header: header{Version: ledgerVersion, Target: target}, bans: map[netip.Prefix]ban{},
@@ -62,12 +64,14 @@ func openLedger(ctx context.Context, dir string, target Target, log *slog.Logger
 	}
 	_ = os.MkdirAll(filepath.Dir(dir), 0o755)
 	_ = os.Mkdir(dir, 0o700)
-	var err error
-	if l.file, err = openLocked(ctx, l.path); ctx.Err() != nil {
+	// The lock is a file of its own, because each rewrite replaces the ledger. Failing to make it must not stop bans.
+	l.unlock, _ = safefile.Lock(ctx, filepath.Join(dir+".locks", target.id()))
+	if ctx.Err() != nil {
 		l.close()
 		return nil, ctx.Err()
-	} else if err != nil {
-		l.complain(err)
+	}
+	if err := l.reopen(); err != nil {
+		l.warnUnwritable(err)
 		return l, nil
 	}
 	found, damaged := readLedger(l.file, l.bans)
@@ -82,24 +86,11 @@ func openLedger(ctx context.Context, dir string, target Target, log *slog.Logger
 	return l, nil
 }
 
-func openLocked(ctx context.Context, path string) (*os.File, error) {
-	for {
-		f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_APPEND|unix.O_NOFOLLOW, 0o600)
-		if err != nil {
-			return nil, err
-		}
-		taken := errors.Is(unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK)
-		opened, _ := f.Stat()
-		if named, _ := os.Stat(path); !taken && os.SameFile(opened, named) {
-			return f, nil
-		}
-		_ = f.Close()
-		select {
-		case <-time.After(50 * time.Millisecond):
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		}
-	}
+// reopen opens the file that is now at the ledger's path. It refuses a symbolic link.
+func (l *ledger) reopen() (err error) {
+	_ = l.file.Close() // A nil file only returns an error.
+	l.file, err = os.OpenFile(l.path, os.O_RDWR|os.O_CREATE|os.O_APPEND|unix.O_NOFOLLOW, 0o600)
+	return err
 }
 
 // readLedger reads all that it can, or only the header if bans is nil. It counts the lines that it cannot.
@@ -123,7 +114,7 @@ func readLedger(r io.Reader, bans map[netip.Prefix]ban) (h header, damaged int) 
 	return h, damaged
 }
 
-// targetsIn lists the targets that have a ledger. Since it names commands to run, a file must be ours alone.
+// targetsIn lists the targets that have a ledger. A ledger names commands to run, so one that another user could write is skipped.
 func targetsIn(dir string) (targets []Target) {
 	entries, _ := os.ReadDir(dir)
 	for _, entry := range entries {
@@ -156,8 +147,8 @@ func epoch(tables nftstate.Identity) string {
 	return fmt.Sprintf("%s %s %d %d", strings.TrimSpace(string(boot)), namespace, cookie, tables)
 }
 
-// enter notes the present epoch. If that changed while nobody watched, no ban is sure to be in force.
-func (l *ledger) enter(epoch string, unwatched bool) {
+// setEpoch notes the present epoch. If it changed while the daemon was not running, every ban becomes doubtful.
+func (l *ledger) setEpoch(epoch string, unwatched bool) {
 	if epoch == l.Epoch {
 		return
 	}
@@ -171,13 +162,16 @@ func (l *ledger) enter(epoch string, unwatched bool) {
 
 // put records a ban or a release. It reaches the file with the next flush.
 func (l *ledger) put(b ban) {
-	if _, held := l.bans[b.Source]; b.Net.IsValid() {
+	if b.Net.IsValid() {
 		l.bans[b.Source] = b
-	} else if delete(l.bans, b.Source); !held {
+	} else if _, held := l.bans[b.Source]; held {
+		delete(l.bans, b.Source)
+	} else {
 		return
 	}
 	line, _ := json.Marshal(b)
-	l.pending, l.lines = append(append(l.pending, line...), '\n'), l.lines+1
+	l.pending = append(append(l.pending, line...), '\n')
+	l.lines++
 }
 
 func (l *ledger) forget(source netip.Prefix) { l.put(ban{Source: source}) }
@@ -188,7 +182,7 @@ func (l *ledger) flush() {
 	}
 	if l.file != nil {
 		if _, err := l.file.Write(l.pending); err != nil {
-			l.complain(err)
+			l.warnUnwritable(err)
 		} else if l.failing || l.lines > 2*len(l.bans)+1000 {
 			l.rewrite()
 		}
@@ -198,35 +192,31 @@ func (l *ledger) flush() {
 
 // rewrite replaces the file by one with a line for each ban.
 func (l *ledger) rewrite() {
-	if l.lines, l.pending = len(l.bans), nil; l.file == nil {
+	l.lines = len(l.bans)
+	l.pending = nil
+	if l.file == nil {
 		return
 	}
-	_ = os.Remove(l.path + ".new")
-	f, err := os.OpenFile(l.path+".new", os.O_WRONLY|os.O_CREATE|os.O_EXCL|os.O_APPEND, 0o600)
-	if err != nil {
-		l.complain(err)
-		return
-	}
-	_ = unix.Flock(int(f.Fd()), unix.LOCK_EX)
-	buffer := bufio.NewWriter(f)
-	out := json.NewEncoder(buffer)
-	_ = out.Encode(l.header) // Flush repeats any error.
-	for _, b := range l.bans {
-		_ = out.Encode(b)
-	}
-	if err = errors.Join(buffer.Flush(), f.Sync()); err == nil {
-		err = os.Rename(f.Name(), l.path)
+	err := safefile.Replace(l.path, 0o600, func(w io.Writer) error {
+		buffer := bufio.NewWriter(w)
+		out := json.NewEncoder(buffer)
+		_ = out.Encode(l.header) // Flush repeats any error.
+		for _, b := range l.bans {
+			_ = out.Encode(b)
+		}
+		return buffer.Flush()
+	})
+	if err == nil {
+		err = l.reopen()
 	}
 	if err != nil {
-		l.complain(err)
-		_, _ = f.Close(), os.Remove(f.Name())
+		l.warnUnwritable(err)
 		return
 	}
-	_ = l.file.Close()
-	l.file, l.failing = f, false
+	l.failing = false
 }
 
-func (l *ledger) complain(err error) {
+func (l *ledger) warnUnwritable(err error) {
 	if !l.failing {
 		l.log.Warn("cannot write the ledger: bans go on, but a restart or reload would forget which to release", "error", err)
 	}
@@ -236,7 +226,7 @@ func (l *ledger) complain(err error) {
 func (l *ledger) discard() { _ = os.Remove(l.path) }
 
 func (l *ledger) close() {
-	if l.flush(); l.file != nil {
-		_ = l.file.Close()
-	}
+	l.flush()
+	_ = l.file.Close()
+	l.unlock()
 }

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"autoban/internal/base/wake"
 	"autoban/nftstate"
 )
 
@@ -32,7 +33,9 @@ func (c *change) fold(later change) {
 	if !later.at.IsZero() {
 		c.at = later.at
 	}
-	c.whole, c.sentenced, c.counted = c.whole || later.whole, c.sentenced || later.sentenced, c.counted || later.counted
+	c.whole = c.whole || later.whole
+	c.sentenced = c.sentenced || later.sentenced
+	c.counted = c.counted || later.counted
 }
 
 // maxBacklog bounds each of a backlog's two queues.
@@ -41,29 +44,23 @@ const maxBacklog = 32768
 // A backlog holds the changes that Redis lacks, sentences first. While it is shut it keeps none,
 // since each new connection begins by comparing everything.
 type backlog struct {
-	ready chan struct{} // there may be changes
-	stale chan struct{} // some were lost
+	ready wake.Signal // there may be changes
+	stale wake.Signal // some were lost
 
-	mu             sync.Mutex
+	mu             sync.Mutex               // guards the fields below, and the changes that they point to
 	changes        map[nftstate.Key]*change // nil while shut
 	urgent, others []*change
 }
 
 func newBacklog() *backlog {
-	return &backlog{ready: make(chan struct{}, 1), stale: make(chan struct{}, 1)}
-}
-
-func wake(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
+	return &backlog{ready: wake.New(), stale: wake.New()}
 }
 
 func (b *backlog) reset(open bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.changes, b.urgent, b.others = nil, nil, nil; open {
+	b.changes, b.urgent, b.others = nil, nil, nil
+	if open {
 		b.changes = map[nftstate.Key]*change{}
 	}
 }
@@ -80,11 +77,12 @@ func (b *backlog) add(c change) {
 	case known != nil && (known.sentenced || !c.sentenced):
 		known.fold(c)
 	case len(*queue) >= maxBacklog:
-		wake(b.stale)
-	default: // A sentence says all that an earlier change did, which is passed over when its turn comes.
+		b.stale.Send()
+	default: // A sentence replaces an earlier change, which take then skips.
 		queued := c
-		b.changes[c.key], *queue = &queued, append(*queue, &queued)
-		wake(b.ready)
+		b.changes[c.key] = &queued
+		*queue = append(*queue, &queued)
+		b.ready.Send()
 	}
 }
 

@@ -15,13 +15,13 @@ return redis.call('PUBLISH', ARGV[1], 'check')`
 
 // Check tries what a node does with Redis, and says in a few words what the fleet looks like.
 func Check(ctx context.Context, conf *Settings) (found string, err error) {
-	ctx, cancel := context.WithTimeout(ctx, 2*patience+time.Second)
+	ctx, cancel := context.WithTimeout(ctx, 2*redisTimeout+time.Second)
 	defer cancel()
 	var members []Member
 	err = withClient(ctx, conf.Redis, func(c *client) (err error) {
 		news := c.Subscribe(ctx, c.newsChannel())
 		defer news.Close()
-		if _, err := news.ReceiveTimeout(ctx, patience); err != nil {
+		if _, err := news.ReceiveTimeout(ctx, redisTimeout); err != nil {
 			return err
 		} else if err := c.Eval(ctx, tryScript, []string{prefix + "check"}, c.echoChannel("")).Err(); err != nil {
 			return err

@@ -1,5 +1,8 @@
-// Package fleet lets nodes see each other's sets through Redis, and act on them together.
-// The kernel stays the truth on each node: Redis holds a copy that may vanish at any time.
+// Package fleet lets nodes see each other's sets through Redis, and act on them together. It owns the Redis keys,
+// and the file of pardons beside the state file. Package modules calls Run in the daemon, and the commands call
+// Survey, Edit.Send and Pardon. A source is an address or an IPv6 network, except in a Note or an Event.
+//
+// Each node's kernel holds its real state. Redis holds a copy that may vanish at any time.
 // docs/fleet.md describes the keys, which every later release must be able to read.
 package fleet
 
@@ -31,8 +34,8 @@ const (
 )
 
 const (
-	patience = 3 * time.Second // for a connection or a reply
-	maxReply = 16 << 20
+	redisTimeout = 3 * time.Second // for a connection or a reply
+	maxReply     = 16 << 20
 	// lease is how long Redis keeps what no node renews.
 	lease = 7 * duration.Day
 )
@@ -55,7 +58,7 @@ var silenceLibrary = sync.OnceFunc(logging.Disable)
 // connect returns a client that retries nothing: after any fault, the caller can no longer know what Redis holds.
 func connect(ctx context.Context, r *Redis) (*client, error) {
 	silenceLibrary()
-	dial := redis.NewDialer(&redis.Options{DialTimeout: patience, TLSConfig: r.TLS})
+	dial := redis.NewDialer(&redis.Options{DialTimeout: redisTimeout, TLSConfig: r.TLS})
 	c := &client{clock: newClock(), db: strconv.Itoa(r.DB)}
 	c.UniversalClient = redis.NewUniversalClient(&redis.UniversalOptions{
 		Addrs: r.Servers, DB: r.DB, Username: r.Username, Password: r.Password, IsClusterMode: r.Cluster,
@@ -67,12 +70,12 @@ func connect(ctx context.Context, r *Redis) (*client, error) {
 			}
 			return &boundedConn{Conn: conn}, nil
 		},
-		DialTimeout: patience, ReadTimeout: patience, WriteTimeout: patience, ContextTimeoutEnabled: true,
+		DialTimeout: redisTimeout, ReadTimeout: redisTimeout, WriteTimeout: redisTimeout, ContextTimeoutEnabled: true,
 		MaxRetries: -1, DialerRetries: 1, MaxRedirects: 2, PoolSize: 4, ConnMaxIdleTime: -1,
 		Protocol: 2, DisableIdentity: true, MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
 	})
 	defer context.AfterFunc(ctx, func() { _ = c.Close() })()
-	ctx, cancel := context.WithTimeout(ctx, 2*patience) // One of several servers may take up the first half.
+	ctx, cancel := context.WithTimeout(ctx, 2*redisTimeout) // One of several servers may take up the first half.
 	defer cancel()
 	if err := c.setClock(ctx); err != nil {
 		_ = c.Close()
@@ -145,17 +148,17 @@ func (c *client) masters(ctx context.Context) (masters []*redis.Client, err erro
 // A boundedConn fails once the server has sent too much since the last question.
 type boundedConn struct {
 	net.Conn
-	unbroken atomic.Int64
+	sinceWrite atomic.Int64 // bytes read since the last write; a subscription reads and writes in different goroutines
 }
 
 func (c *boundedConn) Write(p []byte) (int, error) {
-	c.unbroken.Store(0)
+	c.sinceWrite.Store(0)
 	return c.Conn.Write(p)
 }
 
 func (c *boundedConn) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p[:min(len(p), 1<<20)])
-	if c.unbroken.Add(int64(n)) > maxReply {
+	if c.sinceWrite.Add(int64(n)) > maxReply {
 		return 0, errors.New("the reply is longer than 16 MB")
 	}
 	return n, err

@@ -11,7 +11,7 @@ import (
 // So it does not matter what time any node thinks it is.
 type clock struct {
 	start time.Time
-	then  atomic.Int64 // Redis's time at start, in microseconds; 0 until it is known
+	then  atomic.Int64 // Redis's time at start, in microseconds, or 0; the heartbeat sets it while others read it
 }
 
 func newClock() *clock { return &clock{start: time.Now()} }
@@ -28,7 +28,8 @@ func (c *client) setClock(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if c.clock.adjust(now, asked, time.Now()); !first {
+		c.clock.adjust(now, asked, time.Now())
+		if !first {
 			return nil
 		}
 	}
@@ -60,5 +61,5 @@ func (c *clock) parse(text string) (t time.Time, ok bool) {
 // parsePast parses a time that cannot be in the future, but for the error of a clock.
 func (c *clock) parsePast(text string) (time.Time, bool) {
 	t, ok := c.parse(text)
-	return t, ok && !t.IsZero() && time.Until(t) < 2*patience
+	return t, ok && !t.IsZero() && time.Until(t) < 2*redisTimeout
 }

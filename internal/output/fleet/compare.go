@@ -52,9 +52,9 @@ func newComparison(n *node) (*comparison, error) {
 // slack is how far two readings of one element's end may be apart.
 const slack = 2 * time.Second
 
-// check returns the changes that a page of records calls for.
-func (c *comparison) check(records []record) (changes []change) {
-	for _, r := range records {
+// check returns the changes that a page of elements calls for.
+func (c *comparison) check(elements []nodeElement) (changes []change) {
+	for _, r := range elements {
 		if r.node != c.node {
 			continue
 		}
@@ -62,31 +62,32 @@ func (c *comparison) check(records []record) (changes []change) {
 		delete(c.unseen, r.Key)
 		same := held && s.failures == r.note.Failures && r.until.IsZero() == (s.timeout == 0) &&
 			(s.timeout == 0 || r.until.Sub(c.read.Add(s.left)).Abs() < slack)
-		if mend := c.mend(r.Key, s); !same {
-			mend.addr = r.addr
-			changes = append(changes, mend)
+		if correction := c.correction(r.Key, s); !same {
+			correction.addr = r.addr
+			changes = append(changes, correction)
 		} else if s.timeout == 0 || s.left > lease/2 {
-			changes = append(changes, change{key: mend.key, addr: r.addr, whole: mend.whole}) // to renew the lease
+			changes = append(changes, change{key: correction.key, addr: r.addr, whole: correction.whole}) // to renew the lease
 		}
 	}
 	return folded(changes)
 }
 
-func (c *comparison) mend(key nftstate.Key, s summary) change {
+func (c *comparison) correction(key nftstate.Key, s summary) change {
 	return change{
 		key: inRole(key, nftstate.Watch), whole: key.Set.Role != nftstate.Watch, sentenced: key.Set.Role == nftstate.Jail,
 		counted: key.Set.Role == nftstate.Watch && s.timeout > 0 && c.read.Add(s.left-s.timeout).After(c.sumAfter),
 	}
 }
 
-// folded makes one change of those to the same source.
+// folded merges the changes that are to the same source.
 func folded(changes []change) (distinct []change) {
 	index := map[nftstate.Key]int{}
 	for _, c := range changes {
 		if i, ok := index[c.key]; ok {
 			distinct[i].fold(c)
 		} else {
-			index[c.key], distinct = len(distinct), append(distinct, c)
+			index[c.key] = len(distinct)
+			distinct = append(distinct, c)
 		}
 	}
 	return distinct
@@ -101,7 +102,8 @@ func (c *comparison) eachMissing(write func([]change) error) error {
 				continue
 			}
 			delete(c.unseen, inRole(key, nftstate.Parole)) // It is written with the jail.
-			if page = append(page, c.mend(key, s)); len(page) == pageSize {
+			page = append(page, c.correction(key, s))
+			if len(page) == pageSize {
 				if err := write(page); err != nil {
 					return err
 				}
@@ -112,19 +114,19 @@ func (c *comparison) eachMissing(write func([]change) error) error {
 	return write(page)
 }
 
-// reconcile reads all of Redis once. It makes this node's part of it equal to the kernel, and passes on the other nodes' records.
-func (m *mirror) reconcile(ctx context.Context, others func(record) error) error {
+// reconcile reads all of Redis once. It makes this node's part of it equal to the kernel, and passes on the other nodes' elements.
+func (m *mirror) reconcile(ctx context.Context, others func(nodeElement) error) error {
 	c, err := newComparison(m.node)
 	if errors.Is(err, nftstate.ErrMissing) { // The keeper is about to restore the tables.
-		wake(m.backlog.stale)
+		m.backlog.stale.Send()
 		return nil
 	} else if err != nil {
 		return err
 	}
 	write := func(page []change) error { return m.write(ctx, page) }
-	err = m.client.scan(ctx, m.ignore, func(records []record) error {
+	err = m.client.scan(ctx, m.ignore, func(elements []nodeElement) error {
 		longAgo := time.Now().Add(-duration.Day)
-		for _, r := range records {
+		for _, r := range elements {
 			var err error
 			if r.over(longAgo) { // Its node may be gone, while others keep the key alive.
 				err = m.client.HDel(ctx, sourceKey(r.Net), r.field()).Err()
@@ -135,7 +137,7 @@ func (m *mirror) reconcile(ctx context.Context, others func(record) error) error
 				return err
 			}
 		}
-		for page := range slices.Chunk(c.check(records), pageSize) {
+		for page := range slices.Chunk(c.check(elements), pageSize) {
 			if err := write(page); err != nil {
 				return err
 			}

@@ -49,13 +49,13 @@ func parseMember(node, value string, c *clock) (Member, error) {
 	}
 	silence := max(time.Since(heard), 0).Round(time.Millisecond)
 	return Member{
-		Node: node, Up: silence < deafness, Heard: heard.Round(time.Second), Silence: silence.Seconds(),
+		Node: node, Up: silence < maxSilence, Heard: heard.Round(time.Second), Silence: silence.Seconds(),
 		Enforce: words[1] == enforceWords[true], FleetCount: int(count), IPv6Prefix: int(bits), Policies: names,
 	}, nil
 }
 
 // members returns the nodes by name.
-func (c *client) members(ctx context.Context, ignored complaint) ([]Member, error) {
+func (c *client) members(ctx context.Context, ignored onInvalid) ([]Member, error) {
 	values, err := c.HGetAll(ctx, nodesKey).Result()
 	members := []Member{}
 	for node, value := range values {

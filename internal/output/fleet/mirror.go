@@ -23,7 +23,9 @@ type mirror struct {
 	client *client
 	script string // writeScript's hash
 
-	mu    sync.Mutex // held from reading the kernel until Redis has the result
+	// mu guards table. It is held from reading the kernel until Redis has the result,
+	// so that an older reading cannot overwrite a newer one.
+	mu    sync.Mutex
 	table *nftstate.Table
 }
 
@@ -59,8 +61,9 @@ func (m *mirror) follow(ctx context.Context) error {
 			if err := m.write(context.WithoutCancel(ctx), page); err != nil {
 				return err
 			}
-			// Both waits end with the context, when there is no time to lose.
-			if _ = pace.WaitN(ctx, len(page)); len(page) == pageSize {
+			// Both waits end with the context, so that the last writes are not delayed.
+			_ = pace.WaitN(ctx, len(page))
+			if len(page) == pageSize {
 				_ = m.Sink.Sync(ctx)
 			}
 			continue
@@ -97,7 +100,8 @@ func (m *mirror) write(ctx context.Context, page []change) error {
 	pipe, replies := m.client.Pipeline(), make([]*redis.Cmd, len(page))
 	for i := range page {
 		n := len(page[i].keys())
-		replies[i], found = m.queue(ctx, pipe, &page[i], found[:n], read), found[n:]
+		replies[i] = m.queue(ctx, pipe, &page[i], found[:n], read)
+		found = found[n:]
 	}
 	if _, err := pipe.Exec(ctx); err != nil && !isWrongType(err) {
 		return err
@@ -114,7 +118,7 @@ func (m *mirror) write(ctx context.Context, page []change) error {
 	return nil
 }
 
-// isOwn leaves out what was adopted, so that nothing echoes.
+// isOwn is false for a sentence adopted from another node, which must not be sent back to the fleet.
 func isOwn(e nftstate.Element) bool {
 	return e.Exists() && (e.Set.Role != nftstate.Jail || e.Note().Source != byFleet)
 }
@@ -122,16 +126,19 @@ func isOwn(e nftstate.Element) bool {
 func (m *mirror) queue(ctx context.Context, pipe redis.Pipeliner, c *change, elements []nftstate.Element, read time.Time) *redis.Cmd {
 	life, news, fields := time.Millisecond, "", make([]any, 0, 6)
 	for i, key := range c.keys() {
-		r, value := record{node: m.name, Key: key}, ""
+		r, value := nodeElement{node: m.name, Key: key}, ""
 		if e := elements[i]; isOwn(e) {
 			r.term, r.note = termOf(e, read), e.Note()
-			if life = max(life, e.Left); e.Timeout == 0 {
-				life, r.since = lease, beginning(r.since, c.at, read)
+			life = max(life, e.Left)
+			if e.Timeout == 0 {
+				life = lease
+				r.since = beginning(r.since, c.at, read)
 			}
 			if r.isSentence() {
 				r.addr = c.addr
 			}
-			if value = r.value(m.client.clock); c.sentenced && r.isSentence() {
+			value = r.value(m.client.clock)
+			if c.sentenced && r.isSentence() {
 				news = strings.Join([]string{"jail", addrlist.Format(key.Net), r.field(), value}, " ")
 			}
 		}
@@ -142,7 +149,7 @@ func (m *mirror) queue(ctx context.Context, pipe redis.Pipeliner, c *change, ele
 	return pipe.EvalSha(ctx, m.script, []string{sourceKey(c.key.Net)}, append(head, fields...)...)
 }
 
-// beginning is that of an element with no timeout, whose comment gives it to the second at best.
+// beginning returns when an element with no timeout began. Its comment gives that to the second at best.
 func beginning(noted, known, now time.Time) time.Time {
 	if !known.IsZero() {
 		return known
@@ -156,11 +163,11 @@ func beginning(noted, known, now time.Time) time.Time {
 func (m *mirror) addUp(c *change, hash []string) {
 	source, jail, total, now := c.key.Net, inRole(c.key, nftstate.Jail).Set, 0, time.Now()
 	for pair := range slices.Chunk(hash, 2) {
-		r, err := parseRecord(addrlist.Format(source), pair[0], pair[len(pair)-1], m.client.clock)
+		r, err := parseNodeElement(addrlist.Format(source), pair[0], pair[len(pair)-1], m.client.clock)
 		if err != nil {
-			complaint(m.ignore).unlessUnknown(err)
+			onInvalid(m.ignore).unlessUnknown(err)
 		} else if r.Set.Policy == jail.Policy && !r.over(now) &&
-			!m.memory.voids(c.key.Set, source, r.since) && !m.memory.voids(jail, source, r.since) {
+			!m.pardonLog.voids(c.key.Set, source, r.since) && !m.pardonLog.voids(jail, source, r.since) {
 			total += r.failures()
 		}
 	}

@@ -27,13 +27,14 @@ type Parts struct {
 	Log    *slog.Logger
 }
 
-// A node is what outlasts each connection to Redis.
+// A node holds the state that outlasts each connection to Redis. Its goroutines share it:
+// Parts and name never change, and each other field does its own locking.
 type node struct {
 	Parts
-	name    string
-	backlog *backlog
-	memory  *memory
-	lifted  lifted
+	name           string
+	backlog        *backlog
+	pardonLog      *pardonLog
+	orderedDeletes orderedDeletes
 
 	inStep   atomic.Pointer[time.Time] // when Redis was last known to have all of the node's counts
 	warnings *rate.Limiter
@@ -43,7 +44,7 @@ type node struct {
 // Run makes this host a node of the fleet until the context ends. It rides out every fault of Redis.
 func Run(ctx context.Context, parts Parts) {
 	n := &node{
-		Parts: parts, name: parts.Config.Redis.Node, backlog: newBacklog(), memory: newMemory(parts.Config),
+		Parts: parts, name: parts.Config.Redis.Node, backlog: newBacklog(), pardonLog: newPardonLog(parts.Config),
 		warnings: rate.NewLimiter(rate.Every(time.Minute), 20), diskFull: rate.Sometimes{Interval: time.Hour},
 	}
 	n.inStep.Store(new(time.Now()))
@@ -62,17 +63,19 @@ func (n *node) inStepAt() time.Time { return *n.inStep.Load() }
 
 func (n *node) stayConnected(ctx context.Context) {
 	faults := rate.NewLimiter(rate.Every(time.Minute), 3)
-	said, news := "", true // An outage is told once, and its end only if its start was.
+	said, news := "", true // An outage is logged once, and its end only if its start was.
 	for {
 		err := withClient(ctx, n.Config.Redis, func(c *client) error {
 			return n.serve(ctx, c, func() {
-				if n.Sink.SetUp(true); news {
+				n.Sink.SetUp(true)
+				if news {
 					n.Log.Info("in step with the fleet", "redis", n.Config.Redis.String(), "node", n.name)
 				}
 				said, news = "", false
 			})
 		})
-		if n.Sink.SetUp(false); ctx.Err() != nil || err == nil {
+		n.Sink.SetUp(false)
+		if ctx.Err() != nil || err == nil {
 			return
 		} else if err.Error() != said && faults.Allow() {
 			n.Log.Warn("out of step with the fleet: bans go on here, and Redis will be tried again", "error", err)
@@ -80,7 +83,7 @@ func (n *node) stayConnected(ctx context.Context) {
 		}
 		pause := time.Second/2 + rand.N(time.Second/2) // Nodes should not all return at once.
 		if strings.Contains(err.Error(), outOfMemory) {
-			pause += 2 * pulse // At the brim, each attempt reads the kernel's sets in vain.
+			pause += 2 * beatInterval // While Redis is full, each attempt reads the kernel's sets in vain.
 		}
 		if !sleep(ctx, pause) {
 			return
@@ -102,13 +105,14 @@ func (n *node) collect(ctx context.Context) {
 			key := v.Element.Key
 			if !mirrored(key.Set.Role) {
 				continue
-			} else if v.Outcome == judge.Deleted && acts(n.Config.Redis) && !n.lifted.claim(key) {
-				pardons = append(pardons, n.memory.pardon([]nftstate.Set{key.Set}, []netip.Prefix{key.Net}, v.Time)...)
+			} else if v.Outcome == judge.Deleted && actsOnFleet(n.Config.Redis) && !n.orderedDeletes.claim(key) {
+				pardons = append(pardons, n.pardonLog.pardon([]nftstate.Set{key.Set}, []netip.Prefix{key.Net}, v.Time)...)
 			}
 			n.backlog.add(changeOf(v))
 		}
-		if n.remember(pardons); missed {
-			wake(n.backlog.stale)
+		n.remember(pardons)
+		if missed {
+			n.backlog.stale.Send()
 		}
 	}
 }
@@ -126,7 +130,7 @@ func changeOf(v *judge.Verdict) change {
 	return c
 }
 
-func (n *node) remember(lines []string) { n.checkDisk(n.memory.append(lines)) }
+func (n *node) remember(lines []string) { n.checkDisk(n.pardonLog.append(lines)) }
 
 func (n *node) checkDisk(err error) {
 	if err != nil {
@@ -136,9 +140,10 @@ func (n *node) checkDisk(err error) {
 	}
 }
 
-// ignore is the node's complaint.
+// ignore counts and logs invalid input from Redis.
 func (n *node) ignore(err error) {
-	if n.Sink.Skipped("invalid"); n.warnings.Allow() {
+	n.Sink.Skipped("invalid")
+	if n.warnings.Allow() {
 		n.Log.Warn("ignored input from the fleet", "error", err)
 	}
 }

@@ -73,7 +73,7 @@ func (c *client) give(ctx context.Context, o order) error {
 }
 
 // parseOrder leaves out the networks that are too wide, and complains of them.
-func parseOrder(entry redis.XMessage, c *clock, ignored complaint) (order, error) {
+func parseOrder(entry redis.XMessage, c *clock, ignored onInvalid) (order, error) {
 	field := func(name string) string { text, _ := entry.Values[name].(string); return text }
 	malformed := fmt.Errorf("malformed order %.40q", entry.ID)
 	o := order{id: entry.ID, by: field("by"), adds: field("do") == "add"}
@@ -119,7 +119,7 @@ func parseOrder(entry redis.XMessage, c *clock, ignored complaint) (order, error
 }
 
 // orders returns those after the last one that is known, oldest first. An add lacks what has been deleted or has run out.
-func (c *client) orders(ctx context.Context, known func(id string) bool, ignored complaint) (orders []order, err error) {
+func (c *client) orders(ctx context.Context, known func(id string) bool, ignored onInvalid) (orders []order, err error) {
 	const page = 64
 	for from, weight, more := "+", 0, true; more; {
 		entries, err := c.XRevRangeN(ctx, ordersKey, from, "-", page).Result()
@@ -130,7 +130,9 @@ func (c *client) orders(ctx context.Context, known func(id string) bool, ignored
 		for _, entry := range entries {
 			if entry.ID == from { // Redis before 6.2 has no open ranges.
 				continue
-			} else if from = entry.ID; known(entry.ID) || weight >= maxOrderedNets {
+			}
+			from = entry.ID
+			if known(entry.ID) || weight >= maxOrderedNets {
 				more = false
 				break
 			}
@@ -140,7 +142,8 @@ func (c *client) orders(ctx context.Context, known func(id string) bool, ignored
 			} else {
 				orders = append(orders, o)
 			}
-			if weight += max(len(o.nets), 1); weight >= maxOrderedNets {
+			weight += max(len(o.nets), 1)
+			if weight >= maxOrderedNets {
 				ignored.unlessUnknown(errors.New("the orders before the last 200,000 addresses are left out"))
 			}
 		}
@@ -168,7 +171,7 @@ func revoke(orders []order) {
 	}
 }
 
-// without cuts holes as a del would: a network is split, and a source goes whole.
+// without removes holes from nets as a del would: a blacklisted network is split, and a jailed source is dropped whole.
 func without(nets, holes []netip.Prefix, set nftstate.Set) (kept []netip.Prefix) {
 	for _, net := range nets {
 		if !slices.ContainsFunc(holes, net.Overlaps) {

@@ -33,7 +33,7 @@ const recordLine = `HSET autoban:1:source:(\S+) (\S+) "(.*)"`
 func TestRecordsAreWrittenAsInTheFirstRelease(t *testing.T) {
 	c := fixtureClock()
 	for _, line := range fixtureLines(t, recordLine) {
-		r, err := parseRecord(line[1], line[2], line[3], c)
+		r, err := parseNodeElement(line[1], line[2], line[3], c)
 		if got := "HSET " + sourceKey(r.Net) + " " + r.field() + ` "` + r.value(c) + `"`; err != nil || got != line[0] {
 			t.Errorf("%s\nis written as\n%s (%v)", line[0], got, err)
 		}
@@ -70,7 +70,7 @@ func FuzzSentence(f *testing.F) {
 		if checkElement(t, e); (e.Timeout == 0) != r.until.IsZero() {
 			t.Fatalf("%q lasts %v", message, e.Timeout)
 		}
-		if again, err := parseRecord(strings.TrimPrefix(sourceKey(r.Net), sourcePrefix), r.field(), r.value(c), c); err != nil ||
+		if again, err := parseNodeElement(strings.TrimPrefix(sourceKey(r.Net), sourcePrefix), r.field(), r.value(c), c); err != nil ||
 			again.Key != r.Key || again.note != r.note || !again.until.Equal(r.until) {
 			t.Fatalf("%+v is read back as %+v (%v)", r, again, err)
 		}

@@ -44,7 +44,7 @@ type Query struct {
 
 // Survey reads the state of the fleet. It needs no privilege here, and only the right to read in Redis.
 func Survey(ctx context.Context, conf *Settings, q Query) (report Report, err error) {
-	var records []record
+	var elements []nodeElement
 	var orders []order
 	err = withClient(ctx, conf.Redis, func(c *client) (err error) {
 		if report.Nodes, err = c.members(ctx, q.Ignored); err != nil {
@@ -52,11 +52,11 @@ func Survey(ctx context.Context, conf *Settings, q Query) (report Report, err er
 		} else if orders, err = c.orders(ctx, func(string) bool { return false }, q.Ignored); err != nil {
 			return err
 		} else if q.Addr.IsValid() {
-			records, err = c.read(ctx, keysAround(q.Addr), q.Ignored)
+			elements, err = c.read(ctx, keysAround(q.Addr), q.Ignored)
 			return err
 		}
-		return c.scan(ctx, q.Ignored, func(page []record) error {
-			records = append(records, page...)
+		return c.scan(ctx, q.Ignored, func(page []nodeElement) error {
+			elements = append(elements, page...)
 			return nil
 		})
 	})
@@ -65,10 +65,10 @@ func Survey(ctx context.Context, conf *Settings, q Query) (report Report, err er
 	}
 	sets, err := editor.FindSets(knownSets(conf, report.Nodes), []string{editor.All, nftstate.Blacklist.String()}, q.Policy)
 	now := time.Now()
-	records = slices.DeleteFunc(append(records, recordsOf(orders)...), func(r record) bool {
+	elements = slices.DeleteFunc(append(elements, nodeElementsOf(orders)...), func(r nodeElement) bool {
 		return r.over(now) || q.Policy != "" && !slices.Contains(sets, r.Set) || q.Addr.IsValid() && !r.Net.Contains(q.Addr)
 	})
-	report.Sources = sourcesOf(records, orders, now)
+	report.Sources = sourcesOf(elements, orders, now)
 	return report, err
 }
 
@@ -93,42 +93,44 @@ func knownSets(c *Settings, members []Member) []nftstate.Set {
 	return slices.Compact(slices.SortedFunc(slices.Values(setsOf(all)), nftstate.Set.Compare))
 }
 
-// recordsOf gives adds the form of records, with byFleet as their source.
-func recordsOf(orders []order) (records []record) {
+// nodeElementsOf gives adds the form of nodeElements, with byFleet as their source.
+func nodeElementsOf(orders []order) (elements []nodeElement) {
 	for _, o := range slices.Backward(orders) {
 		for _, net := range o.nets {
 			if o.adds {
-				records = append(records, record{node: o.by, Key: nftstate.Key{Set: o.sets[0], Net: net}, term: o.term, note: nftstate.Note{Source: byFleet}})
+				elements = append(elements, nodeElement{node: o.by, Key: nftstate.Key{Set: o.sets[0], Net: net}, term: o.term, note: nftstate.Note{Source: byFleet}})
 			}
 		}
 	}
-	return records
+	return elements
 }
 
-func sourcesOf(records []record, orders []order, now time.Time) []Source {
-	compare := func(a, b record) int {
+func sourcesOf(elements []nodeElement, orders []order, now time.Time) []Source {
+	compare := func(a, b nodeElement) int {
 		return cmp.Or(a.Net.Compare(b.Net), strings.Compare(a.node, b.node), a.Set.Compare(b.Set),
 			cmp.Compare(a.Port.Number, b.Port.Number), cmp.Compare(a.Port.Protocol, b.Port.Protocol), strings.Compare(a.note.Source, b.note.Source))
 	}
-	slices.SortStableFunc(records, compare)
-	records = slices.CompactFunc(records, func(a, b record) bool { return compare(a, b) == 0 })
+	slices.SortStableFunc(elements, compare)
+	elements = slices.CompactFunc(elements, func(a, b nodeElement) bool { return compare(a, b) == 0 })
 	sources := []Source{}
-	for i, r := range records {
-		if i == 0 || records[i-1].Net != r.Net {
+	for i, r := range elements {
+		if i == 0 || elements[i-1].Net != r.Net {
 			sources = append(sources, Source{Addr: addrlist.Format(r.Net)})
 		}
 		e := Entry{Node: r.node, Ordered: r.note.Source == byFleet, Entry: editor.EntryOf(r.element(r.Key, r.note, now), now)}
-		if e.Shared = e.Ordered || r.isSentence() && !pardoned(r, orders); r.Set.Role != nftstate.Watch {
+		e.Shared = e.Ordered || r.isSentence() && !pardoned(r, orders)
+		if r.Set.Role != nftstate.Watch {
 			e.Failures = r.failures()
 		}
 		s := &sources[len(sources)-1]
-		s.Failures, s.Entries = s.Failures+e.Failures, append(s.Entries, e)
+		s.Failures += e.Failures
+		s.Entries = append(s.Entries, e)
 	}
 	return sources
 }
 
-// pardoned reports whether a del has come since a record began. It is still there if its node is down or does not enforce.
-func pardoned(r record, orders []order) bool {
+// pardoned reports whether a del has come since a nodeElement began. It is still there if its node is down or does not enforce.
+func pardoned(r nodeElement, orders []order) bool {
 	for i := len(orders) - 1; i >= 0 && orders[i].since.After(r.since); i-- {
 		if o := &orders[i]; !o.adds && o.names(r.Set) && slices.ContainsFunc(o.nets, r.Net.Overlaps) {
 			return true

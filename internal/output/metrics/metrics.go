@@ -1,4 +1,6 @@
-// Package metrics serves the daemon's figures to Prometheus. No label holds an address, and no scrape dumps a set.
+// Package metrics serves the daemon's figures to Prometheus, and answers health checks. It owns the HTTP listener
+// and the verdict counters. Package modules runs it, and supplies the other figures on each scrape.
+// No label holds an address, and no scrape dumps a set.
 package metrics
 
 import (

@@ -10,16 +10,16 @@ import (
 
 // A Reading is the figures that other parts keep.
 type Reading struct {
-	Sources map[string]judge.Figures
-	Lost    map[string]uint64 // verdicts, by consumer
-	Sizes   map[nftstate.Set]int
-	Dropped map[nftstate.Set]uint64
-	Full    map[string]bool // by policy
+	Watchers map[string]judge.Figures // by name
+	Lost     map[string]uint64        // verdicts, by consumer
+	Sizes    map[nftstate.Set]int
+	Dropped  map[nftstate.Set]uint64
+	Full     map[string]bool // by policy
 }
 
 type collector func() Reading
 
-// Describe says nothing, since sources and sets come and go.
+// Describe sends nothing, since watchers and sets come and go.
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func (read collector) Collect(out chan<- prometheus.Metric) {
@@ -40,15 +40,15 @@ func (read collector) Collect(out chan<- prometheus.Metric) {
 	full := family(gauge, "jail_full", "Whether the policy has reached maxjailed.", "policy")
 
 	r := read()
-	for source, figures := range r.Sources {
+	for watcher, figures := range r.Watchers {
 		for kind, n := range figures.Events {
-			events(float64(n), source, kind.String())
+			events(float64(n), watcher, kind.String())
 		}
 		for cause, n := range figures.Skipped {
-			skipped(float64(n), source, cause)
+			skipped(float64(n), watcher, cause)
 		}
-		overflow(float64(figures.Lost), source)
-		up(truth[figures.Up], source)
+		overflow(float64(figures.Lost), watcher)
+		up(truth[figures.Up], watcher)
 	}
 	for consumer, n := range r.Lost {
 		lost(float64(n), consumer)

@@ -35,7 +35,8 @@ func (d *digest) empty() bool { return d.jailings+len(d.full) == 0 }
 func (d *digest) add(notices []*Notice) {
 	for _, n := range notices {
 		if n.Outcome != judge.Full {
-			if d.jailings++; len(d.listed) < maxListed {
+			d.jailings++
+			if len(d.listed) < maxListed {
 				d.listed = append(d.listed, n)
 			}
 		} else if !slices.ContainsFunc(d.full, func(other *Notice) bool { return other.Element.Set == n.Element.Set }) {
@@ -107,7 +108,7 @@ func (d *digest) write(w io.Writer, names []string) {
 	}
 }
 
-// lookUp finds the names that reverse DNS gives soon. An attacker may run the name server.
+// lookUp fills names from reverse DNS. It gives up after two seconds, because an attacker may run the name server.
 func lookUp(ctx context.Context, notices []*Notice, names []string) {
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()

@@ -26,6 +26,7 @@ const (
 func (m Mailing) Run(ctx context.Context, feed *judge.Feed, log *slog.Logger) {
 	sending, cancel := outlive(ctx)
 	defer cancel()
+	// Only this goroutine uses these. The one that sends a mail gets a copy of the digest, and answers on sent.
 	var (
 		waiting, underWay digest
 		paused            <-chan time.Time // nil in a quiet time
@@ -36,14 +37,16 @@ func (m Mailing) Run(ctx context.Context, feed *judge.Feed, log *slog.Logger) {
 	)
 	finish := func(err error) {
 		if err != nil {
-			if underWay.merge(waiting); !failing {
+			underWay.merge(waiting)
+			if !failing {
 				log.Warn("cannot send mail, and will try again", "error", err)
 			}
 			waiting = underWay
 		} else if failing {
 			log.Info("mail is sent again")
 		}
-		underWay, failing = digest{}, err != nil
+		underWay = digest{}
+		failing = err != nil
 	}
 	for ctx.Err() == nil {
 		select {
@@ -51,16 +54,20 @@ func (m Mailing) Run(ctx context.Context, feed *judge.Feed, log *slog.Logger) {
 			waiting.add(take(feed, m.Policies))
 		case err := <-sent:
 			finish(err)
-			paused, pause = time.After(pause), min(2*pause, maxStretch*m.Digest)
+			paused = time.After(pause)
+			pause = min(2*pause, maxStretch*m.Digest)
 		case <-paused:
-			if paused = nil; waiting.empty() {
+			paused = nil
+			if waiting.empty() {
 				pause = m.Digest
 			}
 		case <-ctx.Done():
 		}
 		alarm := len(waiting.full) > 0 && time.Since(lastAlarm) > m.Digest
 		if underWay.empty() && !waiting.empty() && (paused == nil || alarm && !failing) {
-			if underWay, waiting, paused = waiting, (digest{}), nil; alarm {
+			underWay, waiting = waiting, digest{}
+			paused = nil
+			if alarm {
 				lastAlarm = time.Now()
 			}
 			go func(d digest) { sent <- m.send(sending, d) }(underWay)
@@ -69,7 +76,8 @@ func (m Mailing) Run(ctx context.Context, feed *judge.Feed, log *slog.Logger) {
 	if !underWay.empty() {
 		finish(<-sent)
 	}
-	if waiting.add(take(feed, m.Policies)); !waiting.empty() {
+	waiting.add(take(feed, m.Policies))
+	if !waiting.empty() {
 		if err := m.send(sending, waiting); err != nil {
 			log.Warn("the last mail is not sent", "error", err, "jailings", waiting.jailings)
 		}

@@ -1,5 +1,6 @@
-// Package notice tells people and programs of jailings, by mail and by webhook. A receiver that hangs
-// costs a bounded amount of memory, and delays nothing else.
+// Package notice tells people and programs of jailings, by mail and by webhook. It owns their queues, and the
+// fields that templates can use. Package modules runs each Mailing and Webhook, and packages enforce and announce
+// fill their templates from a Notice. A receiver that hangs costs a bounded amount of memory, and delays nothing else.
 package notice
 
 import (
@@ -18,14 +19,14 @@ import (
 	"autoban/nftstate"
 )
 
-// Outcomes are the verdicts that make notices. An adopted sentence is for its own node to tell of.
+// Outcomes are the verdicts that make notices. An adopted sentence makes none, since the node that passed it has sent one.
 var Outcomes = []judge.Outcome{judge.Jailed, judge.Full}
 
 // OwnFields are the fields of templates that hold nothing a remote sender wrote. The others are account,
 // and the named groups of the user's patterns.
 var OwnFields = []string{"addr", "family", "policy", "sentence", "seconds", "until", "failures", "source", "reason", "port", "host"}
 
-// A Notice is a verdict as it is told.
+// A Notice is a verdict with the methods that put it into words.
 type Notice judge.Verdict
 
 // Field returns the value of a template's field.
@@ -80,7 +81,7 @@ func hostname() string {
 	return cmp.Or(name, "localhost")
 }
 
-// headline holds nothing that a remote sender wrote.
+// headline sums up the notice in one line, which holds nothing that a remote sender wrote.
 func (n *Notice) headline() string {
 	if n.Outcome == judge.Full {
 		return fmt.Sprintf("the jail of policy %s is full", n.Field("policy"))
@@ -103,12 +104,12 @@ func take(feed *judge.Feed, policies []string) (notices []*Notice) {
 	return notices
 }
 
-// lastCall is how long what is still unsent may take when the daemon stops.
-const lastCall = 2500 * time.Millisecond
+// flushTime is how long what is still unsent may take when the daemon stops.
+const flushTime = 2500 * time.Millisecond
 
-// outlive returns a context that ends lastCall after its parent.
+// outlive returns a context that ends flushTime after its parent.
 func outlive(parent context.Context) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithCancel(context.WithoutCancel(parent))
-	stop := context.AfterFunc(parent, func() { time.AfterFunc(lastCall, cancel) })
+	stop := context.AfterFunc(parent, func() { time.AfterFunc(flushTime, cancel) })
 	return ctx, func() { stop(); cancel() }
 }

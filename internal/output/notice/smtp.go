@@ -48,10 +48,10 @@ func (m Mail) sender() *mail.Address {
 	return &mail.Address{Name: "autoban", Address: "autoban@" + hostname()}
 }
 
-// Check goes as far as naming the recipients, and sends nothing.
+// Check tests the mail settings. It names the recipients to the server, and sends nothing.
 func (m Mailing) Check(ctx context.Context) (found string, err error) {
 	if m.Server != "" {
-		return m.Server + " takes mail for this; none was sent", m.converse(ctx, m.To, nil)
+		return m.Server + " takes mail for this; none was sent", m.sendSMTP(ctx, m.To, nil)
 	}
 	path, err := exec.LookPath(m.Sendmail[0])
 	if err != nil {
@@ -62,7 +62,7 @@ func (m Mailing) Check(ctx context.Context) (found string, err error) {
 
 func (m Mail) deliver(ctx context.Context, to []string, message []byte) error {
 	if m.Server != "" {
-		return m.converse(ctx, to, message)
+		return m.sendSMTP(ctx, to, message)
 	}
 	words := slices.Concat(m.Sendmail, []string{"-i"})
 	if m.From != nil {
@@ -72,8 +72,8 @@ func (m Mail) deliver(ctx context.Context, to []string, message []byte) error {
 	return program.Run(ctx, slices.Concat(words, []string{"--"}, to), bytes.NewReader(local))
 }
 
-// converse sends a message to those of the recipients that the server takes. With no message, it must take all.
-func (m Mail) converse(ctx context.Context, to []string, message []byte) (err error) {
+// sendSMTP sends a message to the recipients that the server accepts. With a nil message, it only checks that all are accepted.
+func (m Mail) sendSMTP(ctx context.Context, to []string, message []byte) (err error) {
 	conn, err := new(net.Dialer).DialContext(ctx, "tcp", m.Server)
 	if err != nil {
 		return err
@@ -99,7 +99,8 @@ func (m Mail) converse(ctx context.Context, to []string, message []byte) (err er
 			refusals = append(refusals, fmt.Errorf("%s is refused: %w", recipient, err))
 		}
 	}
-	if err = errors.Join(refusals...); message != nil && len(refusals) < len(to) {
+	err = errors.Join(refusals...)
+	if message != nil && len(refusals) < len(to) {
 		var data io.WriteCloser
 		if data, err = client.Data(); err == nil {
 			_, err = data.Write(message)

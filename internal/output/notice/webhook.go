@@ -21,13 +21,13 @@ import (
 	"autoban/internal/core/judge"
 )
 
-// A Webhook gets a POST for each notice of some policies. Its URL is a secret, but for the host.
+// A Webhook gets a POST for each notice of some policies. Only the host of its URL may be logged: the rest is a secret.
 type Webhook struct {
 	URL      *url.URL
 	Policies []string
 }
 
-// ParseURL reads a webhook's.
+// ParseURL parses the URL of a webhook.
 func ParseURL(text string) (*url.URL, error) {
 	u, err := url.Parse(text)
 	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" {
@@ -37,7 +37,7 @@ func ParseURL(text string) (*url.URL, error) {
 }
 
 const (
-	maxPosts  = 1000 // that wait
+	maxPosts  = 1000 // the length of the queue
 	postTime  = 10 * time.Second
 	postTries = 3
 )
@@ -63,7 +63,8 @@ type post struct {
 
 func postOf(n *Notice) post {
 	p := post{Event: n.Outcome.String(), Time: stamp(n.Time), Host: hostname(), Policy: n.Field("policy")}
-	if p.Text = "autoban on " + p.Host + ": " + n.headline(); n.Outcome == judge.Full {
+	p.Text = "autoban on " + p.Host + ": " + n.headline()
+	if n.Outcome == judge.Full {
 		return p
 	}
 	p.Addr, p.Port, p.Sentence = n.Field("addr"), n.Field("port"), n.Field("sentence")
@@ -88,7 +89,7 @@ func (w Webhook) Run(ctx context.Context, feed *judge.Feed, log *slog.Logger) {
 		defer close(done)
 		w.deliver(sending, queue, log)
 	}()
-	seldom, lost := rate.Sometimes{Interval: time.Minute}, 0
+	warnings, lost := rate.Sometimes{Interval: time.Minute}, 0
 	for ctx.Err() == nil {
 		select {
 		case <-feed.Ready():
@@ -99,7 +100,7 @@ func (w Webhook) Run(ctx context.Context, feed *judge.Feed, log *slog.Logger) {
 			case queue <- n:
 			default:
 				lost++
-				seldom.Do(func() { log.Warn("the webhook does not keep up, so notices are left out", "so_far", lost) })
+				warnings.Do(func() { log.Warn("the webhook does not keep up, so notices are left out", "so_far", lost) })
 			}
 		}
 	}
@@ -114,7 +115,7 @@ func (w Webhook) deliver(ctx context.Context, queue <-chan *Notice, log *slog.Lo
 	client := &http.Client{Transport: transport, Timeout: postTime, CheckRedirect: func(*http.Request, []*http.Request) error {
 		return http.ErrUseLastResponse
 	}}
-	seldom, lost := rate.Sometimes{Interval: time.Minute}, 0
+	warnings, lost := rate.Sometimes{Interval: time.Minute}, 0
 	for n := range queue {
 		body, _ := json.Marshal(postOf(n)) // It has only strings and numbers.
 		again, err := w.send(ctx, client, body)
@@ -127,12 +128,12 @@ func (w Webhook) deliver(ctx context.Context, queue <-chan *Notice, log *slog.Lo
 		}
 		if err != nil {
 			lost++
-			seldom.Do(func() { log.Warn("the webhook did not take a notice", "error", err, "so_far", lost) })
+			warnings.Do(func() { log.Warn("the webhook did not take a notice", "error", err, "so_far", lost) })
 		}
 	}
 }
 
-// send reports whether another try could go better.
+// send posts once, and reports whether a failure is worth another try.
 func (w Webhook) send(ctx context.Context, client *http.Client, body []byte) (again bool, err error) {
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, w.URL.String(), bytes.NewReader(body))
 	if err != nil {

@@ -14,17 +14,17 @@ import (
 // pageSize is how many sources go to Redis in one round trip.
 const pageSize = 256
 
-// A complaint is told of each piece of input that is ignored.
-type complaint func(error)
+// An onInvalid function is called for each piece of input that is ignored. It may be nil.
+type onInvalid func(error)
 
-func (tell complaint) unlessUnknown(err error) {
+func (tell onInvalid) unlessUnknown(err error) {
 	if tell != nil && !errors.Is(err, errUnknown) {
 		tell(err)
 	}
 }
 
-// scan passes on the records of all sources, a page at a time. They may have expired, and may come twice.
-func (c *client) scan(ctx context.Context, ignored complaint, use func([]record) error) error {
+// scan passes on the elements of all sources, a page at a time. They may have expired, and may come twice.
+func (c *client) scan(ctx context.Context, ignored onInvalid, use func([]nodeElement) error) error {
 	masters, err := c.masters(ctx)
 	if err != nil {
 		return err
@@ -35,9 +35,9 @@ func (c *client) scan(ctx context.Context, ignored complaint, use func([]record)
 			if keys, cursor, err = master.Scan(ctx, cursor, sourcePrefix+"*", pageSize).Result(); err != nil {
 				return err
 			}
-			records, err := c.read(ctx, keys, ignored)
+			elements, err := c.read(ctx, keys, ignored)
 			if err == nil {
-				err = use(records)
+				err = use(elements)
 			}
 			if err != nil {
 				return err
@@ -47,8 +47,8 @@ func (c *client) scan(ctx context.Context, ignored complaint, use func([]record)
 	return nil
 }
 
-// read returns the records under some keys.
-func (c *client) read(ctx context.Context, keys []string, ignored complaint) (records []record, err error) {
+// read returns the elements under some keys.
+func (c *client) read(ctx context.Context, keys []string, ignored onInvalid) (elements []nodeElement, err error) {
 	pipe, replies := c.Pipeline(), make([]*redis.MapStringStringCmd, len(keys))
 	for i, key := range keys {
 		replies[i] = pipe.HGetAll(ctx, key)
@@ -63,14 +63,14 @@ func (c *client) read(ctx context.Context, keys []string, ignored complaint) (re
 			return nil, reply.Err()
 		}
 		for field, value := range reply.Val() {
-			if r, err := parseRecord(strings.TrimPrefix(keys[i], sourcePrefix), field, value, c.clock); err != nil {
+			if r, err := parseNodeElement(strings.TrimPrefix(keys[i], sourcePrefix), field, value, c.clock); err != nil {
 				ignored.unlessUnknown(err)
 			} else {
-				records = append(records, r)
+				elements = append(elements, r)
 			}
 		}
 	}
-	return records, nil
+	return elements, nil
 }
 
 func isWrongType(err error) bool { return err != nil && strings.Contains(err.Error(), "WRONGTYPE") }
@@ -78,9 +78,9 @@ func isWrongType(err error) bool { return err != nil && strings.Contains(err.Err
 // Sources lists those that are now on watch, in jail or on parole on any node.
 func Sources(ctx context.Context, r *Redis) (sources []netip.Prefix, err error) {
 	err = withClient(ctx, r, func(c *client) error {
-		return c.scan(ctx, nil, func(records []record) error {
+		return c.scan(ctx, nil, func(elements []nodeElement) error {
 			now := time.Now()
-			for _, r := range records {
+			for _, r := range elements {
 				if !r.over(now) && (len(sources) == 0 || sources[len(sources)-1] != r.Net) {
 					sources = append(sources, r.Net)
 				}

@@ -14,7 +14,7 @@ import (
 	"autoban/nftstate"
 )
 
-// The Source of elements that the fleet causes.
+// These stand in place of a watcher's name in the notes of elements that the fleet causes.
 const (
 	byFleet = "fleet"      // another node's sentence, or an order; the Reason is the node
 	byCount = "fleetcount" // this node's own sentence, for failures over all nodes
@@ -52,8 +52,8 @@ func (t term) valid() bool {
 	return t.until.IsZero() || length >= time.Millisecond && length <= duration.Max
 }
 
-// A record is one node's element of a watch, jail or parole set.
-type record struct {
+// A nodeElement is one node's element of a watch, jail or parole set.
+type nodeElement struct {
 	node string
 	nftstate.Key
 	term
@@ -65,11 +65,11 @@ func mirrored(role nftstate.Role) bool {
 	return role == nftstate.Watch || role == nftstate.Jail || role == nftstate.Parole
 }
 
-// isSentence tells what a node's ladder decided from what someone added there by hand, which stays local.
-func (r *record) isSentence() bool { return r.Set.Role == nftstate.Jail && r.note.Failures > 0 }
+// isSentence is true of a jailing for failures. One that someone added by hand stays on its node.
+func (r *nodeElement) isSentence() bool { return r.Set.Role == nftstate.Jail && r.note.Failures > 0 }
 
-// failures is what the record adds to a source's total.
-func (r *record) failures() int {
+// failures is what the nodeElement adds to a source's total.
+func (r *nodeElement) failures() int {
 	switch {
 	case r.Set.Role == nftstate.Watch:
 		return max(r.note.Failures, 1)
@@ -82,7 +82,7 @@ func (r *record) failures() int {
 func sourceKey(source netip.Prefix) string { return sourcePrefix + addrlist.Format(source) }
 
 // field is NODE:SET, or NODE:SET:PORT.
-func (r *record) field() string {
+func (r *nodeElement) field() string {
 	if r.Port == (nftstate.Port{}) {
 		return r.node + ":" + r.Set.String()
 	}
@@ -90,7 +90,7 @@ func (r *record) field() string {
 }
 
 // value is SINCE UNTIL FAILURES SOURCE REASON ADDR, which mostly fits the 64 bytes that keep a hash compact.
-func (r *record) value(c *clock) string {
+func (r *nodeElement) value(c *clock) string {
 	addr := "-"
 	if r.addr.IsValid() && !r.Net.IsSingleIP() {
 		addr = r.addr.String()
@@ -103,8 +103,8 @@ func (r *record) value(c *clock) string {
 // errUnknown is for what a later release may have added, which is passed over in silence.
 var errUnknown = errors.New("not known to this release")
 
-// parseRecord reads a field of a source's hash. Words after the known ones are left for later releases.
-func parseRecord(source, field, value string, c *clock) (r record, err error) {
+// parseNodeElement reads a field of a source's hash. Words after the known ones are left for later releases.
+func parseNodeElement(source, field, value string, c *clock) (r nodeElement, err error) {
 	malformed := func() error { return fmt.Errorf("malformed record %.60q %.80q %.120q", source, field, value) }
 	node, rest, _ := strings.Cut(field, ":")
 	setName, port, _ := strings.Cut(rest, ":")
@@ -116,7 +116,7 @@ func parseRecord(source, field, value string, c *clock) (r record, err error) {
 	if len(words) < 6 || !isWord(node) || !isWord(words[3]) || !isWord(words[4]) {
 		return r, malformed()
 	}
-	r = record{node: node, Key: nftstate.Key{Set: set}}
+	r = nodeElement{node: node, Key: nftstate.Key{Set: set}}
 	failures, err := strconv.ParseUint(words[2], 10, 31)
 	r.note = nftstate.Note{Failures: int(failures), Source: optional(words[3]), Reason: optional(words[4])}
 	var netOK, portOK, sinceOK, untilOK bool
@@ -129,9 +129,9 @@ func parseRecord(source, field, value string, c *clock) (r record, err error) {
 		netOK = netOK && r.Net.Contains(r.addr) && !r.addr.Is4In6()
 	}
 	if err != nil || !netOK || !portOK || port != "" && !set.PerPort() || !sinceOK || !untilOK || !r.valid() {
-		return record{}, malformed()
+		return nodeElement{}, malformed()
 	} else if err := checkWidth(r.Net); err != nil {
-		return record{}, err
+		return nodeElement{}, err
 	}
 	return r, nil
 }

@@ -18,8 +18,8 @@ func enforcingConfig(t testing.TB) *Settings {
 	return &Settings{Settings: &policies.Settings{StateFile: filepath.Join(t.TempDir(), "autoban.nft"), IPv6Prefix: 64}, Redis: &Redis{Enforce: true}}
 }
 
-func loaded(t testing.TB, c *Settings) *memory {
-	m := newMemory(c)
+func loaded(t testing.TB, c *Settings) *pardonLog {
+	m := newPardonLog(c)
 	if err := m.load(); err != nil {
 		t.Fatal(err)
 	}
@@ -50,7 +50,7 @@ func TestAPardonOfOneAddressCoversItsSource(t *testing.T) {
 
 func TestTheMemoryIsBoundedAndKeepsWhatMatters(t *testing.T) {
 	c, then := enforcingConfig(t), time.Now().Add(-time.Hour)
-	m := newMemory(c)
+	m := newPardonLog(c)
 	lines := append(m.pardon([]nftstate.Set{sshJail}, []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0")}, then), m.obey("1-0"))
 	const count = 2*maxPardons + 1
 	for n := range count {
@@ -74,7 +74,7 @@ func FuzzMemory(f *testing.F) {
 	f.Add(string(fixture))
 	f.Add("pardon 8796093022207 jail 10.0.0.1/32\nobeyed\npardon 17")
 	f.Fuzz(func(t *testing.T, content string) {
-		m := newMemory(&Settings{Settings: new(policies.Settings)})
+		m := newPardonLog(&Settings{Settings: new(policies.Settings)})
 		_ = m.readLocked(strings.NewReader(content))
 		for p := range m.pardons {
 			if m.voids(p.set, p.net, time.Now().Add(time.Second)) {

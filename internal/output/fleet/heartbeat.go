@@ -13,14 +13,14 @@ import (
 )
 
 const (
-	pulse = 3 * time.Second
-	// deafness is the silence after which a node, or its subscription, counts as lost.
-	deafness = 3*pulse + time.Second
+	beatInterval = 3 * time.Second
+	// maxSilence is the silence after which a node, or its subscription, counts as lost.
+	maxSilence = 3*beatInterval + time.Second
 )
 
-// A heart tells the fleet that the node lives, and finds out when Redis has lost data: each beat leaves
-// a mark on every master, and expects to find the last one there.
-type heart struct {
+// A heartbeat tells the fleet that the node is up, and finds out when Redis has lost data: each beat leaves
+// a mark on every master, and expects to find the last one there. One goroutine uses it at a time.
+type heartbeat struct {
 	*client
 	config *Settings
 	marks  []string
@@ -39,8 +39,8 @@ return old or ''`
 return redis.call('PEXPIRE', KEYS[1], ARGV[3])`
 )
 
-func newHeart(ctx context.Context, c *client, conf *Settings) (*heart, error) {
-	h := &heart{client: c, config: conf, token: rand.Text()[:8]}
+func newHeartbeat(ctx context.Context, c *client, conf *Settings) (*heartbeat, error) {
+	h := &heartbeat{client: c, config: conf, token: rand.Text()[:8]}
 	unmarked, err := c.masters(ctx)
 	// A Cluster places keys by their hash, so names are tried until each master has one.
 	for n := 0; err == nil && len(unmarked) > 0 && n < 1<<16; n++ {
@@ -48,15 +48,16 @@ func newHeart(ctx context.Context, c *client, conf *Settings) (*heart, error) {
 		key := fmt.Sprint(markPrefix, conf.Redis.Node, ":", n)
 		master, err = c.masterOf(ctx, key)
 		if i := slices.Index(unmarked, master); i >= 0 {
-			h.marks, unmarked = append(h.marks, key), slices.Delete(unmarked, i, i+1)
+			h.marks = append(h.marks, key)
+			unmarked = slices.Delete(unmarked, i, i+1)
 		}
 	}
 	return h, err
 }
 
-func (h *heart) mark(beat int) string { return fmt.Sprint(h.token, " ", beat) }
+func (h *heartbeat) mark(beat int) string { return fmt.Sprint(h.token, " ", beat) }
 
-func (h *heart) beat(ctx context.Context) error {
+func (h *heartbeat) beat(ctx context.Context) error {
 	node := h.config.Redis.Node
 	h.beats++
 	for _, key := range h.marks {
@@ -77,7 +78,7 @@ func (h *heart) beat(ctx context.Context) error {
 	return h.Eval(ctx, memberScript, []string{nodesKey}, node, memberValue(h.config, h.clock.format(time.Now())), lease.Milliseconds()).Err()
 }
 
-// sleep reports whether the context outlasted the pause.
+// sleep waits for the pause, and returns false if the context ends first.
 func sleep(ctx context.Context, pause time.Duration) bool {
 	select {
 	case <-time.After(pause):

@@ -16,6 +16,7 @@ import (
 	"sync"
 	"time"
 
+	"autoban/internal/base/safefile"
 	"autoban/nftstate"
 )
 
@@ -25,44 +26,45 @@ const (
 	maxObeyed = 32
 )
 
-// A memory holds what the kernel cannot: what was deleted and when, so that nothing older brings it back,
+// A pardonLog holds what the kernel cannot: what was deleted and when, so that nothing older brings it back,
 // and which orders are done. Its file is a log, to which the daemon and autoban del both append lines:
 //
 //	pardon UNIX-MILLISECONDS SET NETWORK
 //	obeyed ORDER-ID
-type memory struct {
+type pardonLog struct {
 	path    string
 	ruleset nftstate.Ruleset
 
-	mu      sync.Mutex
+	mu      sync.Mutex // guards the fields below, and this process's use of the file
 	pardons map[pardon]time.Time
 	obeyed  []string
 	lines   int // in the file
 }
 
-// A pardon voids what other nodes had against a network until its time.
+// A pardon is a deleted network. What other nodes held against it before the deletion no longer counts.
 type pardon struct {
 	set nftstate.Set // one of this node's watch and jail sets
 	net netip.Prefix
 }
 
-func newMemory(c *Settings) *memory {
-	return &memory{path: c.Beside("fleet"), ruleset: c.Ruleset(), pardons: map[pardon]time.Time{}}
+func newPardonLog(c *Settings) *pardonLog {
+	return &pardonLog{path: c.Beside("fleet"), ruleset: c.Ruleset(), pardons: map[pardon]time.Time{}}
 }
 
-func acts(r *Redis) bool { return r != nil && (r.Enforce || r.FleetCount > 0) }
+// actsOnFleet reports whether this node actsOnFleet on what other nodes know, rather than only writing to Redis.
+func actsOnFleet(r *Redis) bool { return r != nil && (r.Enforce || r.FleetCount > 0) }
 
 // Pardon notes a local del, so that no catch-up undoes it even if the daemon is not running to see it.
 func Pardon(c *Settings, sets []nftstate.Set, nets []netip.Prefix) error {
-	if !acts(c.Redis) {
+	if !actsOnFleet(c.Redis) {
 		return nil
 	}
-	m := newMemory(c)
+	m := newPardonLog(c)
 	return m.append(m.pardon(sets, nets, time.Now()))
 }
 
-// pardon returns the lines to append.
-func (m *memory) pardon(sets []nftstate.Set, nets []netip.Prefix, at time.Time) (lines []string) {
+// pardon notes that networks were deleted from sets, and returns the lines to append to the file.
+func (m *pardonLog) pardon(sets []nftstate.Set, nets []netip.Prefix, at time.Time) (lines []string) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, set := range sets {
@@ -84,14 +86,14 @@ func (p pardon) line(at time.Time) string {
 	return fmt.Sprintln("pardon", time.Now().Add(time.Until(at)).UnixMilli(), p.set, p.net) // by the clock as it is set now
 }
 
-func (m *memory) addLocked(p pardon, at time.Time) {
+func (m *pardonLog) addLocked(p pardon, at time.Time) {
 	if at.After(m.pardons[p]) {
 		m.pardons[p] = at
 	}
 	if len(m.pardons) <= maxPardons {
 		return
 	}
-	// A del of everything outlives the pardons of the single sources that it freed.
+	// Drop the oldest quarter. A del of everything is dropped last, because it covers all the others.
 	byWorth := slices.SortedFunc(maps.Keys(m.pardons), func(a, b pardon) int {
 		return cmp.Or(min(b.net.Bits(), 1)-min(a.net.Bits(), 1), m.pardons[a].Compare(m.pardons[b]))
 	})
@@ -101,7 +103,7 @@ func (m *memory) addLocked(p pardon, at time.Time) {
 }
 
 // voids reports whether a source was deleted from a set after a time.
-func (m *memory) voids(set nftstate.Set, source netip.Prefix, since time.Time) bool {
+func (m *pardonLog) voids(set nftstate.Set, source netip.Prefix, since time.Time) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for bits := source.Bits(); bits >= 0 && len(m.pardons) > 0; bits-- {
@@ -113,7 +115,7 @@ func (m *memory) voids(set nftstate.Set, source netip.Prefix, since time.Time) b
 }
 
 // obey notes that an order is done, and returns the line to append.
-func (m *memory) obey(id string) string {
+func (m *pardonLog) obey(id string) string {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.obeyLocked(id)
@@ -122,19 +124,19 @@ func (m *memory) obey(id string) string {
 
 func obeyedLine(id string) string { return "obeyed " + id + "\n" }
 
-func (m *memory) obeyLocked(id string) {
+func (m *pardonLog) obeyLocked(id string) {
 	m.obeyed = append(slices.DeleteFunc(m.obeyed, func(old string) bool { return old == id }), id)
 	m.obeyed = m.obeyed[max(len(m.obeyed)-maxObeyed, 0):]
 }
 
-func (m *memory) hasObeyed(id string) bool {
+func (m *pardonLog) hasObeyed(id string) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return slices.Contains(m.obeyed, id)
 }
 
 // append adds lines to the file, and shortens it when it has grown long.
-func (m *memory) append(lines []string) error {
+func (m *pardonLog) append(lines []string) error {
 	if len(lines) == 0 {
 		return nil
 	}
@@ -145,22 +147,24 @@ func (m *memory) append(lines []string) error {
 		return err
 	}
 	_, err = f.WriteString(strings.Join(lines, ""))
-	if err = errors.Join(err, f.Close()); err != nil {
+	if err := errors.Join(err, f.Close()); err != nil {
 		return err
-	} else if m.lines += len(lines); m.lines <= 2*maxPardons {
+	}
+	m.lines += len(lines)
+	if m.lines <= 2*maxPardons {
 		return nil
 	}
 	return m.loadLocked()
 }
 
 // load takes in the file, which may have lines that autoban del has added.
-func (m *memory) load() error {
+func (m *pardonLog) load() error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.loadLocked()
 }
 
-func (m *memory) loadLocked() error {
+func (m *pardonLog) loadLocked() error {
 	f, err := os.Open(m.path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -179,14 +183,11 @@ func (m *memory) loadLocked() error {
 		text.WriteString(obeyedLine(id))
 	}
 	m.lines = len(m.pardons) + len(m.obeyed)
-	if err := os.WriteFile(m.path+".new", []byte(text.String()), 0o644); err != nil {
-		return err
-	}
-	return os.Rename(m.path+".new", m.path)
+	return safefile.Write(m.path, 0o644, []byte(text.String()))
 }
 
 // readLocked passes over lines that it cannot read: they are torn, or a later release's.
-func (m *memory) readLocked(r io.Reader) error {
+func (m *pardonLog) readLocked(r io.Reader) error {
 	lines, now, unsaved := bufio.NewScanner(r), time.Now(), slices.Clone(m.obeyed)
 	for m.lines = 0; lines.Scan(); m.lines++ {
 		switch words := strings.Fields(lines.Text()); {

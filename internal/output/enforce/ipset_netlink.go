@@ -1,6 +1,7 @@
-// Package ipset reads and writes ipsets of addresses over netlink. The one in vishvananda/netlink will not do:
+package enforce
+
+// This file reads and writes ipsets over netlink. The client in vishvananda/netlink will not do:
 // it logs each attribute of newer kernels to standard error, and panics on an interrupted dump.
-package ipset
 
 import (
 	"encoding/binary"
@@ -17,35 +18,31 @@ import (
 
 // The kernel's refusals.
 var (
-	ErrMissing = errors.New("there is no such ipset")
-	ErrExists  = errors.New("the entry is there already")
-	ErrFull    = errors.New("the ipset is full: raise its maxelem")
+	errNoIPSet     = errors.New("there is no such ipset")
+	errEntryExists = errors.New("the entry is there already")
+	errIPSetFull   = errors.New("the ipset is full: raise its maxelem")
 )
 
 const (
-	// MaxTimeout is the longest that an entry can have.
-	MaxTimeout = 2147483 * time.Second
-	// MaxName is the length of the longest name.
-	MaxName = 31
+	// maxIPSetTimeout is the longest that an entry can have.
+	maxIPSetTimeout = 2147483 * time.Second
+	// MaxIPSetName is the length of the longest name.
+	MaxIPSetName = 31
 
 	errHashFull    = 4352 // IPSET_ERR_HASH_FULL
 	listHeaderOnly = 4    // IPSET_FLAG_LIST_HEADER
 )
 
-// A Conn is a connection to the kernel, for one goroutine.
-type Conn struct{ conn *netlink.Conn }
+// An ipsetConn is a connection to the kernel, for one goroutine.
+type ipsetConn struct{ *netlink.Conn }
 
-// Dial connects.
-func Dial() (*Conn, error) {
+func dialIPSet() (*ipsetConn, error) {
 	conn, err := netlink.Dial(unix.NETLINK_NETFILTER, nil)
-	return &Conn{conn}, err
+	return &ipsetConn{conn}, err
 }
 
-// Close ends the connection.
-func (c *Conn) Close() error { return c.conn.Close() }
-
-// A Set is an ipset as it was when it was read.
-type Set struct {
+// An ipset is a set as it was when it was read.
+type ipset struct {
 	Name, Type     string
 	IPv6           bool
 	Timeouts, Mask bool // it has the option timeout, or netmask
@@ -55,51 +52,52 @@ type Set struct {
 }
 
 // Read reads a set, with or without its entries.
-func (c *Conn) Read(name string, entries bool) (*Set, error) {
+func (c *ipsetConn) Read(name string, entries bool) (*ipset, error) {
 	replies, err := c.ask(nl.IPSET_CMD_LIST, netlink.Dump, name, func(e *netlink.AttributeEncoder) {
 		if !entries {
 			e.Uint32(nl.IPSET_ATTR_FLAGS|unix.NLA_F_NET_BYTEORDER, listHeaderOnly)
 		}
 	})
-	s := &Set{Name: name, Entries: map[netip.Prefix]time.Duration{}}
+	s := &ipset{Name: name, Entries: map[netip.Prefix]time.Duration{}}
 	for _, reply := range replies {
 		err = errors.Join(err, s.decode(reply.Data))
 	}
 	return s, err
 }
 
-func (s *Set) decode(message []byte) error {
+func (s *ipset) decode(message []byte) error {
 	const headerSize = 4
 	d, err := netlink.NewAttributeDecoder(message[min(headerSize, len(message)):])
 	if err != nil {
 		return err
 	}
-	for d.ByteOrder = binary.BigEndian; d.Next(); {
+	d.ByteOrder = binary.BigEndian
+	for d.Next() {
 		switch d.Type() {
 		case nl.IPSET_ATTR_TYPENAME:
 			s.Type = d.String()
 		case nl.IPSET_ATTR_FAMILY:
 			s.IPv6 = d.Uint8() == unix.NFPROTO_IPV6
 		case nl.IPSET_ATTR_DATA:
-			each(d, func(option *netlink.AttributeDecoder) {
+			eachAttribute(d, func(option *netlink.AttributeDecoder) {
 				s.Timeouts = s.Timeouts || option.Type() == nl.IPSET_ATTR_TIMEOUT
 				s.Mask = s.Mask || option.Type() == nl.IPSET_ATTR_NETMASK
 			})
 		case nl.IPSET_ATTR_ADT:
-			each(d, s.decodeEntry)
+			eachAttribute(d, s.decodeEntry)
 		}
 	}
 	return d.Err()
 }
 
-func (s *Set) decodeEntry(entry *netlink.AttributeDecoder) {
+func (s *ipset) decodeEntry(entry *netlink.AttributeDecoder) {
 	var addr netip.Addr
 	var bits int
 	var left time.Duration
-	each(entry, func(d *netlink.AttributeDecoder) {
+	eachAttribute(entry, func(d *netlink.AttributeDecoder) {
 		switch d.Type() {
 		case nl.IPSET_ATTR_IP:
-			each(d, func(d *netlink.AttributeDecoder) { addr, _ = netip.AddrFromSlice(d.Bytes()) })
+			eachAttribute(d, func(d *netlink.AttributeDecoder) { addr, _ = netip.AddrFromSlice(d.Bytes()) })
 		case nl.IPSET_ATTR_CIDR:
 			bits = int(d.Uint8())
 		case nl.IPSET_ATTR_TIMEOUT:
@@ -114,7 +112,7 @@ func (s *Set) decodeEntry(entry *netlink.AttributeDecoder) {
 	}
 }
 
-func each(outer *netlink.AttributeDecoder, use func(*netlink.AttributeDecoder)) {
+func eachAttribute(outer *netlink.AttributeDecoder, use func(*netlink.AttributeDecoder)) {
 	outer.Nested(func(d *netlink.AttributeDecoder) error {
 		for d.Next() {
 			use(d)
@@ -124,25 +122,25 @@ func each(outer *netlink.AttributeDecoder, use func(*netlink.AttributeDecoder)) 
 }
 
 // Add writes an entry, with a timeout if the set has them; 0 is for ever. Unless it is to renew one, it
-// fails with ErrExists if the entry is there.
-func (c *Conn) Add(s *Set, net netip.Prefix, timeout time.Duration, renew bool) error {
+// fails with errEntryExists if the entry is there.
+func (c *ipsetConn) Add(s *ipset, net netip.Prefix, timeout time.Duration, renew bool) error {
 	flags := netlink.Excl
 	if renew {
 		flags = 0
 	}
 	return c.edit(nl.IPSET_CMD_ADD, flags, s, net, func(e *netlink.AttributeEncoder) {
 		if s.Timeouts {
-			e.Uint32(nl.IPSET_ATTR_TIMEOUT|unix.NLA_F_NET_BYTEORDER, uint32((min(timeout, MaxTimeout)+time.Second-1)/time.Second))
+			e.Uint32(nl.IPSET_ATTR_TIMEOUT|unix.NLA_F_NET_BYTEORDER, uint32((min(timeout, maxIPSetTimeout)+time.Second-1)/time.Second))
 		}
 	})
 }
 
 // Delete removes an entry, present or not.
-func (c *Conn) Delete(s *Set, net netip.Prefix) error {
+func (c *ipsetConn) Delete(s *ipset, net netip.Prefix) error {
 	return c.edit(nl.IPSET_CMD_DEL, 0, s, net, func(*netlink.AttributeEncoder) {})
 }
 
-func (c *Conn) edit(command int, flags netlink.HeaderFlags, s *Set, net netip.Prefix, more func(*netlink.AttributeEncoder)) error {
+func (c *ipsetConn) edit(command int, flags netlink.HeaderFlags, s *ipset, net netip.Prefix, more func(*netlink.AttributeEncoder)) error {
 	_, err := c.ask(command, flags|netlink.Acknowledge, s.Name, func(e *netlink.AttributeEncoder) {
 		e.Nested(nl.IPSET_ATTR_DATA, func(e *netlink.AttributeEncoder) error {
 			e.Nested(nl.IPSET_ATTR_IP, func(e *netlink.AttributeEncoder) error {
@@ -163,7 +161,7 @@ func (c *Conn) edit(command int, flags netlink.HeaderFlags, s *Set, net netip.Pr
 	return err
 }
 
-func (c *Conn) ask(command int, flags netlink.HeaderFlags, name string, more func(*netlink.AttributeEncoder)) ([]netlink.Message, error) {
+func (c *ipsetConn) ask(command int, flags netlink.HeaderFlags, name string, more func(*netlink.AttributeEncoder)) ([]netlink.Message, error) {
 	e := netlink.NewAttributeEncoder()
 	e.ByteOrder = binary.BigEndian
 	e.Uint8(nl.IPSET_ATTR_PROTOCOL, nl.IPSET_PROTOCOL)
@@ -173,7 +171,7 @@ func (c *Conn) ask(command int, flags netlink.HeaderFlags, name string, more fun
 	if err != nil {
 		return nil, err
 	}
-	replies, err := c.conn.Execute(netlink.Message{
+	replies, err := c.Execute(netlink.Message{
 		Header: netlink.Header{Type: netlink.HeaderType(unix.NFNL_SUBSYS_IPSET<<8 | command), Flags: netlink.Request | flags},
 		Data:   append([]byte{unix.AF_INET, unix.NFNETLINK_V0, 0, 0}, attributes...),
 	})
@@ -181,11 +179,11 @@ func (c *Conn) ask(command int, flags netlink.HeaderFlags, name string, more fun
 	case err == nil:
 		return replies, nil
 	case errno == unix.ENOENT:
-		return nil, ErrMissing
+		return nil, errNoIPSet
 	case errno == nl.IPSET_ERR_EXIST:
-		return nil, ErrExists
+		return nil, errEntryExists
 	case errno == errHashFull:
-		return nil, ErrFull
+		return nil, errIPSetFull
 	case errno >= nl.IPSET_ERR_PRIVATE:
 		err = nl.IPSetError(errno)
 	}

@@ -1,0 +1,229 @@
+package fleet
+
+import (
+	"context"
+	"fmt"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"go4.org/netipx"
+
+	"autoban/internal/core/policies"
+	"autoban/nftstate"
+)
+
+// A follower serves other nodes' sentences, and obeys orders. On a node that only has a fleetcount,
+// it only takes note of pardons.
+type follower struct {
+	*node
+	client *client
+
+	// mu guards table. It is held while a sentence is adopted or an order obeyed,
+	// so that a sentence cannot slip past the order that voids it.
+	mu    sync.Mutex
+	table *nftstate.Table
+}
+
+// local returns the set that stands here for another node's: that of the default policy, if this node lacks the policy.
+func (n *node) local(set nftstate.Set) nftstate.Set {
+	p, err := n.Config.FindPolicy(set.Policy)
+	set.Policy = ""
+	if err == nil {
+		set.Policy = p.Name
+	}
+	return set
+}
+
+// consider adopts a nodeElement if it is a sentence that still stands.
+func (f *follower) consider(ctx context.Context, r nodeElement) error {
+	if !f.Config.Redis.Enforce || r.node == f.name || !r.isSentence() {
+		return nil
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.adopt(ctx, r)
+}
+
+func (f *follower) adopt(ctx context.Context, r nodeElement) error {
+	key, now := nftstate.Key{Set: f.local(r.Set)}, time.Now()
+	if key.Set.PerPort() {
+		key.Port = r.Port
+	}
+	if r.over(now) {
+		return nil
+	}
+	if r.addr.IsValid() {
+		key.Net = f.table.Source(key.Set, r.addr)
+	} else {
+		key.Net = f.table.Source(key.Set, r.Net.Addr())
+	}
+	if !r.addr.IsValid() && key.Net.Bits() > r.Net.Bits() {
+		f.ignore(fmt.Errorf("%s jailed %s, but a source here is a /%d: give all nodes the same ipv6prefix", r.node, r.Net, key.Net.Bits()))
+		return nil
+	}
+	if f.pardonLog.voids(key.Set, key.Net, r.since) {
+		return nil
+	}
+	return f.Sink.Adopt(ctx, r.element(key, nftstate.Note{Failures: r.failures(), Source: byFleet, Reason: r.node}, now))
+}
+
+// obey carries out the orders that are new to this node.
+func (f *follower) obey(ctx context.Context) error {
+	if !actsOnFleet(f.Config.Redis) {
+		return nil
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	orders, err := f.client.orders(ctx, f.pardonLog.hasObeyed, f.ignore)
+	if err != nil {
+		return err
+	}
+	for _, o := range orders {
+		if !o.adds {
+			f.remember(f.pardonLog.pardon(f.setsOf(o), o.nets, o.since))
+		}
+		if !f.Config.Redis.Enforce {
+			f.pardonLog.obey(o.id) // This is not saved, because the node may be told to enforce later.
+			continue
+		} else if err := f.carryOut(ctx, o); err != nil {
+			return fmt.Errorf("carry out an order: %w", err)
+		}
+		f.remember([]string{f.pardonLog.obey(o.id)})
+	}
+	return nil
+}
+
+func (f *follower) carryOut(ctx context.Context, o order) (err error) {
+	if len(o.nets) == 0 {
+		return nil
+	}
+	verb := "add"
+	switch {
+	case !o.adds:
+		verb = "del"
+		err = f.release(ctx, o)
+	case o.sets[0].Role == nftstate.Blacklist:
+		err = f.blacklist(o)
+	default:
+		for _, net := range o.nets {
+			if err == nil {
+				err = f.adopt(ctx, nodeElement{node: o.by, Key: nftstate.Key{Set: o.sets[0], Net: net}, term: o.term})
+			}
+		}
+	}
+	if err == nil {
+		err = f.Sink.Sync(ctx)
+	}
+	if err == nil {
+		f.Log.Info("obeyed an order to the fleet", "do", verb, "by", o.by, "first", o.nets[0], "networks", len(o.nets))
+	}
+	return err
+}
+
+// blacklist adds an order's networks, up to the default policy's maxjailed. The whitelist still wins, since its rule comes first.
+func (f *follower) blacklist(o order) error {
+	var elements []nftstate.Element
+	set, now := o.sets[0], time.Now()
+	limit, size := f.Config.Policies[0].MaxJailed, f.Judge.Census.Size(set)
+	for _, net := range o.nets {
+		if why := f.Judge.Spared.Why(net); why != "" {
+			f.ignore(fmt.Errorf("%s is not blacklisted: %s", net, why))
+		} else if limit > 0 && size+len(elements) >= limit {
+			f.ignore(fmt.Errorf("%s is not blacklisted: the blacklist has reached maxjailed", net))
+		} else {
+			elements = append(elements, o.element(nftstate.Key{Set: set, Net: net}, nftstate.Note{Source: byFleet, Reason: o.by}, now))
+		}
+	}
+	return f.table.Add(elements...)
+}
+
+// setsOf returns the sets here that a del touches. The jail comes after watch and parole,
+// so that no failure in between finds a reason to jail again.
+func (f *follower) setsOf(o order) (sets []nftstate.Set) {
+	standsIn := slices.ContainsFunc(o.sets, func(s nftstate.Set) bool { return f.local(s) == nftstate.Set{Role: nftstate.Jail} })
+	for _, set := range setsOf(f.Config.Policies) {
+		if o.names(set) || standsIn && set == (nftstate.Set{Role: nftstate.Jail}) {
+			sets = append(sets, set)
+		}
+	}
+	return sets
+}
+
+func setsOf(policies []*policies.Policy) (sets []nftstate.Set) {
+	for _, role := range [...]nftstate.Role{nftstate.Watch, nftstate.Parole, nftstate.Jail} {
+		for _, p := range policies {
+			sets = append(sets, nftstate.Set{Role: role, Policy: p.Name})
+		}
+	}
+	return append(sets, nftstate.Set{Role: nftstate.Blacklist})
+}
+
+// release deletes what a del names, but not what this node has decided since: the order may be days old.
+func (f *follower) release(ctx context.Context, o order) error {
+	if err := f.Sink.Sync(ctx); err != nil {
+		return err
+	}
+	named := ipSet(o.nets)
+	for _, set := range f.setsOf(o) {
+		read := time.Now()
+		elements, err := f.near(set, o.nets)
+		if err != nil {
+			return err
+		}
+		var due netipx.IPSetBuilder
+		for _, el := range elements {
+			// Each failure renews a count, so its age does not tell what is in it.
+			older := set.Role == nftstate.Watch || termOf(el, read).since.Before(o.since)
+			if el.Exists() && named.OverlapsPrefix(el.Net) && (el.Note().Source == byFleet || older && o.names(set)) {
+				due.AddPrefix(el.Net)
+				f.orderedDeletes.expect(el.Key)
+			}
+		}
+		due.Intersect(named)
+		nets, _ := due.IPSet() // It fails only on an invalid prefix.
+		if _, err := f.table.Remove(set, nets.Prefixes()...); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// near returns at least those elements of a set that overlap nets. It reads the whole set only if it must.
+func (f *follower) near(set nftstate.Set, nets []netip.Prefix) ([]nftstate.Element, error) {
+	var keys []nftstate.Key
+	for _, net := range nets {
+		source := f.table.Source(set, net.Addr())
+		if set.PerPort() || source.Bits() > net.Bits() {
+			return f.table.Elements(set)
+		}
+		keys = append(keys, nftstate.Key{Set: set, Net: source})
+	}
+	return f.table.Lookup(nil, keys...)
+}
+
+// orderedDeletes holds the elements that an order has just deleted, so that their Deleted verdicts are not taken
+// for a local del, which would void newer sentences than the order does.
+type orderedDeletes struct {
+	mu    sync.Mutex // guards keys and until
+	keys  map[nftstate.Key]bool
+	until time.Time
+}
+
+func (l *orderedDeletes) expect(key nftstate.Key) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if time.Now().After(l.until) {
+		l.keys = map[nftstate.Key]bool{}
+	}
+	l.keys[key] = true
+	l.until = time.Now().Add(maxSilence)
+}
+
+func (l *orderedDeletes) claim(key nftstate.Key) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	defer delete(l.keys, key)
+	return l.keys[key] && time.Now().Before(l.until)
+}
