@@ -53,7 +53,16 @@ func (b *Batch) Len() int { return len(b.changes) }
 func (b *Batch) Reset() { b.changes = b.changes[:0] }
 
 // Commit applies a batch, all or nothing. One with more than MaxBatch changes goes as several transactions.
-func (t *Table) Commit(b *Batch) error { return t.socket.commit(b, t.placeOf) }
+func (t *Table) Commit(b *Batch) error {
+	for changes := range slices.Chunk(b.changes, t.MaxBatch()) {
+		if err := t.socket.commit(&Batch{changes}, t.placeOf); err != nil {
+			return err
+		} else if t.observer != nil {
+			t.observeBatch(changes)
+		}
+	}
+	return nil
+}
 
 // MaxBatch returns how many changes fit the socket's buffer: about 700 in a user namespace, 50,000 for root.
 func (t *Table) MaxBatch() int { return t.socket.rowsPerTransaction() / 2 }

@@ -10,9 +10,18 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Repair makes the rules of installed tables those of the Ruleset, in one transaction, and reports whether
-// they differed. The sets of a policy that the Ruleset lacks stop dropping, and go once they are empty.
+// Repair is RepairRules, and also deletes the sets of each policy that the Ruleset lacks, once they are empty.
 func (t *Table) Repair() (changed bool, err error) {
+	changed, err = t.RepairRules()
+	if err != nil {
+		return false, err
+	}
+	return changed, withConn(t.pruneSets)
+}
+
+// RepairRules makes the rules of installed tables those of the Ruleset, in one transaction, and reports whether
+// they differed. The sets of a policy that the Ruleset lacks stop dropping.
+func (t *Table) RepairRules() (changed bool, err error) {
 	err = withConn(func(conn *nftables.Conn) error {
 		for _, f := range families {
 			_, flags, err := t.tableInfo(f)
@@ -32,10 +41,7 @@ func (t *Table) Repair() (changed bool, err error) {
 			}
 			changed = changed || differs
 		}
-		if err := conn.Flush(); err != nil {
-			return err
-		}
-		return t.pruneSets(conn)
+		return conn.Flush()
 	})
 	if err != nil {
 		return false, fmt.Errorf("install the rules of table %s: %w", t.ruleset.Table, missing(err))

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
+	"time"
 
 	"go4.org/netipx"
 )
@@ -75,6 +76,12 @@ func (t *Table) add(elements []Element, addSource plan) error {
 			var err error
 			switch {
 			case whitelist != (p.set.Role == Whitelist):
+			case whitelist:
+				err = t.rewrite(p, func(old []span) []span {
+					now := time.Now()
+					claimed, added := splitClaim(append(spansOf(elements), old...), ByConfig, now)
+					return joinClaim(claimed, added, now)
+				})
 			case p.intervals:
 				err = t.rewrite(p, func(old []span) []span { return union(append(spansOf(elements), old...)) })
 			default:
@@ -165,29 +172,6 @@ func overlaps(spans []span, s span) bool {
 	return i < len(spans) && !s.last.Less(spans[i].first)
 }
 
-// Claim makes the elements that bear a comment, in a set of networks, cover just nets and for ever. What
-// others put there for ever stays theirs. Only the difference is written.
-func (t *Table) Claim(set Set, comment string, nets []netip.Prefix) error {
-	for _, f := range families {
-		p := t.place(set, f)
-		err := t.rewrite(p, func(old []span) []span {
-			var lasting, timed []span
-			for _, s := range old {
-				if s.timeout != 0 {
-					timed = append(timed, s)
-				} else if s.comment != comment {
-					lasting = append(lasting, s)
-				}
-			}
-			return overlay(slices.Concat(lasting, p.merged(nets, life{comment: comment}), timed))
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
 // merged returns the fewest spans that cover those of nets that are of the place's family.
 func (p *place) merged(nets []netip.Prefix, l life) (spans []span) {
 	var builder netipx.IPSetBuilder
@@ -218,14 +202,14 @@ func (t *Table) rewrite(p *place, edit func([]span) []span) error {
 		gone, come := difference(old, wanted)
 		steps := strides(gone, come, min(maxStride, t.socket.rowsPerTransaction()*2/3))
 		for _, s := range steps {
-			tx := t.socket.begin()
-			for _, span := range s.gone {
-				tx.span(p, remove, span)
+			err := t.commitStride(p, s)
+			if errors.Is(err, ErrChanged) && len(s.gone) > 0 {
+				// The kernel refuses to replace intervals by one that also covers an expired one. Filling the
+				// gaps first sweeps those away, and opens nothing. The next attempt then succeeds.
+				gaps, _ := subtract(s.come, s.gone)
+				_ = t.commitStride(p, stride{come: gaps})
 			}
-			for _, span := range s.come {
-				tx.span(p, create, span)
-			}
-			if err := tx.commit(); err != nil {
+			if err != nil {
 				return err
 			}
 		}
@@ -235,6 +219,21 @@ func (t *Table) rewrite(p *place, edit func([]span) []span) error {
 		}
 		return nil
 	})
+}
+
+func (t *Table) commitStride(p *place, s stride) error {
+	tx := t.socket.begin()
+	for _, span := range s.gone {
+		tx.span(p, remove, span)
+	}
+	for _, span := range s.come {
+		tx.span(p, create, span)
+	}
+	err := tx.commit()
+	if err == nil && t.observer != nil && t.places[placeName{p.set, p.family}] == p { // A user's set is not observed.
+		t.observer(p.editsOf(s.gone, s.come))
+	}
+	return err
 }
 
 // retry reads and writes again for as long as others get in between, within reason.

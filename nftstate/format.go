@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"autoban/internal/base/duration"
+	"autoban/internal/base/moment"
 )
 
 // FormatVersion is that of the state files that this release writes. It reads all earlier ones.
@@ -22,7 +23,7 @@ const (
 func (r Ruleset) WriteSnapshot(w io.Writer, s Snapshot) error {
 	out := bufio.NewWriterSize(w, 64<<10)
 	fmt.Fprintf(out, headerFormat+"\n", FormatVersion, s.Taken.UTC().Format(timeFormat))
-	r.write(out, s.Elements)
+	r.write(out, s.Elements, r.stampComment(moment.Moment{Wall: s.Taken}, 0))
 	fmt.Fprintln(out, trailer)
 	return out.Flush()
 }
@@ -30,11 +31,11 @@ func (r Ruleset) WriteSnapshot(w io.Writer, s Snapshot) error {
 // String returns the ruleset in nft syntax.
 func (r Ruleset) String() string {
 	var text strings.Builder
-	r.write(&text, nil)
+	r.write(&text, nil, "")
 	return text.String()
 }
 
-func (r Ruleset) write(w io.Writer, elements []Element) {
+func (r Ruleset) write(w io.Writer, elements []Element, stamp string) {
 	r = r.withDefaults()
 	sets := setsOf(elements)
 	hook := "prerouting"
@@ -44,7 +45,10 @@ func (r Ruleset) write(w io.Writer, elements []Element) {
 	for _, f := range families {
 		fmt.Fprintf(w, "table %s %s {\n", f, r.Table)
 		for _, set := range r.sets(sets...) {
-			r.place(set, f).write(w, elements)
+			r.place(set, f).write(w, elements, func(e *Element) bool { return e.Set == set && familyOf(e.Net) == f })
+		}
+		if stamp != "" {
+			r.stampPlace(f).write(w, []Element{{Key: Key{Net: fileStamp}, Comment: stamp}}, func(*Element) bool { return true })
 		}
 		for _, c := range r.chains(f) {
 			fmt.Fprintf(w, "\tchain %s {\n\t\ttype filter hook %s priority %d; policy accept;\n", c.name, hook, c.priority)
@@ -58,7 +62,7 @@ func (r Ruleset) write(w io.Writer, elements []Element) {
 }
 
 // write writes the set with those of the elements that are in it.
-func (p *place) write(w io.Writer, elements []Element) {
+func (p *place) write(w io.Writer, elements []Element, holds func(*Element) bool) {
 	var flags []string
 	if p.intervals {
 		flags = append(flags, "interval")
@@ -69,7 +73,7 @@ func (p *place) write(w io.Writer, elements []Element) {
 	fmt.Fprintf(w, "\tset %s {\n\t\ttype %s\n\t\tflags %s\n", p.name, p.keyType().Name, strings.Join(flags, ","))
 	var line []byte
 	for i := range elements {
-		if e := &elements[i]; e.Set == p.set && familyOf(e.Net) == p.family {
+		if e := &elements[i]; holds(e) {
 			if line == nil {
 				fmt.Fprint(w, "\t\telements = {\n")
 			}

@@ -71,8 +71,16 @@ func (t *Table) Install(saved func() []Element) error {
 
 // Refill is Merge for the elements of a snapshot, which may be in sets that the tables lack.
 func (t *Table) Refill(elements []Element) error {
+	if err := t.AddSets(setsOf(elements)...); err != nil {
+		return err
+	}
+	return t.Merge(elements...)
+}
+
+// AddSets makes those of the sets that the tables lack. No rule drops by them.
+func (t *Table) AddSets(sets ...Set) error {
 	err := withConn(func(conn *nftables.Conn) error {
-		for _, set := range setsOf(elements) {
+		for _, set := range sets {
 			for _, f := range families {
 				if err := conn.AddSet(t.place(set, f).librarySet(t.libraryTable(f)), nil); err != nil {
 					return err
@@ -84,7 +92,7 @@ func (t *Table) Refill(elements []Element) error {
 	if err != nil {
 		return fmt.Errorf("create sets in table %s: %w", t.ruleset.Table, missing(err))
 	}
-	return t.Merge(elements...)
+	return nil
 }
 
 func setsOf(elements []Element) (sets []Set) {

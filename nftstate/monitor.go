@@ -21,12 +21,60 @@ type Transaction struct {
 	// An element that was replaced is in both lists, and one that was added and deleted again in Deleted.
 	// An interval is given as its first address.
 	Added, Deleted []Changed
+	// Edits are the changes to autoban's own sets, with networks whole.
+	Edits []Edit
+	// Loaded says that it loaded autoban's rules from a file, and Stamped that this is a state file or a dump.
+	Loaded, Stamped bool
 }
 
 // A tally nets out the changes of a transaction: to write an element in any case takes add, delete, add.
 type tally struct {
 	Transaction
-	added map[changedKey]int // index in Added
+	added     map[changedKey]int // index in Added
+	madeRules bool
+	rows      map[Set]*[len(families)]intervalRows
+}
+
+// intervalRows are the rows that a transaction has deleted from a set of networks, and added to it.
+type intervalRows struct{ gone, come []row }
+
+func (t *tally) noteRow(p *place, r row, added bool) {
+	if t.rows == nil {
+		t.rows = map[Set]*[len(families)]intervalRows{}
+	}
+	if t.rows[p.set] == nil {
+		t.rows[p.set] = new([len(families)]intervalRows)
+	}
+	rows := &t.rows[p.set][slices.Index(families[:], p.family)]
+	switch {
+	case t.Partial:
+	case added:
+		rows.come = append(rows.come, r)
+	default:
+		rows.gone = append(rows.gone, r)
+		rows.come = slices.DeleteFunc(rows.come, func(c row) bool { return c.addr == r.addr && c.end == r.end })
+	}
+}
+
+// finish returns the transaction once all of it has been noted.
+func (t *tally) finish() Transaction {
+	t.Added = slices.DeleteFunc(t.Added, func(c Changed) bool { return !c.Exists() })
+	t.Loaded = t.Stamped || t.madeRules && len(t.Added) > 0
+	for i, c := range slices.Concat(t.Deleted, t.Added) {
+		if c.User == (UserSetName{}) && !c.Set.Role.HoldsNetworks() {
+			t.Edits = append(t.Edits, Edit{c.Element, i < len(t.Deleted)})
+		}
+	}
+	for set, both := range t.rows {
+		for _, rows := range both {
+			gone, _ := pairRows(rows.gone)
+			come, _ := pairRows(rows.come)
+			if !t.Partial { // A start without its end would pass for an interval up to the last address.
+				t.Edits = append(t.Edits, (&place{set: set}).editsOf(gone, come)...)
+			}
+		}
+	}
+	return t.Transaction
 }
 
 type changedKey struct {
@@ -115,8 +163,9 @@ func (m *Monitor) Run(ctx context.Context, each func(Transaction)) error {
 			if kind := uint16(r.Header.Type) & 0xff; kind != unix.NFT_MSG_NEWGEN {
 				m.note(&tx, message{kind: kind, body: r.Data})
 			} else if tx.Structure || tx.Partial || len(tx.Added)+len(tx.Deleted) > 0 {
-				tx.Added = slices.DeleteFunc(tx.Added, func(c Changed) bool { return !c.Exists() })
-				each(tx.Transaction)
+				each(tx.finish())
+				tx = tally{}
+			} else {
 				tx = tally{}
 			}
 		}
@@ -129,6 +178,7 @@ func (m *Monitor) note(tx *tally, msg message) {
 	own := table == m.ruleset.Table && (f == ip4 || f == ip6)
 	added := msg.kind == unix.NFT_MSG_NEWSETELEM
 	if !added && msg.kind != unix.NFT_MSG_DELSETELEM && msg.kind != destroyElementMessage {
+		tx.madeRules = tx.madeRules || own && msg.kind == unix.NFT_MSG_NEWRULE && text(attribute(msg.attributes(), unix.NFTA_RULE_CHAIN)) == mainChain
 		tx.Structure = tx.Structure || own ||
 			slices.ContainsFunc(m.userSets, func(n UserSetName) bool { return n.family == f && n.table == table })
 		return
@@ -136,13 +186,18 @@ func (m *Monitor) note(tx *tally, msg message) {
 
 	user := UserSetName{f, table, text(attribute(msg.attributes(), unix.NFTA_SET_ELEM_LIST_SET))}
 	var places []*place
-	if set, ok := ParseSet(user.set); ok && own {
+	if own && user.set == stampSet {
+		tx.Structure, tx.Stamped = true, tx.Stamped || added
+	} else if set, ok := ParseSet(user.set); ok && own {
 		places, user = []*place{m.ruleset.place(set, f)}, UserSetName{}
 	} else if slices.Contains(m.userSets, user) {
 		places = []*place{userPlace(user, false), userPlace(user, true)} // The key's length tells which.
 	}
 	for _, p := range places {
 		for r := range p.rows(msg) {
+			if p.intervals && user == (UserSetName{}) {
+				tx.noteRow(p, r, added)
+			}
 			if !r.end {
 				tx.note(Changed{p.element(r, p.bits), user}, added)
 			}

@@ -5,16 +5,19 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"autoban/internal/base/duration"
 )
 
 // A Note is the meaning of an element's comment, such as "10 ami InvalidPassword". Every part is optional.
 type Note struct {
 	Failures int
-	Source   string    // the watcher that heard of the last failure, or who else added the element
-	Reason   string    // the kind of that failure
-	Since    time.Time // only for an element with no timeout to tell its age by
-	Retries  int       // on watch, those that have yet to add up to a failure
-	Account  string    // of an excuse; it is a client's text, so the comment holds it escaped, and cut if it is long
+	Source   string        // the watcher that heard of the last failure, or who else added the element
+	Reason   string        // the kind of that failure
+	Since    time.Time     // only for an element with no timeout to tell its age by
+	Sentence time.Duration // on parole, the last one
+	Retries  int           // on watch, those that have yet to add up to a failure
+	Account  string        // of an excuse; it is a client's text, so the comment holds it escaped, and cut if it is long
 }
 
 // The Source of elements that no watcher caused.
@@ -40,6 +43,9 @@ func (n Note) String() string {
 	if !n.Since.IsZero() {
 		words = append(words, n.Since.UTC().Format(time.RFC3339))
 	}
+	if n.Sentence > 0 {
+		words = append(words, "sentence="+duration.Format(n.Sentence))
+	}
 	if n.Retries > 0 {
 		words = append(words, "retries="+strconv.Itoa(n.Retries))
 	}
@@ -61,11 +67,7 @@ func escape(text string) string {
 // Note reads the element's comment, which may also have been written by hand.
 func (e Element) Note() (n Note) {
 	for w := range strings.FieldsSeq(e.Comment) {
-		if retries, ok := strings.CutPrefix(w, "retries="); ok {
-			n.Retries, _ = strconv.Atoi(retries) // What is no number is none.
-			continue
-		} else if account, ok := strings.CutPrefix(w, "account="); ok {
-			n.Account, _ = url.QueryUnescape(account)
+		if key, value, named := strings.Cut(w, "="); named && n.set(key, value) {
 			continue
 		}
 		if w[0] >= '0' && w[0] <= '9' {
@@ -85,6 +87,21 @@ func (e Element) Note() (n Note) {
 		}
 	}
 	return n
+}
+
+// set reads a word of the form key=value, and reports whether it knows the key. A value that cannot be read is none.
+func (n *Note) set(key, value string) (known bool) {
+	switch key {
+	case "retries":
+		n.Retries, _ = strconv.Atoi(value)
+	case "account":
+		n.Account, _ = url.QueryUnescape(value)
+	case "sentence":
+		n.Sentence, _ = duration.Parse(value)
+	default:
+		return key == "until"
+	}
+	return true
 }
 
 func word(text string) string {

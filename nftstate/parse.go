@@ -40,10 +40,15 @@ func (r Ruleset) ReadSnapshot(in io.Reader) (Snapshot, error) {
 	if version > FormatVersion {
 		return Snapshot{}, fmt.Errorf("%w (format %d; this one reads up to %d)", ErrNewerFormat, version, FormatVersion)
 	}
-	p := parser{ruleset: r.withDefaults(), snapshot: Snapshot{Taken: taken}}
+	p := parser{ruleset: r.withDefaults(), snapshot: Snapshot{Taken: taken}, saved: version > 0}
 	for line := range strings.Lines(content) {
 		p.line++
 		p.readLine(line)
+	}
+	for i, e := range p.snapshot.Elements {
+		if !e.Set.Role.HoldsNetworks() {
+			p.snapshot.Elements[i].Net = p.ruleset.Source(e.Set, e.Net.Addr())
+		}
 	}
 	if p.depth != 0 || version > 0 && !strings.Contains(content, trailer) {
 		p.fail(errors.New("the file is cut short"))
@@ -63,7 +68,9 @@ type parser struct {
 	words     []string // of the statement or element so far
 	depth     int      // of braces
 	sawTable  bool
+	saved     bool // autoban wrote the file, so its tables are ours whatever they were named then
 	ownTable  bool
+	inStamp   bool
 	set       *Set // the one being read, if it is autoban's
 	intervals bool
 	inList    bool
@@ -116,8 +123,11 @@ func (p *parser) open() {
 	switch w := p.words; {
 	case len(w) == 3 && w[0] == "table":
 		p.sawTable, p.ownTable, p.set, p.inList = true, w[2] == p.ruleset.Table, nil, false
+		if p.saved && cmp.Or(p.snapshot.Table, w[2]) == w[2] {
+			p.ownTable, p.snapshot.Table = true, strings.Clone(w[2])
+		}
 	case len(w) == 2 && w[0] == "set":
-		p.set, p.intervals, p.inList = nil, false, false
+		p.set, p.intervals, p.inList, p.inStamp = nil, false, false, p.ownTable && w[1] == stampSet
 		if set, ok := ParseSet(w[1]); ok && p.ownTable {
 			p.set = &set
 		}
@@ -138,6 +148,10 @@ func (p *parser) close() {
 
 func (p *parser) endStatement() {
 	switch w := p.words; {
+	case len(w) > 0 && p.inStamp && p.inList:
+		if _, bits, _, ok := parseStamp(strings.Trim(w[len(w)-1], `"`)); ok {
+			p.ruleset.IPv6Bits = bits // Its sources keep the size that they had.
+		}
 	case len(w) == 0 || p.set == nil:
 	case p.inList:
 		if err := p.readElement(w); err != nil {
@@ -187,7 +201,6 @@ func (p *parser) readElement(words []string) error {
 			if !e.Net.IsSingleIP() {
 				return fmt.Errorf("set %s cannot hold the network %s", e.Set, words[0])
 			}
-			e.Net = p.ruleset.Source(e.Set, e.Net.Addr())
 		}
 		p.snapshot.Elements = append(p.snapshot.Elements, e)
 	}

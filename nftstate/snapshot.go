@@ -15,6 +15,8 @@ type Snapshot struct {
 	Elements []Element // by set, then address
 	// Legacy marks the state of AutoBan, which keeps a watch count as seconds on top of the timeout.
 	Legacy bool
+	// Table is the one that autoban saved a state file from. It is empty for any other snapshot.
+	Table string
 }
 
 // Snapshot reads all sets. It fails with ErrMissing rather than pass off tables that have just vanished,

@@ -16,6 +16,9 @@ type Table struct {
 	socket  *socket
 	places  map[placeName]*place
 	memo    memo
+
+	observer func([]Edit)
+	edits    []Edit // kept for its memory
 }
 
 type placeName struct {
@@ -35,6 +38,11 @@ func Open(ruleset Ruleset) (*Table, error) {
 		return nil, err
 	}
 	return t, nil
+}
+
+// With returns a view of the same connection under another ruleset. It has no observer, and must not be closed.
+func (t *Table) With(ruleset Ruleset) *Table {
+	return &Table{ruleset: ruleset.withDefaults(), socket: t.socket, places: map[placeName]*place{}}
 }
 
 // Close ends the connection, and leaves sets and rules as they are.

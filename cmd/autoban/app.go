@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -40,8 +41,15 @@ func note(format string, args ...any) {
 
 func logger() *slog.Logger { return logging.New(os.Stderr, logging.Text, slog.LevelInfo) }
 
-func (a *app) loadConfig() (*modules.Config, error) {
-	c, err := modules.Load(a.configPath)
+// loadConfig reads the file as it is now, for a command that shows what it would do.
+func (a *app) loadConfig() (*modules.Config, error) { return warned(modules.Load(a.configPath)) }
+
+// configInForce is for a command that acts.
+func (a *app) configInForce() (*modules.Config, error) {
+	return warned(modules.InForce(context.Background(), a.configPath))
+}
+
+func warned(c *modules.Config, err error) (*modules.Config, error) {
 	if err != nil {
 		return nil, err
 	}
@@ -53,7 +61,7 @@ func (a *app) loadConfig() (*modules.Config, error) {
 
 // withEditor runs a command that needs the kernel.
 func (a *app) withEditor(use func(*configuredEditor) error) error {
-	c, err := a.loadConfig()
+	c, err := a.configInForce()
 	if errors.Is(err, fs.ErrPermission) && os.Geteuid() != 0 {
 		return fmt.Errorf("%w; and %w", err, nftstate.ErrPermission)
 	} else if err != nil {

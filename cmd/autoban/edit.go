@@ -99,8 +99,8 @@ func (e *edit) request(left, right []string) (editor.Request, error) {
 // saveEdit writes the state file after a change to the kernel, and sees to the other enforcers.
 func saveEdit(ed *configuredEditor) error {
 	defer enforce(ed)
-	if err := ed.Save(); err != nil {
-		return fmt.Errorf("the change is in force, but a reboot would lose it: %w", err)
+	if err := ed.Keep(); err != nil {
+		return fmt.Errorf("the change is in force, but a reboot may lose it: %w", err)
 	}
 	return nil
 }

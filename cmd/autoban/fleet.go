@@ -16,7 +16,7 @@ import (
 )
 
 func (a *app) loadFleetConfig() (*modules.Config, error) {
-	c, err := a.loadConfig()
+	c, err := a.configInForce()
 	if err == nil && c.Redis == nil {
 		err = errors.New("--fleet needs Redis: add a [redis] section to the configuration, or set $AUTOBAN_REDIS_URL")
 	}

@@ -6,12 +6,10 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
-	"slices"
 
 	"github.com/spf13/cobra"
 
 	"autoban/internal/cli/setup"
-	"autoban/internal/config"
 	"autoban/internal/core/editor"
 	"autoban/internal/modules"
 	"autoban/nftstate"
@@ -60,7 +58,7 @@ func trustRegistered(ctx context.Context, path string) (int, error) {
 	if err != nil || len(addrs) == 0 {
 		return 0, err
 	}
-	c, err := modules.Load(path)
+	c, err := modules.InForce(ctx, path)
 	if err != nil {
 		return 0, err
 	}
@@ -69,14 +67,11 @@ func trustRegistered(ctx context.Context, path string) (int, error) {
 		return 0, err
 	}
 	defer r.Close()
-	// Tables from before there was a configuration have no trust set. A file elsewhere may be a mere draft,
-	// which must not change the rules.
-	if slices.Contains(config.DefaultPaths, path) {
-		if _, err := r.Table.Repair(); err != nil {
-			return 0, err
-		}
+	// A daemon that has yet to load the new file has no such set.
+	if err := r.Table.AddSets(nftstate.Set{Role: nftstate.Trust}); err != nil {
+		return 0, err
 	}
-	q := editor.Request{Sets: []string{nftstate.Trust.String()}}
+	q := editor.Request{Sets: []string{nftstate.Trust.String()}, For: new(setup.TrustTime)}
 	for _, addr := range addrs {
 		q.Nets = append(q.Nets, netip.PrefixFrom(addr, addr.BitLen()))
 	}
@@ -87,5 +82,5 @@ func trustRegistered(ctx context.Context, path string) (int, error) {
 	if err := r.Table.Add(elements...); err != nil {
 		return 0, err
 	}
-	return len(addrs), r.Save()
+	return len(addrs), r.Keep()
 }

@@ -30,7 +30,7 @@ func (a *app) reportCommand() *cobra.Command {
 			} else if report.Addr, err = addrlist.ParseAddr(args[1]); err != nil {
 				return editor.Mistakef("%w", err)
 			}
-			c, err := a.loadConfig()
+			c, err := a.configInForce()
 			if err != nil {
 				return err
 			}

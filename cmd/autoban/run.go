@@ -5,6 +5,7 @@ import (
 	"os/signal"
 	"runtime/debug"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -28,7 +29,11 @@ func (a *app) runCommand() *cobra.Command {
 				debug.SetGCPercent(50) // The heap is small, so collecting sooner costs little and trims a burst's peak.
 			}
 			options.ConfigPath, options.Reload = a.configPath, reload
-			return modules.Run(ctx, options)
+			err := modules.Run(ctx, options)
+			if err != nil {
+				time.AfterFunc(2*time.Second, func() { os.Exit(1) }) // Printing the error may hang on a stalled log.
+			}
+			return err
 		},
 	}
 	cmd.Flags().BoolVarP(&options.Verbose, "verbose", "d", false, "log each failure too")

@@ -17,16 +17,22 @@ import (
 // DefaultPaths are tried in order when no file is named.
 var DefaultPaths = []string{"/etc/autoban/autoban.conf", "/etc/asterisk/autoban.conf"}
 
-// An Input is all that a configuration is read from.
+// An Input is all that a configuration is read from. Reading it again gives the same, whatever has been edited since.
 type Input struct {
 	Path    string // empty if there is no file
-	Content string
-	Environ []string // in the form of os.Environ
+	Content []byte
+	Environ []string          // in the form of os.Environ
+	Files   map[string][]byte // those that the configuration names, which Read adds as it meets them
 }
 
 // Find reads the file at path, else that in $AUTOBAN_CONFIG, else the first of DefaultPaths that exists.
 func Find(path string) (Input, error) {
-	in := Input{Path: cmp.Or(path, os.Getenv("AUTOBAN_CONFIG")), Environ: os.Environ()}
+	in := Input{Path: cmp.Or(path, os.Getenv("AUTOBAN_CONFIG")), Files: map[string][]byte{}}
+	for _, variable := range os.Environ() {
+		if strings.HasPrefix(variable, envPrefix) || strings.HasPrefix(variable, "DOCKER_NFT_") {
+			in.Environ = append(in.Environ, variable)
+		}
+	}
 	if in.Path == "" {
 		i := slices.IndexFunc(DefaultPaths, func(path string) bool {
 			_, err := os.Stat(path)
@@ -42,7 +48,8 @@ func Find(path string) (Input, error) {
 		return in, fmt.Errorf("read the configuration: %w", err)
 	}
 	defer f.Close()
-	in.Content, err = textfile.Read(f)
+	content, err := textfile.Read(f)
+	in.Content = []byte(content)
 	if err != nil {
 		return in, fmt.Errorf("read the configuration %s: %w", in.Path, err)
 	}

@@ -35,6 +35,7 @@ type File struct {
 
 	kinds    []Kind
 	dir      string
+	files    map[string][]byte
 	sections []*Section
 	faults   []error
 }
@@ -42,8 +43,8 @@ type File struct {
 // Read passes each section of the input to the reader of its kind, in the order of kinds. It calls keys, which
 // must return what Keys does, only if an environment variable needs to be placed.
 func Read(in Input, kinds []Kind, keys func() map[string][]string) *File {
-	f := &File{kinds: kinds, dir: filepath.Dir(in.Path)}
-	f.parse(in.Path, in.Content)
+	f := &File{kinds: kinds, dir: filepath.Dir(in.Path), files: in.Files}
+	f.parse(in.Path, string(in.Content))
 	f.readEnvironment(in.Environ, keys)
 	for _, k := range kinds {
 		for _, s := range f.sections {

@@ -83,6 +83,10 @@ func (s *Section) HasPrefixed(starts ...string) bool {
 
 // ReadFile reads a file that the section names. Its content becomes part of the digest.
 func (s *Section) ReadFile(path string) (string, error) {
+	if content, known := s.file.files[path]; known {
+		s.values = append(s.values, string(content))
+		return string(content), nil
+	}
 	f, err := os.Open(path)
 	if err != nil {
 		return "", err
@@ -93,6 +97,9 @@ func (s *Section) ReadFile(path string) (string, error) {
 		return "", fmt.Errorf("%s: %w", path, err)
 	}
 	s.values = append(s.values, content)
+	if s.file.files != nil {
+		s.file.files[path] = []byte(content)
+	}
 	return content, nil
 }
 

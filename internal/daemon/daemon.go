@@ -17,6 +17,7 @@ import (
 
 	"autoban/internal/base/control"
 	"autoban/internal/base/logging"
+	"autoban/internal/base/wake"
 	"autoban/internal/config"
 	"autoban/internal/core/judge"
 	"autoban/internal/core/policies"
@@ -35,9 +36,10 @@ type Options struct {
 // A Config is the daemon's own part of a configuration.
 type Config struct {
 	policies.Settings
-	Path     string   // empty if there is no file
-	Absent   bool     // there is no file, and nothing in the environment
-	Warnings []string // of unknown keys and the like
+	Origin   config.Input // what it was read from
+	Path     string       // empty if there is no file
+	Absent   bool         // there is no file, and nothing in the environment
+	Warnings []string     // of unknown keys and the like
 
 	Enabled, Verbose bool
 	Detailed         bool // some task needs a verdict for each event
@@ -48,7 +50,7 @@ type Config struct {
 
 // JudgeSettings returns the judge's part.
 func (c *Config) JudgeSettings() judge.Settings {
-	return judge.Settings{Policies: c.Policies, Detailed: c.Verbose || c.Detailed}
+	return judge.Settings{Policies: c.Policies, Whitelist: c.Whitelist, Detailed: c.Verbose || c.Detailed}
 }
 
 // A Daemon is what tasks can use of the running process. It is safe for concurrent use.
@@ -62,19 +64,19 @@ type Daemon struct {
 	level   slog.LevelVar
 	config  atomic.Pointer[Config]
 
-	mu     sync.Mutex // guards jobs, and Judge and keeper until the first task is planned
-	keeper *keeper
-	jobs   map[string]*job
+	mu       sync.Mutex // guards jobs, and Judge and repairer until the first task is planned
+	repairer *repairer
+	jobs     map[string]*job
 }
 
 // Config returns the configuration that is in force.
 func (d *Daemon) Config() *Config { return d.config.Load() }
 
 // Intact reports whether the tables are the ones that were last restored, with all of their sets.
-func (d *Daemon) Intact(table *nftstate.Table) (bool, error) { return d.keeper.intact(table) }
+func (d *Daemon) Intact(table *nftstate.Table) (bool, error) { return d.repairer.intact(table) }
 
 // ClaimWhitelist brings the kernel's whitelist up to date with the addresses of its host names.
-func (d *Daemon) ClaimWhitelist() error { return d.keeper.repair(true) }
+func (d *Daemon) ClaimWhitelist() error { return d.repairer.repair(nil) }
 
 // Run serves until the context ends. It then saves the state, and leaves the bans in force.
 func Run(ctx context.Context, options Options) error {
@@ -83,7 +85,9 @@ func Run(ctx context.Context, options Options) error {
 	if err != nil {
 		return err
 	}
-	d.Log = logging.New(os.Stderr, c.LogFormat, &d.level)
+	log, flushLog := logging.NewQueued(os.Stderr, c.LogFormat, &d.level)
+	defer flushLog()
+	d.Log = log
 	d.adopt(c)
 	d.Control, err = control.Listen(c.Table)
 	if errors.Is(err, control.ErrSquatted) {
@@ -125,7 +129,10 @@ func (d *Daemon) serve(ctx context.Context, c *Config) error {
 	}
 	d.mu.Lock()
 	d.Judge = judge.New(table, never, c.JudgeSettings(), d.Log)
-	d.keeper = newKeeper(&d.config, state.New(c.StateFile, d.Log), d.Judge, d.Log)
+	d.repairer = &repairer{
+		config: &d.config, store: state.New(c.StateFile, d.Log), judge: d.Judge, table: table, log: d.Log,
+		suspect: wake.New(), saveDue: wake.New(),
+	}
 	d.mu.Unlock()
 	tasks, err := c.Plan(d)
 	if err != nil {
@@ -141,11 +148,14 @@ func (d *Daemon) serve(ctx context.Context, c *Config) error {
 	defer stopCore()
 	group, core := errgroup.WithContext(core)
 	group.Go(func() error { return never.Follow(core) })
-	group.Go(func() error { return monitor.Run(core, d.keeper.witness) })
-	group.Go(func() error { d.keeper.mend(core); return nil })
-	group.Go(func() error { d.keeper.keepSaving(core); return nil })
-	group.Go(func() error { d.Judge.Run(core, d.keeper.repairOrWait); return nil })
-	d.keeper.awaitCount()
+	group.Go(func() error { return monitor.Run(core, d.repairer.witness) })
+	group.Go(func() error { d.repairer.run(core); return nil })
+	group.Go(func() error { d.Judge.Run(core, d.repairer.repairOrWait); return nil })
+	saver := &saver{repairer: d.repairer, counted: make(chan struct{})}
+	group.Go(func() error { saver.keepJournal(core); return nil })
+	group.Go(func() error { saver.keepSaving(core); return nil })
+	defer control.Handle(d.Control, AskInput, d.input)()
+	saver.awaitCount()
 	d.apply(tasks)
 	d.announce(c, "running")
 
@@ -160,9 +170,28 @@ func (d *Daemon) serve(ctx context.Context, c *Config) error {
 	notify(systemd.SdNotifyStopping)
 	consumersDone := d.stopAll()
 	stopCore()
-	err = errors.Join(group.Wait(), d.keeper.leave())
+	err = errors.Join(group.Wait(), saver.leave())
 	consumersDone()
 	return err
+}
+
+// AskInput is the request by which a command learns what the daemon's configuration was read from. It carries the
+// path that the file must have, or none for any.
+const AskInput = "input"
+
+// input also sees to it that the command finds the tables whole.
+func (d *Daemon) input(path string) (config.Input, error) {
+	c := d.Config()
+	if c.DryRun || path != "" && path != c.Origin.Path {
+		return config.Input{}, errors.New("it runs on another configuration")
+	}
+	_ = c.WithTable(func(table *nftstate.Table) error { // The command will meet any fault itself.
+		if intact, err := d.Intact(table); intact || err != nil {
+			return err
+		}
+		return d.repairer.repair(nil)
+	})
+	return d.Config().Origin, nil
 }
 
 // install puts the tables in place, and returns a monitor that has missed no change to them.
@@ -172,7 +201,8 @@ func (d *Daemon) install(c *Config, table *nftstate.Table) (*nftstate.Monitor, e
 			return nil, err
 		}
 	}
-	if err := d.keeper.repair(true); err != nil {
+	table.Observe(d.repairer.store.Note)
+	if err := d.repairer.repair(c); err != nil {
 		return nil, err
 	}
 	if c.DryRun {
@@ -185,7 +215,7 @@ func (d *Daemon) install(c *Config, table *nftstate.Table) (*nftstate.Monitor, e
 			return nil, err
 		}
 	}
-	defer d.keeper.witness(nftstate.Transaction{Structure: true})
+	defer d.repairer.witness(nftstate.Transaction{Structure: true})
 	return table.Monitor()
 }
 

@@ -13,11 +13,11 @@ import (
 // Health covers what a restart could cure. A source that is down is no such thing.
 func (d *Daemon) Health(ctx context.Context) error {
 	d.mu.Lock()
-	judge, keeper := d.Judge, d.keeper
+	judge, repairer := d.Judge, d.repairer
 	d.mu.Unlock()
-	if keeper == nil {
+	if repairer == nil {
 		return nil // It idles.
-	} else if fault := keeper.fault.Load(); fault != nil {
+	} else if fault := repairer.fault.Load(); fault != nil {
 		return *fault
 	}
 	ctx, cancel := context.WithTimeout(ctx, control.HealthTime)
@@ -25,7 +25,7 @@ func (d *Daemon) Health(ctx context.Context) error {
 	if judge.Sync(ctx) != nil {
 		return errors.New("events are queued but not decided")
 	}
-	return nil
+	return judge.Writable()
 }
 
 // notify tells systemd, if that is who started us.

@@ -3,8 +3,13 @@ package daemon
 import (
 	"errors"
 	"log/slog"
+	"slices"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
+
+	"autoban/internal/core/policies"
+	"autoban/internal/core/state"
+	"autoban/nftstate"
 )
 
 const notReloaded = "not reloaded: the running configuration stays in force"
@@ -46,12 +51,15 @@ func (d *Daemon) reload() {
 	if err == nil {
 		tasks, err = c.Plan(d)
 	}
+	if err == nil && !slices.EqualFunc(old.Policies, c.Policies, func(a, b *policies.Policy) bool { return a.WatchTime == b.WatchTime }) {
+		d.repairer.repairOrWait()
+		err = old.WithTable(func(table *nftstate.Table) error { return state.NoteSentences(&old.Settings, table) })
+	}
 	if err == nil {
-		d.adopt(c)
-		err = d.keeper.repair(true)
+		err = d.repairer.repair(c)
 		if err != nil {
-			d.adopt(old)
-			d.keeper.repairOrWait()
+			_ = d.repairer.repair(old) // A fault that lasts shows in the next repair.
+			d.repairer.suspect.Send()
 		}
 	}
 	if err != nil {
@@ -59,6 +67,7 @@ func (d *Daemon) reload() {
 		notify(systemd.SdNotifyReady)
 		return
 	}
+	d.adopt(c)
 	d.Judge.Configure(c.JudgeSettings())
 	d.apply(tasks)
 	if !c.Enabled {

@@ -19,21 +19,41 @@ const (
 	saveRetry  = 10 * time.Second
 )
 
+// A saver keeps the journal and the state file up to date.
+type saver struct {
+	*repairer
+	counted chan struct{} // closed when the census has had its first count
+}
+
+// keepJournal writes each edit as soon as it can.
+func (s *saver) keepJournal(ctx context.Context) {
+	for {
+		select {
+		case <-s.store.Noted():
+		case <-ctx.Done():
+			return
+		}
+		if due, _ := s.store.Write(false); due { // The save reports what is wrong.
+			s.saveDue.Send()
+		}
+	}
+}
+
 // keepSaving saves soon after each change that matters.
-func (k *keeper) keepSaving(ctx context.Context) {
+func (s *saver) keepSaving(ctx context.Context) {
 	failing := false
 	for first := true; ; first = false {
-		cost, err := cpuTime(k.save)
+		cost, err := cpuTime(s.save)
 		if first {
-			close(k.counted)
+			close(s.counted)
 		}
 		switch {
 		case err == nil && failing:
-			k.log.Info("the state file is saved again")
+			s.log.Info("the state file is saved again")
 			failing = false
 		case errors.Is(err, nftstate.ErrMissing): // The repair will call for another save.
 		case err != nil && !failing:
-			k.log.Error("cannot save the state: bans go on, but a reboot would lose the new ones", "error", err)
+			s.log.Error("cannot save the state: bans go on, but a reboot would lose the new ones", "error", err)
 			failing = true
 		}
 		debug.FreeOSMemory()
@@ -44,8 +64,8 @@ func (k *keeper) keepSaving(ctx context.Context) {
 			retry = time.After(saveRetry)
 		}
 		select {
-		case <-k.unsaved.feed.Ready():
-		case <-k.dirty:
+		case <-s.saveDue:
+			_, _ = s.store.Write(true) // The rest may be long, and a power cut must not lose the ban.
 		case <-retry:
 		case <-ctx.Done():
 		}
@@ -58,45 +78,39 @@ func (k *keeper) keepSaving(ctx context.Context) {
 }
 
 // awaitCount lets maxjailed hold from the first event, unless counting large sets would keep sources waiting.
-func (k *keeper) awaitCount() {
+func (s *saver) awaitCount() {
 	select {
-	case <-k.counted:
+	case <-s.counted:
 	case <-time.After(time.Second):
 	}
 }
 
-func (k *keeper) save() error {
-	for _, signal := range []<-chan struct{}{k.dirty, k.unsaved.feed.Ready()} {
-		select {
-		case <-signal:
-		default:
-		}
+func (s *saver) save() error {
+	select {
+	case <-s.saveDue:
+	default:
 	}
-	c, covered := k.config.Load(), k.unsaved.collect()
-	err := c.WithTable(func(table *nftstate.Table) error {
-		return k.store.Save(&c.Settings, func() (nftstate.Snapshot, error) {
-			snapshot, err := k.judge.Census.Recount(table.Snapshot)
-			if intact, _ := k.intact(table); err == nil && !intact {
+	c := s.config.Load()
+	return c.WithTable(func(table *nftstate.Table) error {
+		return s.store.Save(&c.Settings, table, func() (nftstate.Snapshot, error) {
+			snapshot, err := s.judge.Census.Recount(table.Snapshot)
+			if intact, _ := s.intact(table); err == nil && !intact {
 				err = nftstate.ErrMissing
 			}
 			return snapshot, err
 		})
 	})
-	if err == nil {
-		k.unsaved.forget(covered)
-	}
-	return err
 }
 
 // leave is the last save. A dry run takes its tables away instead.
-func (k *keeper) leave() error {
-	if c := k.config.Load(); c.DryRun {
+func (s *saver) leave() error {
+	if c := s.config.Load(); c.DryRun {
 		return c.WithTable((*nftstate.Table).Uninstall)
 	}
-	if err := k.repair(false); err != nil {
+	if err := s.repair(nil); err != nil {
 		return err
 	}
-	return k.save()
+	return s.save()
 }
 
 // cpuTime leaves out waits for the disk, which cost no core anything.

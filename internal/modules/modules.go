@@ -72,16 +72,22 @@ func Load(path string) (*Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	return Parse(in.Path, in.Content, in.Environ)
+	return parse(in)
 }
 
 // Parse reads the content of the file at path, and an environment in the form of os.Environ.
 // The error lists every bad value, and comes with all that could be read.
 func Parse(path, content string, environ []string) (*Config, error) {
-	in := config.Input{Path: path, Content: content, Environ: environ}
+	return parse(config.Input{Path: path, Content: []byte(content), Environ: environ})
+}
+
+func parse(in config.Input) (*Config, error) {
 	c := defaults(in)
 	file := config.Read(in, c.kinds(), Keys)
-	c.Path, c.Absent = path, path == "" && file.Empty()
+	c.Origin, c.Path, c.Absent = in, in.Path, in.Path == "" && file.Empty()
+	if in.Path != "" {
+		c.Origin.Path, _ = filepath.Abs(in.Path) // A command may run in another directory.
+	}
 	if !c.Absent && !slices.ContainsFunc(c.sourceKinds, file.Has) {
 		c.readAMI(file.Blank("asmanager")) // AutoBan's configuration need not name its one source.
 	}

@@ -115,7 +115,7 @@ func decideAlone(ctx context.Context, c *Config, event watchers.Event, log *slog
 	for _, v := range verdicts {
 		a.Announce(v)
 	}
-	if err := ed.Save(); err != nil {
+	if err := ed.Keep(); err != nil {
 		log.Warn("the report has counted, but the state file is not saved", "error", err)
 	}
 	return nil

@@ -17,6 +17,8 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -74,6 +76,17 @@ func Running(table string) bool {
 		_ = conn.Close()
 	}
 	return err == nil
+}
+
+// Tables lists those that a daemon serves in this network namespace.
+func Tables() (tables []string) {
+	sockets, _ := os.ReadFile("/proc/net/unix") // Without it, none are known.
+	for line := range strings.Lines(string(sockets)) {
+		if _, table, ok := strings.Cut(strings.TrimSpace(line), " "+socketName("")); ok && !slices.Contains(tables, table) {
+			tables = append(tables, table)
+		}
+	}
+	return tables
 }
 
 // Health asks the daemon of a table whether it is deciding, with its tables in place.

@@ -64,6 +64,29 @@ func ParseFormat(name string) (Format, error) {
 // New returns a logger. Each format escapes control characters, so that no value can forge a line.
 // Syslog falls back on w for as long as there is no syslog daemon.
 func New(w io.Writer, format Format, level slog.Leveler) *slog.Logger {
+	return slog.New(newHandler(destination(w, format), format, level))
+}
+
+// NewQueued is New for the daemon, which no reader of the log may hold up. Call flush before the process ends.
+func NewQueued(w io.Writer, format Format, level slog.Leveler) (log *slog.Logger, flush func()) {
+	q := newQueue(destination(w, format), func(dropped uint64) {
+		log.Warn("the log's reader had stalled, so lines were dropped", "lines", dropped)
+	})
+	log = slog.New(newHandler(q, format, level))
+	return log, q.flush
+}
+
+func destination(w io.Writer, format Format) io.Writer {
+	switch format {
+	case JSON:
+		return jsonWriter{w}
+	case Syslog:
+		return &syslogWriter{fallback: w}
+	}
+	return w
+}
+
+func newHandler(w io.Writer, format Format, level slog.Leveler) slog.Handler {
 	options := &slog.HandlerOptions{Level: level, ReplaceAttr: func(_ []string, a slog.Attr) slog.Attr {
 		if a.Key == slog.LevelKey && a.Value.Kind() == slog.KindAny {
 			if level, ok := a.Value.Any().(slog.Level); ok {
@@ -72,13 +95,10 @@ func New(w io.Writer, format Format, level slog.Leveler) *slog.Logger {
 		}
 		return a
 	}}
-	switch format {
-	case JSON:
-		return slog.New(slog.NewJSONHandler(jsonWriter{w}, options))
-	case Syslog:
-		w = &syslogWriter{fallback: w}
+	if format == JSON {
+		return slog.NewJSONHandler(w, options)
 	}
-	return slog.New(slog.NewTextHandler(w, options))
+	return slog.NewTextHandler(w, options)
 }
 
 // A jsonWriter escapes DEL and the C1 controls, which JSON allows raw and some terminals obey.

@@ -11,8 +11,12 @@ import (
 	"path/filepath"
 	"strings"
 
+	"autoban/internal/base/duration"
 	"autoban/internal/config"
 )
+
+// TrustTime is the trusttime of a first configuration.
+const TrustTime = duration.Day
 
 // A Draft is a configuration, and what went into it.
 type Draft struct {
@@ -65,7 +69,7 @@ func (d *Draft) addPolicy(admin netip.Addr) {
 		"; This many failures, each within watchtime of the last, earn jailtime. A relapse earns repeatmult times more.",
 		"maxcount = 10", "watchtime = 20m", "jailtime = 20m", "repeatmult = 6",
 		"; For this long after a successful login, one device with an old password cannot get its office banned.",
-		"trusttime = 1d")
+		"trusttime = "+duration.Format(TrustTime))
 }
 
 // Create writes the draft to a new file that only its owner can read, and returns its name. With no path it is

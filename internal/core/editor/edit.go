@@ -9,7 +9,6 @@ import (
 	"autoban/internal/base/addrlist"
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/policies"
-	"autoban/internal/core/state"
 	"autoban/nftstate"
 )
 
@@ -47,6 +46,8 @@ func ByHand(c *policies.Settings, sets []nftstate.Set, nets []netip.Prefix, leng
 		note := nftstate.Note{Source: nftstate.ByHand}
 		if e.Timeout == ladder.Forever {
 			note.Since = time.Now()
+		} else if set.Role == nftstate.Parole {
+			note.Sentence = max(e.Timeout-policyOf(c, set).WatchTime, time.Millisecond)
 		}
 		e.Comment, e.Left = note.String(), e.Timeout
 		for _, net := range nets {
@@ -65,11 +66,16 @@ func ByHand(c *policies.Settings, sets []nftstate.Set, nets []netip.Prefix, leng
 	return elements, nil
 }
 
-func usualTime(c *policies.Settings, set nftstate.Set) time.Duration {
+func policyOf(c *policies.Settings, set nftstate.Set) *policies.Policy {
 	p, err := c.FindPolicy(set.Policy)
 	if err != nil {
-		p = c.Policies[0] // The daemon may have another configuration.
+		return c.Policies[0] // Its own has left the configuration.
 	}
+	return p
+}
+
+func usualTime(c *policies.Settings, set nftstate.Set) time.Duration {
+	p := policyOf(c, set)
 	switch {
 	case set.Role == nftstate.Watch:
 		return p.WatchTime
@@ -112,6 +118,9 @@ func (ed *Editor) Remove(sets []nftstate.Set, nets []netip.Prefix) (removed []nf
 			cut := nets
 			if role == nftstate.Whitelist {
 				cut = without(nets, ed.Config.CachedWhitelist())
+				if err := ed.Table.Yield(set, nftstate.ByConfig, without(nets, cut)); err != nil {
+					return removed, err
+				}
 			}
 			gone, err := ed.Table.Remove(set, cut...)
 			removed = append(removed, gone...)
@@ -125,9 +134,13 @@ func (ed *Editor) Remove(sets []nftstate.Set, nets []netip.Prefix) (removed []nf
 
 // Reinstate makes the rules and the whitelist those of the configuration, as a starting daemon would.
 func (ed *Editor) Reinstate() error {
-	if err := state.ClaimWhitelist(ed.Table, ed.Config.CachedWhitelist()); err != nil {
+	if err := ed.claimWhitelist(); err != nil {
 		return err
 	}
 	_, err := ed.Table.Repair()
 	return err
+}
+
+func (ed *Editor) claimWhitelist() error {
+	return ed.Table.Claim(nftstate.Set{Role: nftstate.Whitelist}, nftstate.ByConfig, ed.Config.CachedWhitelist())
 }

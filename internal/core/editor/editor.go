@@ -21,14 +21,22 @@ type Editor struct {
 	store  *state.Store
 }
 
-// Open connects to the kernel. If that has no tables, they are restored from the state file first.
+// Open connects to the kernel. If no daemon serves the tables, it first recovers those that are missing or stale.
 func Open(c *policies.Settings, log *slog.Logger) (*Editor, error) {
 	table, err := nftstate.Open(c.Ruleset())
 	if err != nil {
 		return nil, err
 	}
 	ed := &Editor{c, table, state.New(c.StateFile, log)}
-	if _, err := ed.store.Ensure(c, table); err != nil {
+	var recovered bool
+	if !c.Served {
+		recovered, err = ed.store.RecoverAlone(c, table)
+	}
+	table.Observe(ed.store.Note)
+	if recovered && err == nil {
+		err = ed.claimWhitelist()
+	}
+	if err != nil {
 		_ = ed.Close()
 		return nil, err
 	}
@@ -38,8 +46,11 @@ func Open(c *policies.Settings, log *slog.Logger) (*Editor, error) {
 // Close ends the connection.
 func (ed *Editor) Close() error { return ed.Table.Close() }
 
+// Keep makes the edits so far outlast a reboot.
+func (ed *Editor) Keep() error { return ed.store.Keep(ed.Save) }
+
 // Save writes the state file.
-func (ed *Editor) Save() error { return ed.store.Save(ed.Config, ed.Table.Snapshot) }
+func (ed *Editor) Save() error { return ed.store.Save(ed.Config, ed.Table, ed.Table.Snapshot) }
 
 // Everything returns the networks that cover all addresses.
 func Everything() []netip.Prefix {

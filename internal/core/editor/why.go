@@ -118,6 +118,7 @@ func (ed *Editor) prospects(c Case, policy string) (prospects []Prospect) {
 		}
 		parole := c.element(nftstate.Set{Role: nftstate.Parole, Policy: p.Name})
 		standing := ladder.Standing{Parole: ladder.Term{Held: parole.Exists(), Length: parole.Timeout, Left: parole.Left}}
+		standing.Sentence = parole.Note().Sentence
 		standing.Trust.Held = c.element(nftstate.Set{Role: nftstate.Trust, Policy: p.Name}).Exists()
 		if watch := c.element(nftstate.Set{Role: nftstate.Watch, Policy: p.Name}); watch.Exists() {
 			standing.Failures = Failures(watch)

@@ -6,11 +6,14 @@ package judge
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
+	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"go4.org/netipx"
 	"golang.org/x/time/rate"
 
 	"autoban/internal/base/wake"
@@ -22,8 +25,11 @@ import (
 
 // Settings are what a reload can change.
 type Settings struct {
-	Policies []*policies.Policy
-	Detailed bool // verdicts must tell apart events that differ only in account or reason
+	Policies  []*policies.Policy
+	Whitelist []netip.Prefix // the configuration's, which holds even while the kernel's set lacks it
+	Detailed  bool           // verdicts must tell apart events that differ only in account or reason
+
+	whitelist *netipx.IPSet
 }
 
 // policy returns nil if there is none with the name.
@@ -46,6 +52,7 @@ type Judge struct {
 	settings atomic.Pointer[Settings]
 	log      *slog.Logger
 	complain rate.Sometimes
+	refused  atomic.Pointer[string] // the policy whose sets last refused a write, until Writable finds them working
 
 	mu    sync.Mutex // guards round, and so is held while deciding
 	round round
@@ -64,7 +71,14 @@ func New(table *nftstate.Table, never *spared.List, settings Settings, log *slog
 }
 
 // Configure replaces the settings. The sets of new policies must exist by now.
-func (j *Judge) Configure(settings Settings) { j.settings.Store(&settings) }
+func (j *Judge) Configure(settings Settings) {
+	var whitelist netipx.IPSetBuilder
+	for _, net := range settings.Whitelist {
+		whitelist.AddPrefix(net)
+	}
+	settings.whitelist, _ = whitelist.IPSet() // It fails only on an invalid prefix, which covers nothing.
+	j.settings.Store(&settings)
+}
 
 // Hold calls f while nothing is being decided.
 func (j *Judge) Hold(f func()) {
@@ -116,7 +130,30 @@ func (j *Judge) try(groups []*group, repair func()) (followUps []*group) {
 			return append(j.try(groups[:half], repair), j.try(groups[half:], repair)...)
 		}
 	}
+	j.refused.Store(&groups[0].policy)
 	j.complain.Do(func() { j.log.Error("cannot record failures in the kernel", "error", err) })
+	return nil
+}
+
+// Writable returns an error if the kernel has refused a decision, and still refuses a trial write to the same sets.
+func (j *Judge) Writable() (err error) {
+	policy := j.refused.Load()
+	if policy == nil {
+		return nil
+	} else if j.settings.Load().policy(*policy) != nil {
+		var trial nftstate.Batch
+		for _, role := range []nftstate.Role{nftstate.Watch, nftstate.Jail, nftstate.Parole} {
+			for _, addr := range []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()} {
+				set := nftstate.Set{Role: role, Policy: *policy}
+				trial.Discard(nftstate.Key{Set: set, Net: j.round.table.Source(set, addr)})
+			}
+		}
+		j.Hold(func() { err = j.round.table.Commit(&trial) })
+	}
+	if err != nil {
+		return fmt.Errorf("bans cannot be written: %w", err)
+	}
+	j.refused.CompareAndSwap(policy, nil)
 	return nil
 }
 

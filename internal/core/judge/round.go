@@ -76,6 +76,7 @@ func (r *round) read(groups []*group) (err error) {
 	for _, g := range groups {
 		if policy := settings.policy(g.subject.policy); policy != nil { // A reload may have taken it away.
 			r.open(g, policy)
+			r.inputs[len(r.inputs)-1].listed = settings.whitelist.Contains(g.addr)
 		}
 	}
 	r.found, err = r.table.Lookup(r.found[:0], r.keys...)

@@ -34,7 +34,7 @@ func (src *source) load(e *nftstate.Element) {
 	case nftstate.Jail:
 		s.Jail = term
 	case nftstate.Parole:
-		s.Parole = term
+		s.Parole, s.Sentence = term, e.Note().Sentence
 	case nftstate.Trust:
 		s.Trust = term
 	case nftstate.Excuse:
@@ -87,7 +87,7 @@ func (src *source) appendChanges(changes []change) []change {
 		changes = append(changes, change{src.keyIn(nftstate.Jail), before.Jail, after.Jail, src.sentence})
 	}
 	if before.Parole != after.Parole {
-		changes = append(changes, change{src.keyIn(nftstate.Parole), before.Parole, after.Parole, ""})
+		changes = append(changes, change{src.keyIn(nftstate.Parole), before.Parole, after.Parole, nftstate.Note{Sentence: after.Sentence}.String()})
 	}
 	if before.Trust != after.Trust {
 		changes = append(changes, change{src.keyIn(nftstate.Trust), before.Trust, after.Trust, ""})

@@ -3,6 +3,7 @@
 package ladder
 
 import (
+	"cmp"
 	"math"
 	"time"
 
@@ -93,7 +94,7 @@ func countRetries(s *Standing, more int) (failures, left int) {
 
 // outdated is true of an event that is forgotten by now, or that the last sentence has paid for.
 func (p Policy) outdated(s *Standing, age time.Duration) bool {
-	return age > 0 && (age >= p.WatchTime || s.Parole.Held && age >= p.WatchTime-s.Parole.Left)
+	return age > 0 && (age >= p.WatchTime || s.Parole.Held && age >= s.Parole.Length-s.Parole.Left-p.lastSentence(s))
 }
 
 func (p Policy) succeed(s *Standing, e *watchers.Event, full Full) Outcome {
@@ -148,7 +149,7 @@ func (p Policy) jail(s *Standing, failures int) {
 	s.endWatch()
 	s.Jail, s.JailedAfter = For(sentence), failures
 	if sentence != Forever && !p.NoParole {
-		s.Parole = For(sentence + p.WatchTime)
+		s.Parole, s.Sentence = For(sentence+p.WatchTime), sentence
 	}
 }
 
@@ -157,7 +158,12 @@ func (p Policy) NextSentence(s *Standing) time.Duration {
 	if p.JailTime == Forever || !p.OnParole(s) {
 		return min(p.JailTime, p.MaxJailTime)
 	}
-	last := max(p.JailTime, s.Parole.Length-p.WatchTime)
+	last := max(p.JailTime, p.lastSentence(s))
 	next := min(float64(last)*p.RepeatMult, float64(p.MaxJailTime))
 	return max(time.Duration(next).Round(time.Millisecond), time.Millisecond)
+}
+
+// lastSentence works the sentence out for a parole that does not say, such as one that nft has added.
+func (p Policy) lastSentence(s *Standing) time.Duration {
+	return cmp.Or(s.Sentence, s.Parole.Length-p.WatchTime)
 }

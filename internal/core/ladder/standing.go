@@ -24,9 +24,10 @@ func (t *Term) pass(d time.Duration) {
 type Standing struct {
 	Watch, Jail, Parole, Trust Term
 
-	Failures    int // on watch
-	Retries     int // on watch too, and too few to make another failure
-	JailedAfter int // the failures that led to the sentence
+	Failures    int           // on watch
+	Retries     int           // on watch too, and too few to make another failure
+	Sentence    time.Duration // the last one, while on parole; 0 if it is not known
+	JailedAfter int           // the failures that led to the sentence
 
 	// Excuses need hold only the accounts of the events to come, by AccountKey.
 	Excuses map[uint32]Excuse

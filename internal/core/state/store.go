@@ -1,117 +1,110 @@
-// Package state keeps the state file: a copy of the kernel's sets that brings them back after a reboot or a flush.
+// Package state keeps the record from which the kernel's sets come back after a flush or a reboot. It owns the state
+// file, which is a snapshot, and the journal of all edits since. The daemon and the commands each have a Store, and
+// every recovery is the same: the snapshot, and then the journal.
 package state
 
 import (
-	"bufio"
-	"context"
 	"errors"
-	"fmt"
-	"io"
-	"io/fs"
 	"log/slog"
 	"os"
+	"slices"
 	"sync"
-	"time"
 
-	"autoban/internal/base/safefile"
-	"autoban/internal/core/policies"
+	"autoban/internal/base/moment"
+	"autoban/internal/base/wake"
 	"autoban/nftstate"
 )
 
-// A Store is the state file of one configuration. It is safe for concurrent use, also by several processes.
+// A Store is the record of one configuration. It is safe for concurrent use, also by several processes.
 type Store struct {
-	path string
-	log  *slog.Logger
+	path    string
+	journal journal
+	log     *slog.Logger
+	noted   wake.Signal
 
-	mu    sync.Mutex
-	saved time.Time // of this process's last save, with its monotonic reading
+	queueMu sync.Mutex // guards queue, and is never held while a file is used
+	queue   []batch    // noted, and not yet written
+
+	writeMu sync.Mutex // guards the rest, and keeps batches in order
+	onDisk  bool       // the files hold all that this process has noted
+	// While they do not, as on a full disk, this process keeps the record in memory.
+	spare      *snapshot
+	spareEdits []batch
 }
 
-// New returns the store at a path. With an empty path there is nothing to restore, and saving writes nothing.
-func New(path string, log *slog.Logger) *Store { return &Store{path: path, log: log} }
-
-// lock makes snapshots reach the file in the order in which they were taken. Where the lock file cannot
-// be made, neither can the state file.
-func (s *Store) lock() (unlock func()) {
-	s.mu.Lock()
-	if s.path == "" {
-		return s.mu.Unlock
-	}
-	unlockFile, _ := safefile.Lock(context.Background(), s.path+".lock")
-	return func() {
-		unlockFile()
-		s.mu.Unlock()
-	}
+// A snapshot is the content of the sets at one moment.
+type snapshot struct {
+	nftstate.Snapshot
+	at moment.Moment
 }
 
-// Save replaces the state file by a snapshot, atomically.
-func (s *Store) Save(c *policies.Settings, take func() (nftstate.Snapshot, error)) error {
-	defer s.lock()()
-	snapshot, err := take()
-	if err != nil || s.path == "" {
-		return err
-	}
-	if err := s.makeWay(); err != nil {
-		return fmt.Errorf("save %s: %w", s.path, err)
-	}
-	if err := Export(s.path, c, snapshot); err != nil {
-		return err
-	}
-	s.saved = snapshot.Taken
-	return nil
+// New returns the store at a path. With an empty path, the record is kept in memory only.
+func New(path string, log *slog.Logger) *Store {
+	return &Store{path: path, journal: journal{path + ".journal"}, log: log, noted: wake.New()}
 }
 
-// makeWay refuses a newer release's file, and keeps aside one that autoban did not write, since it may hold
-// other programs' tables too.
-func (s *Store) makeWay() error {
-	f, err := os.Open(s.path)
-	if errors.Is(err, fs.ErrNotExist) {
+// Note takes edits that the kernel has just committed, for the next Write. It never waits for the disk.
+func (s *Store) Note(edits []nftstate.Edit) {
+	if len(edits) == 0 {
+		return
+	}
+	b := batch{moment.Now(), slices.Clone(edits)}
+	s.queueMu.Lock()
+	s.queue = append(s.queue, b)
+	s.queueMu.Unlock()
+	s.noted.Send()
+}
+
+// Noted receives when there may be something to Write.
+func (s *Store) Noted() <-chan struct{} { return s.noted }
+
+// smallFile is the size below which writing the state file costs a command next to nothing.
+const smallFile = 256 << 10
+
+// Write appends what was noted to the journal. It reports whether a Save is called for: after a change to a jail or
+// a list, since a firewall may load the state file by itself, and once the journal has grown.
+func (s *Store) Write(durable bool) (saveDue bool, err error) {
+	s.writeMu.Lock()
+	defer s.writeMu.Unlock()
+	size, urgent, err := s.writeLocked(durable)
+	return urgent || size > 4*smallFile || !s.onDisk, err
+}
+
+func (s *Store) writeLocked(durable bool) (size int64, urgent bool, err error) {
+	s.queueMu.Lock()
+	batches := s.queue
+	s.queue = nil
+	s.queueMu.Unlock()
+	var lines []byte
+	for _, b := range batches {
+		lines = appendBatch(lines, b)
+		urgent = urgent || slices.ContainsFunc(b.edits, func(e nftstate.Edit) bool {
+			return e.Set.Role == nftstate.Jail || e.Set.Role.HoldsNetworks()
+		})
+	}
+	if s.path != "" {
+		size, err = s.journal.append(lines, durable)
+	}
+	s.onDisk = s.onDisk && err == nil
+	if !s.onDisk {
+		s.spareEdits = append(s.spareEdits, batches...)
+	}
+	return size, urgent, err
+}
+
+// Keep makes a command's edits last. It writes the state file too while that is cheap, or if the journal will not do.
+func (s *Store) Keep(save func() error) error {
+	s.writeMu.Lock()
+	size, _, errJournal := s.writeLocked(true)
+	s.writeMu.Unlock()
+	info, err := os.Stat(s.path)
+	kept := errJournal == nil && err == nil && s.journal.belongsTo(info)
+	if kept && info.Size() > smallFile && size < info.Size() {
 		return nil
-	} else if err != nil {
-		return err
 	}
-	defer f.Close()
-	header, _ := bufio.NewReader(io.LimitReader(f, 256)).ReadString('\n')
-	switch version, _ := nftstate.ReadHeader(header); {
-	case version > nftstate.FormatVersion:
-		return fmt.Errorf("%w: upgrade, or move the file away", nftstate.ErrNewerFormat)
-	case version == 0 && header != "":
-		kept, err := s.keepAside("orig")
-		if err == nil {
-			s.log.Warn("the state file was not written by autoban, so a copy is kept", "copy", kept)
-		}
-		return err
+	err = save()
+	if kept && (errors.Is(err, nftstate.ErrMissing) || errors.Is(err, errBusy)) {
+		return nil
 	}
-	return nil
-}
-
-// keepAside copies the file to a name that no include of *.nft takes in.
-func (s *Store) keepAside(why string) (string, error) {
-	content, err := os.ReadFile(s.path)
-	if err != nil {
-		return "", err
-	}
-	for n, name := 2, s.path+"."+why; ; n, name = n+1, fmt.Sprintf("%s.%s%d", s.path, why, n) {
-		kept, err := os.ReadFile(name)
-		if err != nil {
-			return name, safefile.Write(name, 0o644, content)
-		} else if string(kept) == string(content) {
-			return name, nil
-		}
-	}
-}
-
-// Export replaces any file by a snapshot, atomically. It takes no lock.
-func Export(path string, c *policies.Settings, snapshot nftstate.Snapshot) error {
-	if err := safefile.Replace(path, 0o644, func(w io.Writer) error { return c.Ruleset().WriteSnapshot(w, snapshot) }); err != nil {
-		return fmt.Errorf("save %s: %w", path, err)
-	}
-	return nil
-}
-
-// SameFile reports whether two paths lead to one file that exists.
-func SameFile(a, b string) bool {
-	first, errFirst := os.Stat(a)
-	second, errSecond := os.Stat(b)
-	return errFirst == nil && errSecond == nil && os.SameFile(first, second)
+	return err
 }

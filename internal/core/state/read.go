@@ -1,0 +1,154 @@
+package state
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"slices"
+	"time"
+
+	"autoban/internal/base/moment"
+	"autoban/internal/base/textfile"
+	"autoban/internal/core/policies"
+	"autoban/nftstate"
+)
+
+// A record is what the sets should hold now.
+type record struct {
+	elements []nftstate.Element
+	exists   bool
+	tied     bool          // to a journal, which only this release and later ones keep
+	age      time.Duration // of its newest part
+}
+
+// read returns all that can be had. No fault in the files may keep the firewall down.
+func (s *Store) read(c *policies.Settings) (r record) {
+	s.writeMu.Lock()
+	s.queueMu.Lock()
+	spare, unwritten := s.spare, slices.Concat(s.spareEdits, s.queue)
+	s.queueMu.Unlock()
+	var start snapshot
+	var batches []batch
+	if spare != nil {
+		start, r.exists, r.tied = *spare, true, true
+	} else {
+		start, batches, r.exists, r.tied = s.readFiles(c)
+	}
+	s.writeMu.Unlock()
+
+	if !start.at.Wall.IsZero() {
+		r.age = start.at.Since()
+	}
+	elements := converted(c, start.Snapshot, r.age)
+	var edits []nftstate.Edit
+	for _, b := range append(batches, unwritten...) {
+		age := b.at.Since()
+		r.age = min(r.age, age)
+		for _, e := range b.edits {
+			if e.Timeout != 0 {
+				e.Left = min(orWhole(e.Left, e.Timeout), e.Timeout) - age
+				e.Removed = e.Removed || e.Left <= 0
+			}
+			edits = append(edits, e)
+		}
+	}
+	r.elements = nftstate.Replay(elements, edits)
+	return r
+}
+
+// orWhole reads a time left of 0 as nftstate does.
+func orWhole(left, timeout time.Duration) time.Duration {
+	if left == 0 {
+		return timeout
+	}
+	return left
+}
+
+func (s *Store) readFiles(c *policies.Settings) (start snapshot, batches []batch, exists, tied bool) {
+	content, journal, err := s.readBoth()
+	if err != nil {
+		if !errors.Is(err, fs.ErrNotExist) {
+			s.log.Warn("cannot read the state file, so no bans are restored", "error", err)
+		}
+		return start, nil, false, false
+	}
+	start.Snapshot, err = c.Ruleset().ReadSnapshot(bytes.NewReader(content))
+	if errors.Is(err, nftstate.ErrNewerFormat) {
+		s.log.Warn("the state file is neither restored nor replaced", "file", s.path, "error", err)
+		return start, nil, false, false
+	} else if err != nil {
+		kept, keepErr := s.keepAside("damaged")
+		s.log.Warn("the state file is damaged: what can be read is restored",
+			"file", s.path, "error", errors.Join(err, keepErr), "elements", len(start.Elements), "copy", kept)
+	}
+	if start.Table != "" && start.Table != c.Table {
+		s.log.Warn("the bans of another table are taken over from the state file: delete that table if it is still in the kernel",
+			"table", start.Table)
+	}
+	hash := sha256.Sum256(content)
+	b, batches, tied := parseJournal(string(journal), hex.EncodeToString(hash[:]))
+	start.at = moment.Moment{Wall: start.Taken}
+	if tied {
+		start.at = b.at
+	}
+	return start, batches, true, tied
+}
+
+// readBoth takes no lock, so it reads again if a save comes in between.
+func (s *Store) readBoth() (content, journal []byte, err error) {
+	for range 5 {
+		before, _ := os.Stat(s.path)
+		content, err = readFile(s.path)
+		journal, _ = readFile(s.journal.path) // The state file is whole without it.
+		if after, _ := os.Stat(s.path); err != nil || os.SameFile(before, after) {
+			break
+		}
+	}
+	return content, journal, err
+}
+
+func readFile(path string) ([]byte, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	var content bytes.Buffer
+	if info, err := f.Stat(); err == nil {
+		content.Grow(int(min(info.Size(), textfile.MaxSize)) + bytes.MinRead)
+	}
+	_, err = content.ReadFrom(io.LimitReader(f, textfile.MaxSize+1))
+	return content.Bytes(), err
+}
+
+// Import reads a state file that the user has named, autoban's or AutoBan's, as it stands now.
+func Import(r io.Reader, c *policies.Settings) ([]nftstate.Element, error) {
+	snapshot, err := c.Ruleset().ReadSnapshot(r)
+	if err != nil {
+		return nil, fmt.Errorf("not a whole state file: %w", err)
+	}
+	var downtime time.Duration
+	if !snapshot.Taken.IsZero() {
+		downtime = time.Since(snapshot.Taken)
+	}
+	elements, _ := refit(c, converted(c, snapshot, downtime))
+	return elements, nil
+}
+
+// converted returns what is left of a snapshot after some downtime, with AutoBan's watch counts in autoban's form.
+func converted(c *policies.Settings, snapshot nftstate.Snapshot, downtime time.Duration) []nftstate.Element {
+	elements, watchTime := snapshot.After(downtime), c.Policies[0].WatchTime
+	for i, e := range elements {
+		count := int((e.Timeout - watchTime) / time.Second)
+		if snapshot.Legacy && e.Set.Role == nftstate.Watch && count > 0 && count <= c.Policies[0].MaxCount {
+			elements[i].Timeout, elements[i].Left = watchTime, min(e.Left, watchTime)
+			elements[i].Comment = nftstate.Note{Failures: count}.String()
+		}
+	}
+	return elements
+}

@@ -1,0 +1,206 @@
+package state
+
+import (
+	"os"
+	"slices"
+	"time"
+
+	"autoban/internal/core/policies"
+	"autoban/nftstate"
+)
+
+// Intact reports whether the tables hold the live state, in all the sets that the settings call for.
+func Intact(c *policies.Settings, table *nftstate.Table) (bool, error) {
+	stamps, err := table.Stamps()
+	if err != nil || !current(c, stamps) {
+		return false, err
+	}
+	return table.Installed()
+}
+
+func current(c *policies.Settings, stamps nftstate.Stamps) bool {
+	return stamps.Live() && stamps[1].IPv6Bits == c.IPv6Prefix
+}
+
+// A Knowledge is what the caller of Recover knows of the tables.
+type Knowledge uint8
+
+// The kinds of knowledge. A process that has watched the tables knows that its record is the newest.
+const (
+	Unwatched Knowledge = iota
+	Watched
+	Overwritten // it has watched a file being loaded over them, which an older kernel's stamps may not show
+)
+
+// RecoverAlone is Recover for a command, which may run beside others. It reports whether there was anything to do.
+func (s *Store) RecoverAlone(c *policies.Settings, table *nftstate.Table) (recovered bool, err error) {
+	if intact, err := Intact(c, table); intact || err != nil {
+		return false, err
+	}
+	unlock, _ := s.lock(30 * time.Second) // Where there can be no lock, there is no state file either.
+	defer unlock()
+	if intact, err := Intact(c, table); intact || err != nil {
+		return false, err
+	}
+	return true, s.Recover(c, table, Unwatched)
+}
+
+// Recover makes the tables hold the live state. One that has been in the kernel all along is believed, with any edits
+// that nft has made. One that is missing, or was loaded from an older file, gets what the record says.
+func (s *Store) Recover(c *policies.Settings, table *nftstate.Table, known Knowledge) error {
+	stamps, err := table.Stamps()
+	if err != nil {
+		return err
+	}
+	legacy, err := table.LegacySnapshot()
+	if err != nil {
+		return err
+	}
+	var r record
+	if !legacy.Legacy || known != Unwatched || s.isTied() {
+		r = s.read(c)
+	}
+	var released int
+	r.elements, released = refit(c, r.elements)
+	if err := table.Install(func() []nftstate.Element { return r.elements }); err != nil {
+		return err
+	}
+	if legacy.Legacy && !r.exists {
+		s.log.Info("took over the table of AutoBan", "elements", len(legacy.Elements))
+		if err := table.Add(converted(c, legacy, 0)...); err != nil {
+			return err
+		}
+	}
+	for i, stamp := range stamps {
+		if known == Overwritten && stamp.Origin == nftstate.Live {
+			stamp.Origin = nftstate.Loaded
+		}
+		n, err := correct(c, table, i == 1, stamp, r, known != Unwatched)
+		if err != nil {
+			return err
+		}
+		released = max(released, n)
+	}
+	if released > 0 {
+		s.log.Warn("ipv6prefix has changed, so IPv6 sentences that are limited to ports or enforced elsewhere have ended", "sentences", released)
+	}
+	if !r.tied {
+		if err := NoteSentences(c, table); err != nil {
+			return err
+		}
+	}
+	if stamps[1].IPv6Bits != 0 && stamps[1].IPv6Bits != c.IPv6Prefix {
+		if _, err := table.RepairRules(); err != nil {
+			return err
+		}
+	}
+	return table.Stamp()
+}
+
+// correct brings one table that was found in the kernel up to date. It returns how many sentences it had to end.
+func correct(c *policies.Settings, table *nftstate.Table, ipv6 bool, stamp nftstate.Stamp, r record, watched bool) (released int, err error) {
+	const slack = 100 * time.Millisecond
+	resized := ipv6 && stamp.IPv6Bits != 0 && stamp.IPv6Bits != c.IPv6Prefix
+	believed := r.exists && (watched || r.tied)
+	switch stamp.Origin {
+	case nftstate.Absent:
+		return 0, nil
+	case nftstate.Live:
+		if !resized {
+			return 0, nil
+		}
+	case nftstate.Loaded:
+		// A dump is newer than the record only if nft made edits while no daemon ran.
+		if r.exists && (watched || !r.tied || r.age <= stamp.Age+slack) {
+			return 0, table.Overwrite(ipv6, r.elements)
+		}
+	case nftstate.Unstamped:
+		if !believed {
+			return 0, nil // It is the first release's, or AutoBan's.
+		}
+	}
+
+	ruleset := c.Ruleset()
+	if resized {
+		ruleset.IPv6Bits = stamp.IPv6Bits
+	}
+	found, err := table.With(ruleset).Snapshot()
+	if err != nil {
+		return 0, err
+	}
+	elements := found.After(stamp.Age)
+	if stamp.Origin == nftstate.Unstamped {
+		var edits []nftstate.Edit
+		for _, e := range slices.DeleteFunc(elements, func(e nftstate.Element) bool { return !HandWritten(e) }) {
+			edits = append(edits, nftstate.Edit{Element: e})
+		}
+		elements = nftstate.Replay(slices.Clone(r.elements), edits)
+	}
+	elements, released = refit(c, elements)
+	return released, table.Overwrite(ipv6, elements)
+}
+
+// HandWritten reports whether an element that came with a firewall's file was put there by a person, and not by autoban.
+func HandWritten(e nftstate.Element) bool {
+	note := e.Note()
+	listed := e.Set.Role == nftstate.Blacklist || e.Set.Role == nftstate.Whitelist || e.Set.Role == nftstate.Jail && e.Timeout == 0
+	return listed && note.Failures == 0 && note.Source != nftstate.ByHand && note.Source != nftstate.ByConfig && note.Since.IsZero()
+}
+
+// refit deals with the IPv6 sources of another size than the settings have, which no set of sources can hold.
+// A sentence on all ports goes on in the blacklist, as wide and as long as it was. It returns how many others ended.
+func refit(c *policies.Settings, elements []nftstate.Element) (_ []nftstate.Element, released int) {
+	ruleset, kept := c.Ruleset(), elements[:0]
+	for _, e := range elements {
+		if e.Set.Role.HoldsNetworks() || ruleset.Source(e.Set, e.Net.Addr()) == e.Net {
+			kept = append(kept, e)
+		} else if e.Set.Role == nftstate.Jail {
+			p, err := c.FindPolicy(e.Set.Policy)
+			if err != nil || p.NoDrop || p.PerPort() || len(p.Ports) > 0 {
+				released++
+				continue
+			}
+			e.Set = nftstate.Set{Role: nftstate.Blacklist}
+			kept = append(kept, e)
+		}
+	}
+	return kept, released
+}
+
+// NoteSentences writes the last sentence into each parole element that lacks it, as those of the first release do.
+// It can be worked out only for as long as watchtime stays what it was.
+func NoteSentences(c *policies.Settings, table *nftstate.Table) error {
+	for _, p := range c.Policies {
+		paroles, err := table.Elements(nftstate.Set{Role: nftstate.Parole, Policy: p.Name})
+		if err != nil {
+			return err
+		}
+		paroles = slices.DeleteFunc(paroles, func(e nftstate.Element) bool { return e.Note().Sentence != 0 || e.Timeout == 0 })
+		var keys []nftstate.Key
+		for _, e := range paroles {
+			keys = append(keys, nftstate.Key{Set: nftstate.Set{Role: nftstate.Jail, Policy: p.Name}, Net: e.Net, Port: e.Port})
+		}
+		jails, err := table.Lookup(nil, keys...)
+		if err != nil {
+			return err
+		}
+		for i, e := range paroles {
+			note := e.Note()
+			note.Sentence = max(e.Timeout-p.WatchTime, time.Millisecond)
+			if jails[i].Timeout != 0 {
+				note.Sentence = jails[i].Timeout
+			}
+			paroles[i].Comment = note.String()
+		}
+		if err := table.Add(paroles...); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// isTied reports whether the state file has a journal.
+func (s *Store) isTied() bool {
+	info, err := os.Stat(s.path)
+	return err == nil && s.journal.belongsTo(info)
+}

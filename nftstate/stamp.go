@@ -1,0 +1,156 @@
+package nftstate
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"strings"
+	"time"
+
+	"github.com/google/nftables"
+
+	"autoban/internal/base/duration"
+	"autoban/internal/base/moment"
+)
+
+// Each table has a set named stamp, which tells whether the table has been in the kernel all along. Its one element
+// has a long timeout, and a comment that says when it was written. A dump freezes the time left, so in a table that
+// was loaded from one, the element is younger than its comment says.
+const (
+	stampSet  = "stamp"
+	stampLife = 10000 * duration.Day
+)
+
+var (
+	liveStamp = netip.MustParsePrefix("0.0.0.1/32")
+	fileStamp = netip.MustParsePrefix("0.0.0.0/32") // only a state file has it
+)
+
+func (r *Ruleset) stampPlace(f family) *place {
+	return &place{family: f, table: r.Table, name: stampSet, bits: 32, timeouts: true}
+}
+
+// stampComment is five words: a moment, the size of an IPv6 source, and the table's handle.
+func (r *Ruleset) stampComment(at moment.Moment, handle uint64) string {
+	return fmt.Sprint(at, " /", r.bits(Set{}, true), " ", handle)
+}
+
+func parseStamp(comment string) (at moment.Moment, ipv6Bits int, handle uint64, ok bool) {
+	at, errTime := moment.Parse(comment)
+	_, rest, _ := strings.Cut(comment, " /")
+	_, errRest := fmt.Sscan(rest, &ipv6Bits, &handle)
+	return at, ipv6Bits, handle, errTime == nil && errRest == nil && ipv6Bits > 0 && ipv6Bits <= 128
+}
+
+// An Origin says where a table's content comes from.
+type Origin uint8
+
+// The origins.
+const (
+	Absent    Origin = iota // there is no such table
+	Unstamped               // AutoBan or the first release made it, or a file that was written by hand
+	Loaded                  // from a state file, or from a dump of the ruleset
+	Live                    // it has been in the kernel since Stamp was called
+)
+
+// A Stamp is what one table says of itself.
+type Stamp struct {
+	Origin   Origin
+	Age      time.Duration // by which the timeouts of a loaded table lag behind
+	IPv6Bits int           // the size of its IPv6 sources; 0 if it does not say
+	comment  string
+}
+
+// Stamps are those of the IPv4 table and of the IPv6 table. Those of live tables are equal until the next Stamp.
+type Stamps [len(families)]Stamp
+
+// Live reports whether both tables are.
+func (s Stamps) Live() bool { return s[0].Origin == Live && s[1].Origin == Live }
+
+// Stamps reads the stamps.
+func (t *Table) Stamps() (Stamps, error) {
+	const tolerance = 150 * time.Millisecond
+	return t.stamps(tolerance)
+}
+
+func (t *Table) stamps(tolerance time.Duration) (stamps Stamps, err error) {
+	for i, f := range families {
+		stamps[i], err = t.stamp(f, tolerance)
+		if err != nil {
+			return stamps, fmt.Errorf("read the stamp of table %s %s: %w", f, t.ruleset.Table, err)
+		}
+	}
+	return stamps, nil
+}
+
+func (t *Table) stamp(f family, tolerance time.Duration) (Stamp, error) {
+	handle, _, err := t.tableInfo(f)
+	if errors.Is(err, ErrMissing) {
+		return Stamp{}, nil
+	} else if err != nil {
+		return Stamp{}, err
+	}
+	began, p := time.Now(), t.ruleset.stampPlace(f)
+	found, err := t.socket.lookup(nil, []Key{{Net: fileStamp}, {Net: liveStamp}}, func(Key) *place { return p })
+	if err != nil {
+		return Stamp{}, err
+	}
+	e, fromFile := found[1], found[0].Exists()
+	if fromFile {
+		e = found[0]
+	}
+	at, bits, stampedHandle, ok := parseStamp(e.Comment)
+	if !ok {
+		return Stamp{Origin: Unstamped}, nil
+	}
+	lag := at.Since() - e.Age() - time.Since(began)
+	// A kernel whose tick is no whole number of nanoseconds drifts a little.
+	if !fromFile && at.InThisBoot() && stampedHandle == handle && lag <= tolerance+e.Age()/1_000_000 {
+		return Stamp{Origin: Live, IPv6Bits: bits, comment: e.Comment}, nil
+	}
+	return Stamp{Origin: Loaded, Age: max(lag, 0), IPv6Bits: bits}, nil
+}
+
+// Stamp declares the content of both tables to be the live state.
+func (t *Table) Stamp() error {
+	err := withConn(func(conn *nftables.Conn) error {
+		for _, f := range families {
+			if err := conn.AddSet(t.ruleset.stampPlace(f).librarySet(t.libraryTable(f)), nil); err != nil {
+				return err
+			}
+		}
+		return missing(conn.Flush())
+	})
+	// On a busy machine the write may come so long after the reading of the clock that it looks like a lag.
+	for range 20 {
+		for _, f := range families {
+			if err == nil {
+				err = t.writeStamp(f)
+			}
+		}
+		if err != nil {
+			break
+		}
+		var stamps Stamps
+		stamps, err = t.stamps(50 * time.Millisecond)
+		if stamps.Live() {
+			return nil
+		}
+	}
+	if err == nil {
+		err = ErrChanged
+	}
+	return fmt.Errorf("stamp table %s: %w", t.ruleset.Table, err)
+}
+
+func (t *Table) writeStamp(f family) error {
+	handle, _, err := t.tableInfo(f)
+	if err != nil {
+		return err
+	}
+	var b Batch
+	b.Discard(Key{Net: fileStamp})
+	b.Put(Element{Key: Key{Net: liveStamp}, Timeout: stampLife, Comment: t.ruleset.stampComment(moment.Now(), handle)})
+	p := t.ruleset.stampPlace(f)
+	return t.socket.commit(&b, func(Key) *place { return p })
+}
