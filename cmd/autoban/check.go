@@ -33,7 +33,7 @@ func (a *app) checkCommand() *cobra.Command {
 					mark, faults = "FAIL", faults+1
 				}
 				if !a.json {
-					fmt.Printf("%s %s: %s\n", mark, printable(f.Name), printable(strings.ReplaceAll(f.Detail, "\n", "; ")))
+					fmt.Printf("%s %s: %s\n", mark, printable(f.Name), printable(strings.ReplaceAll(f.Detail, "\n", "\n       ")))
 				}
 			}
 			if a.json {

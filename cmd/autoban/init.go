@@ -45,6 +45,7 @@ func (a *app) initCommand() *cobra.Command {
 				note("warning: registered phones may not be trusted until they next log in: %v", err)
 			} else if trusted > 0 {
 				fmt.Printf("  Trusted the addresses at which phones are registered now: %d. To see them: autoban list trust\n", trusted)
+				fmt.Println("  A PJSIP phone behind NAT may have given its private address. Its office is then trusted at its next login.")
 			}
 			fmt.Println("Next: autoban check, then systemctl restart autoban (or autoban run).")
 			return nil

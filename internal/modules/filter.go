@@ -3,6 +3,7 @@ package modules
 import (
 	"crypto/sha256"
 	"fmt"
+	"strings"
 	"time"
 
 	"autoban/internal/base/plural"
@@ -59,5 +60,9 @@ func recognition(spec filter.Spec, recognised, lines int, cure string) (string, 
 		return "", fmt.Errorf("%s none of the last %s: %s, and try the filter with autoban scan --lines",
 			subject, plural.Count(lines, "line"), cure)
 	}
-	return fmt.Sprintf("%s %d of the last %s", subject, recognised, plural.Count(lines, "line")), nil
+	found := fmt.Sprintf("%s %d of the last %s", subject, recognised, plural.Count(lines, "line"))
+	if strings.HasPrefix(strings.ToLower(spec.Name), "asterisk") {
+		found += "\nadvice: unless logger.conf sends the level security to this log, it shows no logins, and good callers can be jailed"
+	}
+	return found, nil
 }

@@ -37,6 +37,8 @@ func (a *asterisk) read(m *message) outcome {
 		return nothing
 	}
 	switch {
+	case !ok && starts(m.text, "Asterisk ") && has(m.text, " built by "):
+		return nothing // It opens every log, and may be all that a security log has so far.
 	case !ok:
 		return foreign
 	case len(text) > maxSyslogLine:
@@ -193,12 +195,13 @@ func (a *asterisk) notice(m *message, text []byte) outcome {
 	if rest, ok := after(text, "Registration from '"); ok {
 		return a.countNotice(m, chanSIPRefusal(rest))
 	}
-	if rest, ok := after(text, "Call from '' ("); ok && a.redundant == 0 { // chan_sip makes a FailedACL of it too.
-		return strayCall(m, rest)
+	if rest, ok := after(text, "Call from '' ("); ok { // chan_sip makes a FailedACL of it too.
+		guest := attempts.Step{Kind: attempts.Denied, Addr: strayCaller(rest), Reason: reasonDenied}
+		return a.countNotice(m, guest)
 	}
 	if rest, ok := afterAny(text, "anonymous: Call (", "Call from 'anonymous' ("); ok {
 		_, rest, _ = cut(rest, ":") // the transport
-		return strayCall(m, rest)
+		return m.misbehaved(strayCaller(rest), reasonRelay)
 	}
 	first, rest := word(text)
 	if user, ok := after(rest, "failed to authenticate as '"); ok { // the manager
@@ -250,13 +253,13 @@ func chanSIPRefusal(text []byte) attempts.Step {
 	return step
 }
 
-// strayCall reads "ADDR:PORT) to extension 'N' rejected because extension not found in context 'C'.".
-func strayCall(m *message, text []byte) outcome {
+// strayCaller reads "ADDR:PORT) to extension 'N' rejected because extension not found in context 'C'.".
+func strayCaller(text []byte) netip.Addr {
 	host, rest, _ := cut(text, ") to extension '")
 	if !has(rest, "' rejected because extension not found") {
-		return nothing
+		return netip.Addr{}
 	}
-	return m.misbehaved(endpoint(host), reasonRelay)
+	return endpoint(host)
 }
 
 // pjsipJunk reads "sip_transport.c Dropping N bytes packet from TRANSPORT ADDR:PORT : PJSIP syntax error ...".

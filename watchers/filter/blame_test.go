@@ -46,7 +46,7 @@ var forms = map[string][]string{
 		`?NOTICE[7] res_pjsip/pjsip_distributor.c: Request 'REGISTER' from '%' failed for '@:4' (callid: %) - Failed to authenticate`,
 		`!NOTICE[7] chan_sip.c: Registration from '%' failed for '@:4' - Wrong password`,
 		`-NOTICE[7][C-00000001] chan_sip.c: Failed to authenticate device % for INVITE, code = -1`,
-		`?NOTICE[7][C-00000002] chan_sip.c: Call from '' (@:4) to extension '%' rejected because extension not found in context 'none'.`,
+		`NOTICE[7][C-00000002] chan_sip.c: Call from '' (@:4) to extension '%' rejected because extension not found in context 'none'.`,
 		`!NOTICE[7] manager.c: @ failed to authenticate as '%'`,
 		`!NOTICE[7] chan_iax2.c: No registration for peer '%' (from @)`,
 		`!NOTICE[7] chan_iax2.c: Host @:4 failed to authenticate as %`,

@@ -120,7 +120,7 @@ func TestRecordings(t *testing.T) {
 		{"asterisk/pjsip-messages.log", pjsip.with(counts{".20": 11, ".26": 11}), nil, nil},
 		{"asterisk/chan_sip-security.log", chanSIP.with(counts{".17": 4}), phones.with(each(".25")), nil},
 		{"asterisk/chan_sip-messages.log", chanSIP, nil, nil},
-		{"asterisk/16-chan_sip-messages.log", iax.with(each(".51")), nil, each(".53")},
+		{"asterisk/16-chan_sip-messages.log", iax.with(each(".51 .53")), nil, nil},
 		{"asterisk/16-chan_sip-syslog.log", iax.with(each(".51 .52 .53")), nil, nil},
 		{"asterisk/16-pjsip-*", iax.with(counts{".51": 1, ".52": 1, ".55": 1}), nil, each(".46 .53")},
 		{"postfix/3.5-*", postfix, logins, smtpJunk},
@@ -238,5 +238,12 @@ func BenchmarkRecordings(b *testing.B) {
 				f.Line(lines[i%len(lines)])
 			}
 		})
+	}
+}
+
+func TestAFreshSecurityLogIsRecognised(t *testing.T) {
+	banner := readLines(t, "testdata/asterisk/16-chan_sip-messages.log")[0]
+	if !newFilter(t, Spec{Name: "asterisk"}).Recognises(banner) {
+		t.Errorf("%s is not recognised", banner)
 	}
 }

@@ -40,6 +40,7 @@ var drivers = []struct {
 	{"pjsip_wizard.conf", hostname.SIP, wizardValues},
 	{"sip.conf", hostname.SIP, classicValues},
 	{"iax.conf", hostname.IAX, classicValues},
+	{"users.conf", hostname.SIP, classicValues},
 }
 
 // ReadPeers reads the directory at an absolute path below root. A driver's file need not exist.
@@ -85,7 +86,7 @@ func (p *Peer) parse(host, service string) error {
 	}
 	nets, err := addrlist.Parse(host)
 	if err != nil || len(nets) != 1 {
-		return errors.New("a peer is neither an address nor a host name")
+		return errors.New("a peer is neither an address nor a host name: check its match, host, contact, register or proxy")
 	}
 	p.Net = nets[0]
 	widest := widest6
@@ -122,7 +123,7 @@ func wizardValues(s *Section) []string {
 // classicValues serves chan_sip and IAX.
 func classicValues(s *Section) []string {
 	proxy, _, _ := strings.Cut(s.Get("outboundproxy"), ",")
-	values := []string{proxy}
+	values := []string{proxy, s.Get("defaultip")}
 	if host := s.Get("host"); !strings.EqualFold(host, "dynamic") {
 		values = append(values, host)
 	}

@@ -72,7 +72,7 @@ match=192.0.2.96 --;`},
 			problems: []string{
 				"[t] in /pbx/pjsip.conf: 10.0.0.0/15 is wider than /16, and so spares nobody: whitelist the provider's own addresses",
 				"[t] in /pbx/pjsip.conf: 2001:db8::/31 is wider than /32, and so spares nobody: whitelist the provider's own addresses",
-				"[u] in /pbx/pjsip.conf: a peer is neither an address nor a host name",
+				"[u] in /pbx/pjsip.conf: a peer is neither an address nor a host name: check its match, host, contact, register or proxy",
 			},
 		},
 	} {
