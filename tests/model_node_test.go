@@ -1,0 +1,185 @@
+package tests
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"strings"
+	"syscall"
+
+	"autoban/tests/rig"
+)
+
+const (
+	modelSSHPort  = 22
+	modelFirewall = `table inet filter {
+	set banned4 { type ipv4_addr; flags timeout; }
+	set banned6 { type ipv6_addr; flags interval, timeout; }
+	chain input { type filter hook input priority 0; ip saddr @banned4 drop; ip6 saddr @banned6 drop; }
+}
+`
+)
+
+func prefixesOf(text string) (nets []netip.Prefix) {
+	for word := range strings.FieldsSeq(text) {
+		nets = append(nets, netip.MustParsePrefix(word))
+	}
+	return nets
+}
+
+var (
+	// There are few sources, so that the steps meet. The manual leaves open what a node catches up on after it has
+	// whitelisted or jailed a source by hand, so the second node sentences only sources that are spared those steps.
+	localSources = prefixesOf("203.0.113.4/32 203.0.113.5/32 203.0.113.6/32 203.0.113.7/32 2001:db8:bad:2::/64 2001:db8:bad:3::/64")
+	localNets    = prefixesOf("203.0.113.4/30 203.0.113.4/31 203.0.113.6/31 2001:db8:bad:2::/63")
+	fleetSources = prefixesOf("203.0.113.20/32 203.0.113.22/32 2001:db8:bad:20::/64")
+	modelSources = append(localSources[:len(localSources):len(localSources)], fleetSources...)
+
+	// No step bans these, so their packets show that those before them have had their chance.
+	lastSenders = prefixesOf("203.0.113.200/32 2001:db8:600d::/64")
+	// Markers are sources that show how far the daemon has got. The model leaves them out.
+	markerNet = netip.MustParsePrefix("198.18.0.0/16")
+)
+
+// hostIn returns the address from which a source sends.
+func hostIn(source netip.Prefix) string {
+	if source.IsSingleIP() {
+		return source.Addr().String()
+	}
+	return source.Addr().Next().String()
+}
+
+// A modelNode is a real node beside its model.
+type modelNode struct {
+	*node
+	model
+	name    string
+	redis   *redisHost
+	written modelSettings // in the file, which the daemon may not have loaded
+	process *rig.Process  // nil while the daemon is down
+	// Without a daemon, enforcers follow only add and del.
+	enforcersLag bool
+
+	pbxs    map[string]*pbx // by policy
+	senders map[netip.Prefix]net.PacketConn
+	ports   map[int]net.PacketConn
+	marker  netip.Addr
+	probes  int
+}
+
+func newModelNode(redis *redisHost, name string, settings modelSettings) *modelNode {
+	n := &modelNode{node: newNode(redis.t), model: model{settings, map[slot]term{}}, name: name, redis: redis, marker: markerNet.Addr()}
+	if binary := os.Getenv("AUTOBAN_TEST_MODEL_BINARY"); binary != "" {
+		n.binary = binary
+	}
+	n.written = settings
+	n.powerOn()
+	n.load(modelFirewall)
+	n.start()
+	return n
+}
+
+// powerOn gives a new host all that it has before its firewall is loaded.
+func (n *modelNode) powerOn() {
+	n.redis.plug(n.node)
+	n.pbxs = map[string]*pbx{"": newPBX(n.node), "_ssh": newPBX(n.node)}
+	n.edit(n.written)
+	n.MustInput("create ssh4 hash:ip timeout 0\ncreate ssh6 hash:net family inet6 timeout 0\n", "ipset", "restore")
+	rig.Check(n.t, os.RemoveAll(n.path("banned")))
+
+	clients, addrs := rig.NewHost(n.t), map[netip.Prefix]string{}
+	var all []string
+	for _, sources := range [][]netip.Prefix{modelSources, lastSenders} {
+		for _, source := range sources {
+			addrs[source] = hostIn(source)
+			all = append(all, hostIn(source))
+		}
+	}
+	clients.Sysctl("net/ipv6/ip_nonlocal_bind", "1") // A new address cannot be bound for a moment.
+	rig.Connect(n.Host, []string{server4, server6}, clients, all)
+	n.senders, n.ports = map[netip.Prefix]net.PacketConn{}, map[int]net.PacketConn{}
+	for source, addr := range addrs {
+		n.senders[source] = clients.ListenPacket("udp", net.JoinHostPort(addr, "0"))
+	}
+	for _, port := range []int{echoPort, modelSSHPort} {
+		n.ports[port] = n.ListenPacket("udp", fmt.Sprint("[::]:", port))
+	}
+}
+
+// edit writes the configuration, and does not load it.
+func (n *modelNode) edit(s modelSettings) {
+	n.written = s
+	text := fmt.Sprintf(`[redis]
+%s
+node = %s
+enforce = yes
+[autoban]
+maxcount = %d
+repeatmult = %d
+maxjailtime = %s
+trusttime = %s
+watchtime = %s
+jailtime = %s
+set4 = inet filter banned4
+set6 = inet filter banned6
+ban_command = mkdir -p %[9]s/{addr}
+unban_command = rm -df %[9]s/{addr}
+`, redisURL, n.name, modelMaxCount, modelRepeatMult, modelMaxJail, modelTrustTime, s.watchTime, s.jailTime, n.path("banned"))
+	if s.whitelist.IsValid() {
+		text += fmt.Sprintln("whitelist =", s.whitelist)
+	}
+	if s.ssh {
+		text += fmt.Sprintf("[policy.ssh]\nports = udp/%d\ndrop = yes\nipset4 = ssh4\nipset6 = ssh6\nset4 =\nset6 =\nban_command =\nunban_command =\n", modelSSHPort)
+		text += n.pbxs["_ssh"].section("ssh") + "policy = ssh\n"
+	}
+	n.configure(text, n.pbxs[""].section())
+}
+
+func (n *modelNode) up() bool { return n.process != nil }
+
+func (n *modelNode) start() {
+	logins, sshLogins := n.pbxs[""].loginCount(), n.pbxs["_ssh"].loginCount()
+	n.process = n.daemon()
+	n.modelSettings, n.enforcersLag = n.written, false
+	n.process.AwaitLog(inStep)
+	n.pbxs[""].awaitLogins(logins + 1)
+	if n.ssh {
+		n.pbxs["_ssh"].awaitLogins(sshLogins + 1)
+	}
+}
+
+func (n *modelNode) hangUp() {
+	reloads := func() int { return strings.Count(n.process.Stderr.String(), "msg=reloaded") }
+	before, sshLogins := reloads(), n.pbxs["_ssh"].loginCount()
+	n.process.Signal(syscall.SIGHUP)
+	rig.Eventually(n.t, "the daemon has reloaded", func() bool { return reloads() > before })
+	if n.written.ssh && !n.ssh {
+		n.pbxs["_ssh"].awaitLogins(sshLogins + 1)
+	}
+	n.modelSettings = n.written
+}
+
+// kill first lets the daemon write what it has heard, since a kill in that millisecond may lose an edit.
+// The marker is a watch count, which goes to the journal and calls for no save.
+func (n *modelNode) kill() {
+	n.marker = n.marker.Next()
+	n.load(fmt.Sprintf("add element ip autoban watch { %s timeout 1h }", n.marker))
+	rig.Eventually(n.t, "the daemon has recorded an edit", func() bool {
+		journal, _ := os.ReadFile(n.stateFile() + ".journal")
+		saved, _ := os.ReadFile(n.stateFile())
+		return strings.Contains(string(journal), n.marker.String()) || strings.Contains(string(saved), n.marker.String())
+	})
+	n.process.Kill()
+	n.process = nil
+}
+
+// report returns once the events have been decided, since a later one has been.
+func (n *modelNode) report(policy, events string) {
+	n.marker = n.marker.Next()
+	n.pbxs[policy].send(events + failure(n.marker.String(), "100"))
+	rig.Eventually(n.t, "the events are decided", func() bool {
+		_, decided := n.Set("ip", "autoban", "watch"+policy)[n.marker.String()]
+		return decided
+	})
+}
