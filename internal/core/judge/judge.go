@@ -164,7 +164,7 @@ func followUp(cause *watchers.Event, policy string) *group {
 		source = "policy.default"
 	}
 	return newGroup(&entry{Event: watchers.Event{
-		Addr: cause.Addr, Count: 1, Source: source, Policy: policy, Reason: "jailed", Fields: cause.Fields,
+		Addr: cause.Addr, Count: 1, Source: source, Policy: policy, Reason: "jailed", Fields: cause.Fields, Time: cause.Time,
 	}})
 }
 

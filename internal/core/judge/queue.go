@@ -30,6 +30,7 @@ type entry struct {
 // A group is the events of one address that wait to be judged.
 type group struct {
 	subject
+	lane    lane
 	entries []entry
 	queued  time.Time
 	next    *group
@@ -50,8 +51,24 @@ func subjectOf(e *watchers.Event) subject {
 	return s
 }
 
+// A lane is the events whose order the queue keeps. Only the last group of a lane takes more.
+type lane struct {
+	subject
+	late bool
+}
+
+// laneOf gives the backlog of a whole IPv6 provider one lane, since the addresses of one source must
+// stay in order: a login from one excuses the failures of another.
+func laneOf(e *watchers.Event) lane {
+	l := lane{subjectOf(e), !e.Time.IsZero()}
+	if l.late && e.Addr.Is6() {
+		l.addr = netip.PrefixFrom(e.Addr, 32).Masked().Addr()
+	}
+	return l
+}
+
 func newGroup(e *entry) *group {
-	g := &group{subject: subjectOf(&e.Event), queued: time.Now(), room: [1]entry{*e}}
+	g := &group{subject: subjectOf(&e.Event), lane: laneOf(&e.Event), queued: time.Now(), room: [1]entry{*e}}
 	g.entries = g.room[:]
 	return g
 }
@@ -77,7 +94,7 @@ type queue struct {
 
 	mu             sync.Mutex // guards the rest
 	first, last    *group
-	open           map[subject]*group
+	open           map[lane]*group
 	entries        int
 	pushed, judged uint64        // groups
 	progress       chan struct{} // closed when judged next grows; nil while nobody waits
@@ -87,7 +104,10 @@ type queue struct {
 func (q *queue) push(e *entry, detailed bool, limit int) (full <-chan struct{}) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	g := q.open[subjectOf(&e.Event)]
+	g := q.open[laneOf(&e.Event)]
+	if g != nil && g.addr != e.Addr {
+		g = nil
+	}
 	switch {
 	case g != nil && g.fold(e, detailed):
 		return nil
@@ -104,9 +124,9 @@ func (q *queue) push(e *entry, detailed bool, limit int) (full <-chan struct{}) 
 
 func (q *queue) appendLocked(g *group) {
 	if q.open == nil {
-		q.open = map[subject]*group{}
+		q.open = map[lane]*group{}
 	}
-	q.open[g.subject] = g
+	q.open[g.lane] = g
 	q.pushed++
 	if q.first == nil {
 		q.first = g
@@ -125,8 +145,8 @@ func (q *queue) take(taken []*group) []*group {
 		g := q.first
 		q.first, g.next = g.next, nil
 		q.entries -= len(g.entries)
-		if q.open[g.subject] == g {
-			delete(q.open, g.subject)
+		if q.open[g.lane] == g {
+			delete(q.open, g.lane)
 		}
 		taken = append(taken, g)
 	}

@@ -15,6 +15,7 @@ type round struct {
 	judge    *Judge
 	table    *nftstate.Table
 	saidFull map[nftstate.Set]bool
+	past     past
 
 	now       time.Time
 	inputs    []input
@@ -56,6 +57,7 @@ func (r *round) decide(groups []*group) (followUps []*group, err error) {
 		return nil, err
 	}
 	r.announce()
+	r.recordPast()
 	return r.followUps, nil
 }
 
@@ -89,13 +91,44 @@ func (r *round) read(groups []*group) (err error) {
 		case e.Set.Role.HoldsNetworks():
 			in.listed = true
 		default:
-			r.sources[in.source].load(e)
+			src := &r.sources[in.source]
+			src.load(&src.before, e)
 		}
 	}
 	for i := range r.sources {
 		r.sources[i].begin()
 	}
+	r.readPast()
 	return nil
+}
+
+// readPast gives the sources of a backlog the elements that have run out.
+func (r *round) readPast() {
+	if len(r.past.elements) == 0 {
+		return
+	}
+	for i, key := range r.keys {
+		src := &r.sources[r.inputs[r.askedBy[i]].source]
+		if !src.late || r.found[i].Exists() {
+			continue
+		}
+		if e, ok := r.past.ended(key, r.now); ok {
+			src.load(&src.after, &e)
+		}
+	}
+}
+
+func (r *round) recordPast() {
+	late := false
+	for i := range r.sources {
+		if src := &r.sources[i]; src.late {
+			r.past.record(src, r.now)
+			late = true
+		}
+	}
+	if late {
+		r.past.keep(r.judge)
+	}
 }
 
 func (r *round) open(g *group, policy *policies.Policy) {
@@ -111,6 +144,7 @@ func (r *round) open(g *group, policy *policies.Policy) {
 	r.inputs = append(r.inputs, input{group: g, policy: policy, source: index, spared: r.judge.Spared.Why(source) != ""})
 
 	src, host := &r.sources[index], netip.PrefixFrom(g.addr, g.addr.BitLen())
+	src.late = src.late || !g.entries[0].Time.IsZero()
 	r.ask(nftstate.Key{Set: nftstate.Set{Role: nftstate.Whitelist}, Net: host})
 	r.ask(nftstate.Key{Set: nftstate.Set{Role: nftstate.Blacklist}, Net: host})
 	if !known {
@@ -163,6 +197,7 @@ func (r *round) step(in *input, src *source, e *entry) {
 		age = max(r.now.Sub(e.Time), 0)
 	}
 	was := src.after
+	repeat := steps.OnParole(&was) && was.Parole.Left+age >= 0
 	excuses := len(was.Excuses)
 	outcome := Outcome(steps.Step(&src.after, &e.Event, age, ladder.Full{
 		Watch:  r.isFull(src.keyIn(nftstate.Watch), in.policy.MaxWatched, e),
@@ -170,12 +205,12 @@ func (r *round) step(in *input, src *source, e *entry) {
 		Trust:  steps.TrustTime > 0 && r.isFull(src.keyIn(nftstate.Trust), in.policy.MaxWatched, e),
 		Excuse: steps.TrustTime > 0 && r.isFull(src.keyIn(nftstate.Excuse), in.policy.MaxWatched, e),
 	}))
-	r.join(src, nftstate.Watch, !was.Watch.Held && src.after.Watch.Held)
-	r.join(src, nftstate.Jail, outcome == Jailed)
-	r.join(src, nftstate.Trust, !was.Trust.Held && src.after.Trust.Held)
+	r.join(src, nftstate.Watch, !was.Watch.Running() && src.after.Watch.Running())
+	r.join(src, nftstate.Jail, outcome == Jailed && src.after.Jail.Running())
+	r.join(src, nftstate.Trust, !was.Trust.Running() && src.after.Trust.Running())
 	r.join(src, nftstate.Excuse, len(src.after.Excuses) > excuses)
 
-	v := r.issue(outcome, src.key, e)
+	v := r.issueIfCurrent(outcome, src, e)
 	switch outcome {
 	case Counted:
 		src.watchNote = noteOf(src.after.Failures, &e.Event, src.after.Watch, r.now)
@@ -186,7 +221,7 @@ func (r *round) step(in *input, src *source, e *entry) {
 		src.sentence = noteOf(src.after.JailedAfter, &e.Event, src.after.Jail, r.now).String()
 		if v != nil {
 			v.Element = element(src.keyIn(nftstate.Jail), src.after.Jail, src.sentence)
-			v.Repeat, v.Latency = steps.OnParole(&was), r.now.Sub(in.queued)
+			v.Repeat, v.Latency = repeat, r.now.Sub(in.queued)
 			if src.after.Parole != was.Parole {
 				v.Parole = src.after.Parole.Length
 			}
@@ -195,6 +230,15 @@ func (r *round) step(in *input, src *source, e *entry) {
 			r.followUps = append(r.followUps, followUp(&e.Event, then.Name))
 		}
 	}
+}
+
+// issueIfCurrent reports a count or a sentence that is over by now as ignored, so that no output acts on it.
+func (r *round) issueIfCurrent(o Outcome, src *source, e *entry) *Verdict {
+	if o == Counted && !src.after.Watch.Running() || o == Jailed && !src.after.Jail.Running() {
+		r.issue(Ignored, src.key, e)
+		return nil
+	}
+	return r.issue(o, src.key, e)
 }
 
 // adoptionSlack keeps one sentence, heard of twice, from being written twice.

@@ -15,6 +15,7 @@ type source struct {
 	before, after ladder.Standing
 	watchNote     nftstate.Note // names the last failure on watch
 	sentence      string        // the comment of its new jail element
+	late          bool          // some of its events are from a backlog
 }
 
 func (src *source) keyIn(role nftstate.Role) nftstate.Key {
@@ -23,10 +24,10 @@ func (src *source) keyIn(role nftstate.Role) nftstate.Key {
 	return key
 }
 
-// load takes in an element that was found in the kernel.
-func (src *source) load(e *nftstate.Element) {
+// load takes in an element that was found in the kernel or in the past.
+func (src *source) load(s *ladder.Standing, e *nftstate.Element) {
 	term := ladder.Term{Held: true, Length: e.Timeout, Left: e.Left}
-	switch s := &src.before; e.Set.Role {
+	switch e.Set.Role {
 	case nftstate.Watch:
 		src.watchNote = e.Note()
 		s.Watch, s.Failures = term, max(src.watchNote.Failures, 1)
@@ -70,6 +71,10 @@ func (src *source) watchComment() string {
 	return note.String()
 }
 
+func excuseComment(e ladder.Excuse) string {
+	return nftstate.Note{Failures: e.Failures, Account: e.Account}.String()
+}
+
 // A change takes one element from one term to another.
 type change struct {
 	key           nftstate.Key
@@ -80,6 +85,9 @@ type change struct {
 // appendChanges lists what must be written.
 func (src *source) appendChanges(changes []change) []change {
 	before, after := &src.before, &src.after
+	if src.late {
+		after = new(after.Present())
+	}
 	if before.Watch != after.Watch || before.Failures != after.Failures || before.Retries != after.Retries {
 		changes = append(changes, change{src.key, before.Watch, after.Watch, src.watchComment()})
 	}
@@ -96,7 +104,7 @@ func (src *source) appendChanges(changes []change) []change {
 		if old := before.Excuses[account]; old != excuse {
 			key := src.keyIn(nftstate.Excuse)
 			key.Account = account
-			changes = append(changes, change{key, old.Term, excuse.Term, nftstate.Note{Failures: excuse.Failures, Account: excuse.Account}.String()})
+			changes = append(changes, change{key, old.Term, excuse.Term, excuseComment(excuse)})
 		}
 	}
 	return changes

@@ -49,19 +49,20 @@ const (
 // Full says which of a policy's sets take no newcomers.
 type Full struct{ Watch, Jail, Trust, Excuse bool }
 
-// Step applies an event that happened some time ago, which is 0 for a live one. The caller leaves out
-// whitelisted and blacklisted sources.
+// Step applies an event that happened some time ago, which is 0 for a live one. The event meets the terms
+// that held then, and those that it brings run from then. The caller leaves out whitelisted and blacklisted sources.
 func (p Policy) Step(s *Standing, e *watchers.Event, age time.Duration, full Full) Outcome {
-	if s.Jail.Held || p.outdated(s, age) {
+	s.expire(age)
+	if s.Jail.Held || p.outdated(s, e, age) {
 		return Ignored
 	} else if e.Kind == watchers.Success {
-		return p.succeed(s, e, full)
+		return p.succeed(s, e, age, full)
 	}
 	count, retries := min(max(e.Count, 1), math.MaxInt32), s.Retries
 	switch {
 	case e.Kind != watchers.Failure:
 	case p.Trusts(s):
-		count = p.excuse(s, e, count, full)
+		count = p.excuse(s, e, count, age, full)
 		if count == 0 {
 			return Excused
 		}
@@ -72,14 +73,22 @@ func (p Policy) Step(s *Standing, e *watchers.Event, age time.Duration, full Ful
 	due := e.Kind == watchers.Abuse || p.strict(s) || p.MaxCount > 0 && failures >= p.MaxCount
 	switch {
 	case due && !full.Jail:
-		p.jail(s, s.Failures+min(count, p.FailuresLeft(s))) // The rest of a burst is not counted.
+		p.jail(s, s.Failures+min(count, p.FailuresLeft(s)), age) // The rest of a burst is not counted.
 		return Jailed
 	case full.Watch && !s.Watch.Held:
 		return Ignored
 	}
-	left := max(p.WatchTime-age, min(s.Watch.Left, p.WatchTime))
-	s.Watch, s.Failures, s.Retries = Term{true, p.WatchTime, left}, failures, retries
+	s.Watch, s.Failures, s.Retries = renewed(s.Watch, age, p.WatchTime), failures, retries
 	return Counted
+}
+
+// renewed returns a term that was renewed some time ago, unless it has been renewed since.
+func renewed(old Term, age, length time.Duration) Term {
+	t := since(age, length)
+	if old.Held && old.Length != Forever && length != Forever {
+		t.Left = max(t.Left, min(old.Left, length))
+	}
+	return t
 }
 
 // countRetries returns the failures that some more retries make, and the retries that are left over.
@@ -92,14 +101,20 @@ func countRetries(s *Standing, more int) (failures, left int) {
 	return failures + total/watchers.RetriesPerFailure, total % watchers.RetriesPerFailure
 }
 
-// outdated is true of an event that is forgotten by now, or that the last sentence has paid for.
-func (p Policy) outdated(s *Standing, age time.Duration) bool {
-	return age > 0 && (age >= p.WatchTime || s.Parole.Held && age >= s.Parole.Length-s.Parole.Left-p.lastSentence(s))
+// outdated is true of an event that the last sentence has paid for, and of a failure that was
+// forgotten before the last one on watch, which another log has told of.
+func (p Policy) outdated(s *Standing, e *watchers.Event, age time.Duration) bool {
+	if age == 0 {
+		return false
+	}
+	paid := s.Parole.Held && s.Parole.served(age) < p.lastSentence(s)
+	forgotten := e.Kind == watchers.Failure && s.Watch.Held && s.Watch.served(age) <= -p.WatchTime
+	return paid || forgotten
 }
 
-func (p Policy) succeed(s *Standing, e *watchers.Event, full Full) Outcome {
+func (p Policy) succeed(s *Standing, e *watchers.Event, age time.Duration, full Full) Outcome {
 	outcome := Ignored
-	if e.Part == watchers.Cancellation && p.cancel(s, e.Cancels) {
+	if e.Part == watchers.Cancellation && p.cancel(s, e.Cancels, age) {
 		outcome = Forgiven
 	}
 	switch {
@@ -107,7 +122,7 @@ func (p Policy) succeed(s *Standing, e *watchers.Event, full Full) Outcome {
 		s.endWatch()
 		return Forgiven
 	case p.TrustTime > 0 && (s.Trust.Held || !full.Trust):
-		s.Trust = For(p.TrustTime)
+		s.Trust = renewed(s.Trust, age, p.TrustTime)
 		if outcome != Forgiven {
 			outcome = Trusted
 		}
@@ -116,9 +131,9 @@ func (p Policy) succeed(s *Standing, e *watchers.Event, full Full) Outcome {
 }
 
 // cancel takes back one failure on an account, and reports whether that lowered the count.
-func (p Policy) cancel(s *Standing, account string) bool {
+func (p Policy) cancel(s *Standing, account string, age time.Duration) bool {
 	switch {
-	case p.Trusts(s) && !s.cancelExcused(account), !s.Watch.Held:
+	case p.Trusts(s) && !s.cancelExcused(account, age), !s.Watch.Held:
 		return false
 	case s.Failures > 1:
 		s.Failures--
@@ -144,12 +159,12 @@ func (p Policy) FailuresLeft(s *Standing) int {
 	return max(p.MaxCount-s.Failures, 1)
 }
 
-func (p Policy) jail(s *Standing, failures int) {
+func (p Policy) jail(s *Standing, failures int, age time.Duration) {
 	sentence := p.NextSentence(s)
 	s.endWatch()
-	s.Jail, s.JailedAfter = For(sentence), failures
+	s.Jail, s.JailedAfter = since(age, sentence), failures
 	if sentence != Forever && !p.NoParole {
-		s.Parole, s.Sentence = For(sentence+p.WatchTime), sentence
+		s.Parole, s.Sentence = since(age, sentence+p.WatchTime), sentence
 	}
 }
 

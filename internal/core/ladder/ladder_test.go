@@ -118,14 +118,14 @@ func TestTrustHasItsLimits(t *testing.T) {
 	}
 }
 
-func TestABacklogCountsOnlyWhatIsStillOpen(t *testing.T) {
+func TestABacklogCountsAllButWhatASentenceHasPaidFor(t *testing.T) {
 	step := func(s Standing, age time.Duration) Outcome { return usual.Step(&s, new(watchers.Event), age, Full{}) }
 	releasedAMinuteAgo := Standing{Parole: Term{true, 40 * time.Minute, 19 * time.Minute}}
 	got := []Outcome{
 		step(Standing{}, 19*time.Minute), step(Standing{}, 21*time.Minute),
 		step(releasedAMinuteAgo, 30*time.Second), step(releasedAMinuteAgo, 90*time.Second),
 	}
-	if want := []Outcome{Counted, Ignored, Jailed, Ignored}; !slices.Equal(got, want) {
+	if want := []Outcome{Counted, Counted, Jailed, Ignored}; !slices.Equal(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}
 }

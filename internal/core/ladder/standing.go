@@ -1,15 +1,38 @@
 package ladder
 
-import "time"
+import (
+	"maps"
+	"time"
+)
 
 // A Term is a source's stay in one set. The zero value is none.
 type Term struct {
 	Held         bool
-	Length, Left time.Duration // both Forever if it never ends
+	Length, Left time.Duration // both Forever if it never ends; Left is negative in a backlog's term that is over by now
 }
 
 // For returns a term that starts now.
 func For(length time.Duration) Term { return Term{true, length, length} }
+
+// since returns a term that started some time ago.
+func since(age, length time.Duration) Term {
+	switch length {
+	case Forever:
+		return For(Forever)
+	case age:
+		return Term{true, length, -1} // Since 0 is for ever.
+	}
+	return Term{true, length, length - age}
+}
+
+// Running reports whether the term lasts until now.
+func (t Term) Running() bool { return t.Held && t.Left >= 0 }
+
+// endedBy reports whether the term was already over some time ago.
+func (t Term) endedBy(age time.Duration) bool { return t.Left < 0 && t.Left+age <= 0 }
+
+// served returns how much of the term had gone by some time ago. It is negative if the term began later.
+func (t Term) served(age time.Duration) time.Duration { return t.Length - t.Left - age }
 
 func (t *Term) pass(d time.Duration) {
 	if t.Length != Forever {
@@ -34,6 +57,36 @@ type Standing struct {
 }
 
 func (s *Standing) endWatch() { s.Watch, s.Failures, s.Retries = Term{}, 0, 0 }
+
+// expire drops the terms that were over some time ago, but for excuses.
+func (s *Standing) expire(age time.Duration) {
+	if s.Watch.endedBy(age) {
+		s.endWatch()
+	}
+	for _, t := range [...]*Term{&s.Jail, &s.Parole, &s.Trust} {
+		if t.endedBy(age) {
+			*t = Term{}
+		}
+	}
+}
+
+// Present returns the standing without the terms of a backlog that are over by now.
+func (s Standing) Present() Standing {
+	s.expire(0)
+	s.Excuses = maps.Clone(s.Excuses)
+	for account := range s.Excuses {
+		s.Excuses[account] = s.excuseAt(account, 0)
+	}
+	return s
+}
+
+// excuseAt returns the excuse that an account had some time ago.
+func (s *Standing) excuseAt(account uint32, age time.Duration) Excuse {
+	if e := s.Excuses[account]; !e.endedBy(age) {
+		return e
+	}
+	return Excuse{}
+}
 
 // Pass lets time go by, as the kernel does for the daemon.
 func (s *Standing) Pass(d time.Duration) {

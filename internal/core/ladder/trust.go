@@ -2,6 +2,7 @@ package ladder
 
 import (
 	"hash/fnv"
+	"time"
 
 	"autoban/watchers"
 )
@@ -28,14 +29,14 @@ func AccountKey(account string) uint32 {
 func (p Policy) Trusts(s *Standing) bool { return p.TrustTime > 0 && s.Trust.Held }
 
 // excuse returns how many of a trusted source's failures on one account count.
-func (p Policy) excuse(s *Standing, event *watchers.Event, failures int, full Full) (counted int) {
+func (p Policy) excuse(s *Standing, event *watchers.Event, failures int, age time.Duration, full Full) (counted int) {
 	if event.Account == "" && event.Part == watchers.Opening {
 		return 0 // It is a keep-alive, which tries neither an account nor a password.
 	} else if event.Account == "" {
 		return failures
 	}
 	key := AccountKey(event.Account)
-	e := s.Excuses[key]
+	e := s.excuseAt(key, age)
 	if !e.Held {
 		if full.Excuse {
 			return failures
@@ -44,8 +45,8 @@ func (p Policy) excuse(s *Standing, event *watchers.Event, failures int, full Fu
 	}
 	// The excuse outlasts its WatchTime and is renewed for free. If each WatchTime cost one failure,
 	// these would keep the watch alive and add up to a sentence.
-	if !e.Held || e.Length-e.Left >= p.WatchTime {
-		e = Excuse{Term: For(max(p.TrustTime, 2*p.WatchTime))}
+	if !e.Held || e.served(age) >= p.WatchTime {
+		e = Excuse{Term: since(age, max(p.TrustTime, 2*p.WatchTime))}
 	}
 	if counted < failures {
 		e.Account = event.Account
@@ -60,9 +61,9 @@ func (p Policy) excuse(s *Standing, event *watchers.Event, failures int, full Fu
 }
 
 // cancelExcused takes back a trusted source's failure on an account, and reports whether that one had counted.
-func (s *Standing) cancelExcused(account string) bool {
+func (s *Standing) cancelExcused(account string, age time.Duration) bool {
 	key := AccountKey(account)
-	e := s.Excuses[key]
+	e := s.excuseAt(key, age)
 	switch {
 	case !e.Held:
 		return false
