@@ -35,6 +35,7 @@ func (c *Config) readJournal(s *config.Section) {
 
 func (j Journal) tasks(c *Config, p *process) (_ []daemon.Task, err error) {
 	j.Follow.Log = p.Log.With("source", j.Name)
+	j.Follow.WholeBacklog = true
 	j.Follow.Bookmark, j.Follow.MaxAge, err = c.backlogOf(&j.Source)
 	if err != nil {
 		return nil, err

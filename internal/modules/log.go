@@ -45,6 +45,7 @@ func parseGlobs(s *config.Section, text string) (patterns []string, err error) {
 
 func (l Log) tasks(c *Config, p *process) (_ []daemon.Task, err error) {
 	l.Follow.Log, l.Follow.UpSince = p.Log.With("source", l.Name), p.Started
+	l.Follow.WholeBacklog = true
 	l.Follow.Bookmark, l.Follow.MaxAge, err = c.backlogOf(&l.Source)
 	if err != nil {
 		return nil, err

@@ -113,7 +113,7 @@ func (f *follower) place(ctx context.Context, end position) {
 // from returns the option that makes journalctl go on from the position, but skip what is too old to count.
 func (f *follower) from() string {
 	since := f.Time.Add(time.Microsecond)
-	if oldest := time.Now().Add(-f.config.MaxAge); since.Before(oldest) {
+	if oldest := time.Now().Add(-f.config.MaxAge); since.Before(oldest) && !f.config.WholeBacklog {
 		since = oldest
 	} else if f.Cursor != "" {
 		// Before systemd 255, --after-cursor loses an entry if the cursor's own is not selected.

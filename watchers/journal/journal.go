@@ -27,6 +27,9 @@ type Config struct {
 	Bookmark string
 	// MaxAge is the age up to which entries that were not read at once still count.
 	MaxAge time.Duration
+	// WholeBacklog lifts MaxAge for all that bears a time since the bookmark. It is for a sink that
+	// judges each event at its own time.
+	WholeBacklog bool
 
 	Log *slog.Logger // nil discards
 }
@@ -62,7 +65,7 @@ func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 	f := &follower{
 		Watcher:  w,
 		sink:     sink,
-		reporter: bookmark.NewReporter(late, sink, w.config.MaxAge),
+		reporter: bookmark.NewReporter(late, sink, w.config.MaxAge, w.config.WholeBacklog),
 		keeper:   bookmark.Open[position](late, w.config.Bookmark, sink, w.config.Log),
 	}
 	f.filter, _ = filter.New(w.config.Filter) // New has tried this Spec.

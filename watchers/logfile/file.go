@@ -1,6 +1,7 @@
 package logfile
 
 import (
+	"bytes"
 	"errors"
 	"hash/crc32"
 	"os"
@@ -31,6 +32,11 @@ type file struct {
 
 	backlogEnd   int64     // lines up to here were written before the file was opened,
 	backlogSince time.Time // and no earlier than this
+	backlogUntil time.Time // nor later than this
+
+	doubtEnd   int64     // lines up to here may have been read before,
+	doubtUntil time.Time // unless they bear a later time than this
+	firstLine  []byte    // tells a file that has lost its end from one that has begun anew
 
 	stale   bool      // there may be more to read
 	active  time.Time // when it last grew or was retired
@@ -43,6 +49,7 @@ func (f *file) line(line []byte) {
 	event, ok := f.filter.Line(line)
 	switch {
 	case !ok || f.muted:
+	case f.Offset < f.doubtEnd && (!event.Time.After(f.doubtUntil) || event.Time.After(time.Now())):
 	case f.Offset < f.backlogEnd:
 		f.reporter.Backlog(event, f.backlogSince)
 	default:
@@ -83,6 +90,7 @@ func (f *file) takeOver(original *file) {
 	f.splitter = original.splitter
 	f.splitter.Line, f.splitter.TooLong = f.line, f.tooLong
 	f.backlogEnd, f.backlogSince = original.backlogEnd, original.backlogSince
+	f.doubtEnd, f.doubtUntil = original.doubtEnd, original.doubtUntil
 	f.Offset, f.Sum, f.Copy, f.stale = original.Offset, original.Sum, true, true
 }
 
@@ -93,6 +101,9 @@ func (f *file) read(buffer []byte) (int, error) {
 	if f.Offset < f.backlogEnd {
 		size = min(size, f.backlogEnd-f.Offset)
 	}
+	if f.Offset < f.doubtEnd {
+		size = min(size, f.doubtEnd-f.Offset)
+	}
 	buffer = buffer[:overlap+int(size)]
 	n, err := readOnce(f.handle, buffer, f.Offset-int64(overlap))
 	f.stale = n == len(buffer)
@@ -102,6 +113,9 @@ func (f *file) read(buffer []byte) (int, error) {
 	if n < overlap || sumOfTail(buffer[:overlap]) != f.Sum {
 		return 0, errTruncated
 	}
+	if f.firstLine == nil && n > 0 {
+		f.firstLine = f.readFirstLine()
+	}
 	if n > overlap {
 		_, _ = f.splitter.Write(buffer[overlap:n])
 		f.Offset += int64(n - overlap)
@@ -110,6 +124,21 @@ func (f *file) read(buffer []byte) (int, error) {
 	}
 	return n - overlap, nil
 }
+
+// readFirstLine returns up to tailSize bytes of the first line, or nil while that is unfinished.
+func (f *file) readFirstLine() []byte {
+	head := make([]byte, tailSize)
+	n, _ := f.handle.ReadAt(head, 0)
+	if end := bytes.IndexByte(head[:n], '\n'); end >= 0 {
+		return head[:end+1]
+	} else if n == tailSize {
+		return head
+	}
+	return nil
+}
+
+// inBacklog reports whether lines from before the start are still to be read.
+func (f *file) inBacklog() bool { return f.stale && f.Offset < f.backlogEnd }
 
 func sumOfTail(data []byte) uint32 {
 	return crc32.ChecksumIEEE(data[max(0, len(data)-tailSize):])

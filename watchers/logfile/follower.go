@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"autoban/watchers"
@@ -59,6 +60,9 @@ func (f *follower) readRound() (more bool) {
 	for _, file := range f.files {
 		if !file.stale {
 			continue
+		} else if f.awaitsPredecessor(file) {
+			more = true
+			continue
 		}
 		n, err := file.read(f.buffer)
 		f.unmarked += n
@@ -71,6 +75,14 @@ func (f *follower) readRound() (more bool) {
 		more = more || file.stale
 	}
 	return more
+}
+
+// awaitsPredecessor reports whether an older generation of the log has a backlog, which must be judged first.
+func (f *follower) awaitsPredecessor(next *file) bool {
+	return next.inBacklog() && slices.ContainsFunc(f.files, func(other *file) bool {
+		older := other.backlogUntil.Before(next.backlogUntil) || other.backlogUntil.Equal(next.backlogUntil) && other.retired && !next.retired
+		return other.Path == next.Path && other.inBacklog() && older
+	})
 }
 
 // moveBookmark moves the bookmark if it is due.

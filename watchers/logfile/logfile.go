@@ -27,6 +27,9 @@ type Config struct {
 	Bookmark string
 	// MaxAge is the age up to which lines from before the start still count.
 	MaxAge time.Duration
+	// WholeBacklog lifts MaxAge for all that bears a time since the bookmark. It is for a sink that
+	// judges each event at its own time.
+	WholeBacklog bool
 	// UpSince is when the daemon started. A bookmark saved since then was left by the watcher that
 	// this one replaces, so the lines after it are live, whatever their times. It may be zero.
 	UpSince time.Time
@@ -88,7 +91,7 @@ func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 	f := &follower{
 		Watcher:  w,
 		sink:     sink,
-		reporter: bookmark.NewReporter(late, sink, w.config.MaxAge),
+		reporter: bookmark.NewReporter(late, sink, w.config.MaxAge, w.config.WholeBacklog),
 		keeper:   bookmark.Open[position](late, w.config.Bookmark, sink, w.config.Log),
 		notifier: newNotifier(w.config.Log),
 		buffer:   make([]byte, tailSize+chunkSize),

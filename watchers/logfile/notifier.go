@@ -20,6 +20,7 @@ import (
 type notifier struct {
 	log       *slog.Logger
 	watcher   *fsnotify.Watcher // nil if there is no inotify
+	ancestors *ancestorWatch    // nil if there is no inotify
 	events    chan fsnotify.Event
 	rescanDue wake.Signal
 	done      chan struct{}
@@ -44,10 +45,17 @@ func newNotifier(log *slog.Logger) *notifier {
 			n.rescanDue.Send() // Events were lost.
 		}
 	}()
+	n.ancestors, err = newAncestorWatch(n.rescanDue)
+	if err != nil {
+		n.startPolling(err)
+	}
 	return n
 }
 
 func (n *notifier) close() {
+	if n.ancestors != nil {
+		n.ancestors.close()
+	}
 	if n.watcher != nil {
 		_ = n.watcher.Close()
 		<-n.done
@@ -113,6 +121,11 @@ func (n *notifier) forget(file *file) {
 // watchDirectories watches where a change could alter what the patterns match.
 func (n *notifier) watchDirectories(patterns []string, ancestors bool) {
 	dirs := findWatchedDirs(patterns, ancestors)
+	if n.ancestors != nil {
+		if err := n.ancestors.watch(dirs); err != nil {
+			n.startPolling(err)
+		}
+	}
 	for dir := range n.dirs {
 		if dirs[dir] == nil {
 			n.remove(dir)

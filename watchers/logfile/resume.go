@@ -12,14 +12,17 @@ import (
 func (f *follower) start() {
 	last, saved := f.keeper.Position, f.keeper.Saved
 	f.rescanned = saved
+	lost := map[string]int64{} // how far each log had been read, if its mark fits no file
 	for _, m := range last.Files {
-		if matchesAny(f.config.Patterns, m.Path) {
-			f.resume(m)
+		if matchesAny(f.config.Patterns, m.Path) && !f.resume(m) {
+			lost[m.Path] = m.Offset
 		}
 	}
 	place := func(opened *file, info fs.FileInfo) {
 		if matchesAny(last.Patterns, opened.Path) {
 			f.placeInBacklog(opened, info, 0) // It has appeared since.
+			// Or it is the marked file after all, and a power cut or an editor has changed it.
+			opened.doubtEnd, opened.doubtUntil = min(lost[opened.Path], info.Size()), saved
 		} else {
 			opened.seek(info.Size())
 		}
@@ -38,14 +41,14 @@ func (f *follower) start() {
 	f.moved = true
 }
 
-// resume reopens the marked file, under whatever name it has now.
-func (f *follower) resume(m mark) {
+// resume reopens the marked file, under whatever name it has now. It reports whether there is one.
+func (f *follower) resume(m mark) bool {
 	path, ok := findOriginal(m)
 	isCopy := false
 	if !ok {
 		path, isCopy = findCopy(m)
 		if !isCopy {
-			return
+			return false
 		}
 	}
 	// The rescan clears retired if a pattern still matches the file.
@@ -56,6 +59,7 @@ func (f *follower) resume(m mark) {
 		}
 		f.add(opened)
 	}
+	return true
 }
 
 // findOriginal looks for the marked file at its path, and then among its neighbours.
@@ -76,11 +80,15 @@ func findOriginal(m mark) (string, bool) {
 // placeInBacklog starts a file at an offset, after which it was written since the bookmark was saved.
 func (f *follower) placeInBacklog(opened *file, info fs.FileInfo, offset int64) {
 	saved, upSince := f.keeper.Saved, f.config.UpSince
+	countsFrom := time.Now()
+	if f.config.WholeBacklog {
+		countsFrom = saved
+	}
 	switch {
-	case time.Since(info.ModTime()) > f.config.MaxAge:
+	case countsFrom.Sub(info.ModTime()) > f.config.MaxAge:
 		offset = info.Size()
 	case upSince.IsZero() || saved.Before(upSince) || time.Since(saved) > f.config.MaxAge:
-		opened.backlogEnd, opened.backlogSince = info.Size(), saved
+		opened.backlogEnd, opened.backlogSince, opened.backlogUntil = info.Size(), saved, info.ModTime()
 	}
 	opened.seek(offset)
 }

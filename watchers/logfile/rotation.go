@@ -1,6 +1,7 @@
 package logfile
 
 import (
+	"bytes"
 	"slices"
 	"strings"
 	"time"
@@ -14,15 +15,21 @@ func (f *follower) recoverTruncated(truncated *file) {
 		return
 	}
 	f.config.Log.Debug("truncated", "file", truncated.Target)
+	var offset int64
 	if path, ok := findCopy(truncated.mark); ok {
 		if copied := f.openRetired(path, truncated.mark); copied != nil {
 			copied.takeOver(truncated)
 			f.add(copied)
 			f.notifier.rescanDue.Send()
 		}
+	} else if truncated.firstLine != nil && bytes.Equal(truncated.firstLine, truncated.readFirstLine()) {
+		// It has only lost its end, and the rest has been counted.
+		if info, err := truncated.handle.Stat(); err == nil {
+			offset = min(truncated.Offset, info.Size())
+		}
 	}
-	truncated.backlogEnd, f.moved = 0, true
-	truncated.seek(0)
+	truncated.backlogEnd, truncated.doubtEnd, truncated.firstLine, f.moved = 0, 0, nil, true
+	truncated.seek(offset)
 }
 
 // findCopy looks for a copy of the marked file, under a name that begins like its own.

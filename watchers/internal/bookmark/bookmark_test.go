@@ -60,7 +60,7 @@ func TestStuckJudgeHoldsTheBookmarkButNotTheStop(t *testing.T) {
 		k.Move("not judged")
 		began := time.Now()
 		stop()
-		r := NewReporter(late, stuckSink{}, time.Hour)
+		r := NewReporter(late, stuckSink{}, time.Hour, false)
 		r.Live(watchers.Event{})
 		k.Close()
 		if took := time.Since(began); !r.Refused() || took < grace || took > grace+time.Second {

@@ -13,15 +13,16 @@ type Reporter struct {
 	ctx    context.Context
 	sink   watchers.Sink
 	maxAge time.Duration
+	whole  bool
 
 	reported bool
 	refused  bool
 }
 
-// NewReporter returns a Reporter that leaves out backlog older than maxAge. The context bounds the
-// waits for the sink; see Grace.
-func NewReporter(ctx context.Context, sink watchers.Sink, maxAge time.Duration) *Reporter {
-	return &Reporter{ctx: ctx, sink: sink, maxAge: maxAge}
+// NewReporter returns a Reporter that leaves out backlog older than maxAge. If whole is set, it keeps all
+// that bears a time since the bookmark. The context bounds the waits for the sink; see Grace.
+func NewReporter(ctx context.Context, sink watchers.Sink, maxAge time.Duration, whole bool) *Reporter {
+	return &Reporter{ctx: ctx, sink: sink, maxAge: maxAge, whole: whole}
 }
 
 // Live reports an event that has just been written.
@@ -33,12 +34,17 @@ func (r *Reporter) Live(event watchers.Event) {
 // Backlog reports an event that was written at some time since earliest, unless it is too old.
 func (r *Reporter) Backlog(event watchers.Event, earliest time.Time) {
 	now := time.Now()
+	oldest := now.Add(-r.maxAge)
+	// Lines without a time all seem to come at once, so they may not span more than maxAge.
+	if r.whole && !event.Time.IsZero() && !earliest.IsZero() && earliest.Before(now) {
+		oldest = earliest.Add(-r.maxAge)
+	}
 	if event.Time.IsZero() {
 		event.Time = earliest
 	} else if event.Time.After(now) {
 		event.Time = now
 	}
-	if now.Sub(event.Time) <= r.maxAge {
+	if !event.Time.Before(oldest) {
 		r.put(event)
 	}
 }
