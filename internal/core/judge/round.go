@@ -76,7 +76,7 @@ func (r *round) reset() {
 func (r *round) read(groups []*group) (err error) {
 	settings := r.judge.settings.Load()
 	for _, g := range groups {
-		if policy := settings.policy(g.subject.policy); policy != nil { // A reload may have taken it away.
+		if policy := settings.policy(g.policy); policy != nil { // A reload may have taken it away.
 			r.open(g, policy)
 			r.inputs[len(r.inputs)-1].listed = settings.whitelist.Contains(g.addr)
 		}
@@ -132,7 +132,7 @@ func (r *round) recordPast() {
 }
 
 func (r *round) open(g *group, policy *policies.Policy) {
-	watch := nftstate.Set{Role: nftstate.Watch, Policy: g.subject.policy}
+	watch := nftstate.Set{Role: nftstate.Watch, Policy: g.policy}
 	key := nftstate.Key{Set: watch, Net: r.table.Source(watch, g.addr), Port: g.port}
 	index, known := r.indexes[key]
 	if !known {
