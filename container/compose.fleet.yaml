@@ -27,7 +27,7 @@ x-settings: &settings
   AUTOBAN_ASMANAGER_ENABLED: "no"
 
 services:
-  # It needs no disk: the nodes fill it again from their kernels.
+  # It has no disk: the nodes fill it again from their kernels, and only past orders are lost.
   redis:
     image: ${REDIS_IMAGE:-redis:7-alpine}
     restart: unless-stopped

@@ -247,8 +247,12 @@ const adoptionSlack = 2 * time.Second
 func (r *round) adopt(in *input, src *source, e *entry) {
 	key, jail := src.keyIn(nftstate.Jail), &src.after.Jail
 	offered := ladder.Term{Held: true, Length: e.adopted.Timeout, Left: e.adopted.Left}
+	if offered.Length != ladder.Forever { // The wait in the queue is time served.
+		offered.Left -= max(r.now.Sub(e.Time), 0).Truncate(time.Millisecond)
+	}
+	ended := offered.Length != ladder.Forever && offered.Left <= 0
 	outlasts := jail.Length != ladder.Forever && (offered.Length == ladder.Forever || offered.Left > jail.Left+adoptionSlack)
-	if jail.Held && !outlasts || !jail.Held && r.isFull(key, in.policy.MaxJailed, e) {
+	if ended || jail.Held && !outlasts || !jail.Held && r.isFull(key, in.policy.MaxJailed, e) {
 		r.issue(Ignored, src.key, e)
 		return
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"maps"
 	"math"
+	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -104,10 +105,10 @@ func (s *Sink) Flush() {
 }
 
 // Adopt queues a sentence that another node passed, as a jail element with its Timeout, Left and Comment.
-// It is served unless the source is whitelisted, spared or already jailed for as long, or the jail is full.
+// It is served unless the offender is whitelisted, the source is spared or already jailed for as long, or the jail is full.
 // It brings no parole and counts for no other policy.
-func (s *Sink) Adopt(ctx context.Context, sentence nftstate.Element) error {
-	event := watchers.Event{Addr: sentence.Net.Addr(), Kind: watchers.Abuse, Policy: sentence.Set.Policy}
+func (s *Sink) Adopt(ctx context.Context, offender netip.Addr, sentence nftstate.Element) error {
+	event := watchers.Event{Addr: offender, Time: time.Now(), Kind: watchers.Abuse, Policy: sentence.Set.Policy}
 	if sentence.Set.PerPort() {
 		event.Rule = &watchers.Rule{Protocol: uint8(sentence.Port.Protocol), Port: sentence.Port.Number}
 	}

@@ -2,7 +2,7 @@ package fleet
 
 import (
 	"context"
-	"errors"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -21,32 +21,46 @@ type comparison struct {
 type summary struct {
 	timeout, left time.Duration
 	failures      int
+	addr          netip.Addr // that failed, if a record under a former name has it
 }
 
 func newComparison(n *node) (*comparison, error) {
-	c := &comparison{node: n.name, read: time.Now(), unseen: map[nftstate.Key]summary{}, sumAfter: n.inStepAt()}
+	c := &comparison{node: n.name, sumAfter: n.inStepAt()}
 	table, err := nftstate.Open(n.Config.Ruleset())
 	if err != nil {
 		return nil, err
 	}
 	defer table.Close()
+	return c, n.Tables.WhileLive(table, func() error { return c.readKernel(table, n.shares) })
+}
+
+func (c *comparison) readKernel(table *nftstate.Table, shares func(nftstate.Set) bool) error {
+	c.read, c.unseen = time.Now(), map[nftstate.Key]summary{}
 	sets, err := table.Sets()
 	for _, set := range sets {
-		if !mirrored(set.Role) {
+		if !shares(set) {
 			continue
 		}
 		began := time.Since(c.read)
 		elements, err := table.Elements(set)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		for _, e := range elements {
 			if isOwn(e) {
-				c.unseen[e.Key] = summary{e.Timeout, e.Left + began, e.Note().Failures}
+				c.unseen[e.Key] = summary{timeout: e.Timeout, left: e.Left + began, failures: e.Note().Failures}
 			}
 		}
 	}
-	return c, err
+	return err
+}
+
+// inherit keeps what only the record under a former name knows.
+func (c *comparison) inherit(r nodeElement) {
+	if s, held := c.unseen[r.Key]; held {
+		s.addr = r.addr
+		c.unseen[r.Key] = s
+	}
 }
 
 // slack is how far two readings of one element's end may be apart.
@@ -74,7 +88,7 @@ func (c *comparison) check(elements []nodeElement) (changes []change) {
 
 func (c *comparison) correction(key nftstate.Key, s summary) change {
 	return change{
-		key: inRole(key, nftstate.Watch), whole: key.Set.Role != nftstate.Watch, sentenced: key.Set.Role == nftstate.Jail,
+		key: inRole(key, nftstate.Watch), addr: s.addr, whole: key.Set.Role != nftstate.Watch, sentenced: key.Set.Role == nftstate.Jail,
 		counted: key.Set.Role == nftstate.Watch && s.timeout > 0 && c.read.Add(s.left-s.timeout).After(c.sumAfter),
 	}
 }
@@ -117,10 +131,7 @@ func (c *comparison) eachMissing(write func([]change) error) error {
 // reconcile reads all of Redis once. It makes this node's part of it equal to the kernel, and passes on the other nodes' elements.
 func (m *mirror) reconcile(ctx context.Context, others func(nodeElement) error) error {
 	c, err := newComparison(m.node)
-	if errors.Is(err, nftstate.ErrMissing) { // The keeper is about to restore the tables.
-		m.backlog.stale.Send()
-		return nil
-	} else if err != nil {
+	if err != nil {
 		return err
 	}
 	write := func(page []change) error { return m.write(ctx, page) }
@@ -129,6 +140,9 @@ func (m *mirror) reconcile(ctx context.Context, others func(nodeElement) error) 
 		for _, r := range elements {
 			var err error
 			if r.over(longAgo) { // Its node may be gone, while others keep the key alive.
+				err = m.client.HDel(ctx, sourceKey(r.Net), r.field()).Err()
+			} else if m.pardonLog.wasNamed(r.node) {
+				c.inherit(r)
 				err = m.client.HDel(ctx, sourceKey(r.Net), r.field()).Err()
 			} else if r.node != m.name {
 				err = others(r)

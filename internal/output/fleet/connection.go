@@ -40,6 +40,7 @@ func (n *node) serve(ctx context.Context, cl *client, inStep func()) (err error)
 		return err
 	}
 	defer c.follower.table.Close()
+	n.Tables.Record(c.follower.table)
 	n.backlog.reset(true)
 	defer n.backlog.reset(false)
 	group.Go(func() error { return c.run(ctx, group, inStep) })
@@ -76,8 +77,9 @@ func (c *connection) run(ctx context.Context, group *errgroup.Group, inStep func
 
 // catchUp learns of the pardons and orders that the node has missed.
 func (c *connection) catchUp(ctx context.Context) error {
-	if actsOnFleet(c.Config.Redis) {
-		c.checkDisk(c.pardonLog.load())
+	c.checkDisk(c.pardonLog.load())
+	if err := c.yieldNames(ctx); err != nil {
+		return err
 	}
 	return c.follower.obey(ctx)
 }
@@ -102,6 +104,8 @@ func (c *connection) keepReconciling(ctx context.Context, inStep func()) error {
 		}
 		began := time.Now()
 		if err := c.mirror.reconcile(ctx, func(r nodeElement) error { return c.follower.consider(ctx, r) }); err != nil {
+			return err
+		} else if err := c.retireNames(ctx); err != nil {
 			return err
 		} else if err := c.client.forgetSilent(ctx); err != nil {
 			return err

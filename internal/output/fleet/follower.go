@@ -1,6 +1,7 @@
 package fleet
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/netip"
@@ -20,11 +21,16 @@ type follower struct {
 	*node
 	client *client
 
-	// mu guards table. It is held while a sentence is adopted or an order obeyed,
+	// mu guards the rest. It is held while a sentence is adopted or an order obeyed,
 	// so that a sentence cannot slip past the order that voids it.
 	mu    sync.Mutex
 	table *nftstate.Table
+
+	members     []Member
+	membersRead time.Time
 }
+
+var defaultJail = nftstate.Set{Role: nftstate.Jail}
 
 // local returns the set that stands here for another node's: that of the default policy, if this node lacks the policy.
 func (n *node) local(set nftstate.Set) nftstate.Set {
@@ -38,7 +44,7 @@ func (n *node) local(set nftstate.Set) nftstate.Set {
 
 // consider adopts a nodeElement if it is a sentence that still stands.
 func (f *follower) consider(ctx context.Context, r nodeElement) error {
-	if !f.Config.Redis.Enforce || r.node == f.name || !r.isSentence() {
+	if !f.Config.Redis.Enforce || r.node == f.name || f.pardonLog.wasNamed(r.node) || !r.isSentence() {
 		return nil
 	}
 	f.mu.Lock()
@@ -47,26 +53,49 @@ func (f *follower) consider(ctx context.Context, r nodeElement) error {
 }
 
 func (f *follower) adopt(ctx context.Context, r nodeElement) error {
-	key, now := nftstate.Key{Set: f.local(r.Set)}, time.Now()
+	offender := cmp.Or(r.addr, r.Net.Addr())
+	key := nftstate.Key{Set: f.local(r.Set)}
+	key.Net = f.table.Source(key.Set, offender)
 	if key.Set.PerPort() {
 		key.Port = r.Port
 	}
-	if r.over(now) {
+	if r.over(time.Now()) || f.isPardoned(r, key.Set, offender) {
 		return nil
 	}
-	if r.addr.IsValid() {
-		key.Net = f.table.Source(key.Set, r.addr)
-	} else {
-		key.Net = f.table.Source(key.Set, r.Net.Addr())
+	if !r.addr.IsValid() {
+		if key.Net.Bits() > r.Net.Bits() {
+			f.ignore(fmt.Errorf("%s jailed %s, but a source here is a /%d: give all nodes the same ipv6prefix", r.node, r.Net, key.Net.Bits()))
+			return nil
+		}
+		if may, err := f.mayBeWhitelisted(f.table, r.Net); may || err != nil {
+			return err
+		}
 	}
-	if !r.addr.IsValid() && key.Net.Bits() > r.Net.Bits() {
-		f.ignore(fmt.Errorf("%s jailed %s, but a source here is a /%d: give all nodes the same ipv6prefix", r.node, r.Net, key.Net.Bits()))
-		return nil
+	if key.Set == defaultJail && r.Set != defaultJail {
+		if inUse, err := f.isInUse(ctx, r.Set.Policy); !inUse || err != nil {
+			return err
+		}
 	}
-	if f.pardonLog.voids(key.Set, key.Net, r.since) {
-		return nil
+	note := nftstate.Note{Failures: r.failures(), Source: byFleet, Reason: r.node}
+	return f.Sink.Adopt(ctx, offender, r.element(key, note, time.Now()))
+}
+
+// isPardoned looks for the offender in the sentence's own jail too, since the node may have had other policies
+// or another ipv6prefix when it freed the offender.
+func (f *follower) isPardoned(r nodeElement, here nftstate.Set, offender netip.Addr) bool {
+	host := netip.PrefixFrom(offender, offender.BitLen())
+	return f.pardonLog.voids(here, host, r.since) || f.pardonLog.voids(r.Set, host, r.since)
+}
+
+// isInUse reports whether any node still has a policy. Records and orders outlast a policy that all have removed.
+func (f *follower) isInUse(ctx context.Context, policy string) (bool, error) {
+	has := func(m Member) bool { return slices.Contains(m.Policies, policy) && !f.pardonLog.wasNamed(m.Node) }
+	if time.Since(f.membersRead) < time.Second && slices.ContainsFunc(f.members, has) {
+		return true, nil
 	}
-	return f.Sink.Adopt(ctx, r.element(key, nftstate.Note{Failures: r.failures(), Source: byFleet, Reason: r.node}, now))
+	members, err := f.client.members(ctx, nil)
+	f.members, f.membersRead = members, time.Now()
+	return slices.ContainsFunc(members, has), err
 }
 
 // obey carries out the orders that are new to this node.
@@ -87,45 +116,56 @@ func (f *follower) obey(ctx context.Context) error {
 		if !f.Config.Redis.Enforce {
 			f.pardonLog.obey(o.id) // This is not saved, because the node may be told to enforce later.
 			continue
-		} else if err := f.carryOut(ctx, o); err != nil {
+		}
+		if err := f.Tables.WhileLive(f.table, func() error { return f.carryOut(ctx, o) }); err != nil {
 			return fmt.Errorf("carry out an order: %w", err)
 		}
-		f.remember([]string{f.pardonLog.obey(o.id)})
+		f.markObeyed(o)
 	}
 	return nil
 }
 
-func (f *follower) carryOut(ctx context.Context, o order) (err error) {
-	if len(o.nets) == 0 {
-		return nil
+// markObeyed writes down that an order is done only once its edits are on disk. Otherwise the next start repeats it.
+func (f *follower) markObeyed(o order) {
+	err := f.Tables.Persist()
+	line := f.pardonLog.obey(o.id)
+	if err == nil {
+		err = f.pardonLog.append([]string{line})
 	}
-	verb := "add"
+	f.checkDisk(err)
+	if len(o.nets) > 0 {
+		f.Log.Info("obeyed an order to the fleet", "do", o.verb(), "by", o.by, "first", o.nets[0], "networks", len(o.nets))
+	}
+}
+
+// carryOut is safe to repeat.
+func (f *follower) carryOut(ctx context.Context, o order) error {
 	switch {
+	case len(o.nets) == 0:
+		return nil
 	case !o.adds:
-		verb = "del"
-		err = f.release(ctx, o)
+		return f.release(ctx, o)
 	case o.sets[0].Role == nftstate.Blacklist:
-		err = f.blacklist(o)
-	default:
-		for _, net := range o.nets {
-			if err == nil {
-				err = f.adopt(ctx, nodeElement{node: o.by, Key: nftstate.Key{Set: o.sets[0], Net: net}, term: o.term})
-			}
+		return f.blacklist(o)
+	}
+	for _, net := range o.nets {
+		if err := f.adopt(ctx, nodeElement{node: o.by, Key: nftstate.Key{Set: o.sets[0], Net: net}, term: o.term}); err != nil {
+			return err
 		}
 	}
-	if err == nil {
-		err = f.Sink.Sync(ctx)
+	if err := f.Sink.Sync(ctx); err != nil {
+		return err
 	}
-	if err == nil {
-		f.Log.Info("obeyed an order to the fleet", "do", verb, "by", o.by, "first", o.nets[0], "networks", len(o.nets))
-	}
-	return err
+	return f.Judge.Writable()
 }
 
 // blacklist adds an order's networks, up to the default policy's maxjailed. The whitelist still wins, since its rule comes first.
 func (f *follower) blacklist(o order) error {
 	var elements []nftstate.Element
 	set, now := o.sets[0], time.Now()
+	if o.over(now) {
+		return nil
+	}
 	limit, size := f.Config.Policies[0].MaxJailed, f.Judge.Census.Size(set)
 	for _, net := range o.nets {
 		if why := f.Judge.Spared.Why(net); why != "" {
@@ -142,9 +182,9 @@ func (f *follower) blacklist(o order) error {
 // setsOf returns the sets here that a del touches. The jail comes after watch and parole,
 // so that no failure in between finds a reason to jail again.
 func (f *follower) setsOf(o order) (sets []nftstate.Set) {
-	standsIn := slices.ContainsFunc(o.sets, func(s nftstate.Set) bool { return f.local(s) == nftstate.Set{Role: nftstate.Jail} })
+	standsIn := slices.ContainsFunc(o.sets, func(s nftstate.Set) bool { return f.local(s) == defaultJail })
 	for _, set := range setsOf(f.Config.Policies) {
-		if o.names(set) || standsIn && set == (nftstate.Set{Role: nftstate.Jail}) {
+		if o.names(set) || standsIn && set == defaultJail {
 			sets = append(sets, set)
 		}
 	}
@@ -165,8 +205,14 @@ func (f *follower) release(ctx context.Context, o order) error {
 	if err := f.Sink.Sync(ctx); err != nil {
 		return err
 	}
+	inKernel, err := f.table.Sets()
+	if err != nil {
+		return err
+	}
+	// The sets of a removed policy apply again if the policy returns.
+	leftOver := slices.DeleteFunc(inKernel, func(set nftstate.Set) bool { return f.local(set) == set || !o.names(set) })
 	named := ipSet(o.nets)
-	for _, set := range f.setsOf(o) {
+	for _, set := range append(f.setsOf(o), leftOver...) {
 		read := time.Now()
 		elements, err := f.near(set, o.nets)
 		if err != nil {

@@ -45,7 +45,7 @@ func newHeartbeat(ctx context.Context, c *client, conf *Settings) (*heartbeat, e
 	// A Cluster places keys by their hash, so names are tried until each master has one.
 	for n := 0; err == nil && len(unmarked) > 0 && n < 1<<16; n++ {
 		var master *redis.Client
-		key := fmt.Sprint(markPrefix, conf.Redis.Node, ":", n)
+		key := markKey(conf.Redis.Node, n)
 		master, err = c.masterOf(ctx, key)
 		if i := slices.Index(unmarked, master); i >= 0 {
 			h.marks = append(h.marks, key)
@@ -54,6 +54,8 @@ func newHeartbeat(ctx context.Context, c *client, conf *Settings) (*heartbeat, e
 	}
 	return h, err
 }
+
+func markKey(node string, n int) string { return fmt.Sprint(markPrefix, node, ":", n) }
 
 func (h *heartbeat) mark(beat int) string { return fmt.Sprint(h.token, " ", beat) }
 

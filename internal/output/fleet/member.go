@@ -7,8 +7,6 @@ import (
 	"strconv"
 	"strings"
 	"time"
-
-	"autoban/internal/core/policies"
 )
 
 // A Member is a node, as its last heartbeat described it.
@@ -27,10 +25,7 @@ var enforceWords = map[bool]string{true: "enforce", false: "mirror"}
 
 // memberValue is HEARD enforce|mirror FLEETCOUNT IPV6PREFIX POLICY,POLICY.
 func memberValue(c *Settings, heard string) string {
-	var names []string
-	for _, p := range c.Policies {
-		names = append(names, policies.Label(p.Name))
-	}
+	names := setupOf(c).policies
 	return fmt.Sprint(heard, " ", enforceWords[c.Redis.Enforce], " ", c.Redis.FleetCount, " ", c.IPv6Prefix, " ", strings.Join(names, ","))
 }
 

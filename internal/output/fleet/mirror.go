@@ -90,18 +90,29 @@ func (m *mirror) write(ctx context.Context, page []change) error {
 	defer m.mu.Unlock()
 	keys := make([]nftstate.Key, 0, len(page))
 	for i := range page {
-		keys = append(keys, page[i].keys()...)
+		if m.shares(page[i].key.Set) {
+			keys = append(keys, page[i].keys()...)
+		}
 	}
-	read := time.Now()
-	found, err := m.table.Lookup(make([]nftstate.Element, 0, len(keys)), keys...)
+	var read time.Time
+	found := make([]nftstate.Element, 0, len(keys))
+	err := m.Tables.WhileLive(m.table, func() (err error) {
+		read = time.Now()
+		found, err = m.table.Lookup(found[:0], keys...)
+		return err
+	})
 	if err != nil {
 		return err
 	}
 	pipe, replies := m.client.Pipeline(), make([]*redis.Cmd, len(page))
 	for i := range page {
 		n := len(page[i].keys())
-		replies[i] = m.queue(ctx, pipe, &page[i], found[:n], read)
-		found = found[n:]
+		if m.shares(page[i].key.Set) {
+			replies[i] = m.queue(ctx, pipe, &page[i], found[:n], read)
+			found = found[n:]
+		} else {
+			replies[i] = m.queue(ctx, pipe, &page[i], make([]nftstate.Element, n), read)
+		}
 	}
 	if _, err := pipe.Exec(ctx); err != nil && !isWrongType(err) {
 		return err
@@ -112,7 +123,9 @@ func (m *mirror) write(ctx context.Context, page []change) error {
 		} else if err != nil {
 			return err
 		} else if len(hash) > 0 {
-			m.addUp(&page[i], hash)
+			if err := m.addUp(&page[i], hash); err != nil {
+				return err
+			}
 		}
 	}
 	return nil
@@ -160,23 +173,27 @@ func beginning(noted, known, now time.Time) time.Time {
 }
 
 // addUp has a source jailed if its failures on all nodes reach fleetcount.
-func (m *mirror) addUp(c *change, hash []string) {
+func (m *mirror) addUp(c *change, hash []string) error {
 	source, jail, total, now := c.key.Net, inRole(c.key, nftstate.Jail).Set, 0, time.Now()
 	for pair := range slices.Chunk(hash, 2) {
 		r, err := parseNodeElement(addrlist.Format(source), pair[0], pair[len(pair)-1], m.client.clock)
 		if err != nil {
 			onInvalid(m.ignore).unlessUnknown(err)
-		} else if r.Set.Policy == jail.Policy && !r.over(now) &&
+		} else if r.Set.Policy == jail.Policy && !r.over(now) && !m.pardonLog.wasNamed(r.node) &&
 			!m.pardonLog.voids(c.key.Set, source, r.since) && !m.pardonLog.voids(jail, source, r.since) {
 			total += r.failures()
 		}
 	}
 	if total < m.Config.Redis.FleetCount || m.isFull(jail) { // A full jail would make it one more failure.
-		return
+		return nil
 	}
 	event := watchers.Event{Addr: c.addr, Kind: watchers.Abuse, Source: byCount, Policy: jail.Policy, Reason: fmt.Sprint(total, "-in-all")}
 	if !event.Addr.IsValid() {
+		if may, err := m.mayBeWhitelisted(m.table, source); may || err != nil {
+			return err
+		}
 		event.Addr = source.Addr()
 	}
 	m.Sink.Offer(event)
+	return nil
 }

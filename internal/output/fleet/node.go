@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -21,10 +22,20 @@ var Outcomes = []judge.Outcome{judge.Counted, judge.Jailed, judge.Forgiven, judg
 // Parts are what a node needs of the daemon.
 type Parts struct {
 	Config *Settings
+	Tables Tables
 	Judge  *judge.Judge
 	Sink   *judge.Sink
 	Feed   *judge.Feed
 	Log    *slog.Logger
+}
+
+// Tables is the daemon, as the keeper of the kernel's tables and of their record.
+type Tables interface {
+	// WhileLive calls use until it has run from start to end on tables that hold the live state.
+	WhileLive(table *nftstate.Table, use func() error) error
+	// Record has a table's edits kept by the next Persist, as the judge's are.
+	Record(table *nftstate.Table)
+	Persist() error
 }
 
 // A node holds the state that outlasts each connection to Redis. Its goroutines share it:
@@ -49,6 +60,8 @@ func Run(ctx context.Context, parts Parts) {
 	}
 	n.inStep.Store(new(time.Now()))
 	n.Sink.SetUp(false) // The daemon does not wait for Redis.
+	n.checkDisk(n.pardonLog.load())
+	n.remember(n.pardonLog.configure(n.Config))
 
 	// The connection ends last, so that it can write the last verdicts.
 	connected, disconnect := context.WithCancel(context.WithoutCancel(ctx))
@@ -105,7 +118,7 @@ func (n *node) collect(ctx context.Context) {
 			key := v.Element.Key
 			if !mirrored(key.Set.Role) {
 				continue
-			} else if v.Outcome == judge.Deleted && actsOnFleet(n.Config.Redis) && !n.orderedDeletes.claim(key) {
+			} else if v.Outcome == judge.Deleted && !n.orderedDeletes.claim(key) {
 				pardons = append(pardons, n.pardonLog.pardon([]nftstate.Set{key.Set}, []netip.Prefix{key.Net}, v.Time)...)
 			}
 			n.backlog.add(changeOf(v))
@@ -147,6 +160,22 @@ func (n *node) ignore(err error) {
 		n.Log.Warn("ignored input from the fleet", "error", err)
 	}
 }
+
+// mayBeWhitelisted reports whether a network holds a whitelisted address, which an unknown offender in it may be.
+func (n *node) mayBeWhitelisted(table *nftstate.Table, source netip.Prefix) (may bool, err error) {
+	if source.IsSingleIP() {
+		return false, nil // The judge checks an address.
+	}
+	err = n.Tables.WhileLive(table, func() error {
+		whitelist, err := table.Elements(nftstate.Set{Role: nftstate.Whitelist})
+		may = slices.ContainsFunc(whitelist, func(e nftstate.Element) bool { return e.Net.Overlaps(source) })
+		return err
+	})
+	return may, err
+}
+
+// shares reports whether a set is mirrored. Those of a removed policy stay in the kernel, but no longer apply.
+func (n *node) shares(set nftstate.Set) bool { return mirrored(set.Role) && n.local(set) == set }
 
 // isFull reports whether a jail has reached maxjailed.
 func (n *node) isFull(jail nftstate.Set) bool {

@@ -41,6 +41,13 @@ func orderable(role nftstate.Role, adds bool) bool {
 	return role == nftstate.Jail || role == nftstate.Blacklist || !adds && mirrored(role)
 }
 
+func (o *order) verb() string {
+	if o.adds {
+		return "add"
+	}
+	return "del"
+}
+
 func (o *order) names(set nftstate.Set) bool {
 	return orderable(set.Role, o.adds) && (len(o.sets) == 0 || slices.Contains(o.sets, set))
 }
@@ -52,10 +59,7 @@ return redis.call('PUBLISH', ARGV[3], 'order ' .. id)`
 
 // give stores an order, and tells the nodes.
 func (c *client) give(ctx context.Context, o order) error {
-	verb, sets := "del", "all"
-	if o.adds {
-		verb = "add"
-	}
+	sets := "all"
 	if len(o.sets) > 0 {
 		sets = strings.Trim(fmt.Sprint(o.sets), "[]")
 	}
@@ -65,7 +69,7 @@ func (c *client) give(ctx context.Context, o order) error {
 			nets = append(nets, addrlist.Format(net))
 		}
 		if err := c.Eval(ctx, orderScript, []string{ordersKey}, maxOrders, ordersLife.Milliseconds(), c.newsChannel(),
-			"do", verb, "sets", sets, "nets", strings.Join(nets, " "), "for", o.length.Milliseconds(), "by", o.by).Err(); err != nil {
+			"do", o.verb(), "sets", sets, "nets", strings.Join(nets, " "), "for", o.length.Milliseconds(), "by", o.by).Err(); err != nil {
 			return err
 		}
 	}

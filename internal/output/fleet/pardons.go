@@ -27,10 +27,14 @@ const (
 )
 
 // A pardonLog holds what the kernel cannot: what was deleted and when, so that nothing older brings it back,
-// and which orders are done. Its file is a log, to which the daemon and autoban del both append lines:
+// which orders are done, and how the node was set up.
+// Its file is a log, to which the daemon and autoban del both append lines:
 //
 //	pardon UNIX-MILLISECONDS SET NETWORK
 //	obeyed ORDER-ID
+//	setup NODE IPV6PREFIX POLICY,POLICY
+//	renamed FORMER-NAME UNIX-MILLISECONDS
+//	retired FORMER-NAME
 type pardonLog struct {
 	path    string
 	ruleset nftstate.Ruleset
@@ -39,27 +43,32 @@ type pardonLog struct {
 	pardons map[pardon]time.Time
 	obeyed  []string
 	lines   int // in the file
+
+	setup       setup
+	formerNames map[string]time.Time
 }
 
 // A pardon is a deleted network. What other nodes held against it before the deletion no longer counts.
 type pardon struct {
-	set nftstate.Set // one of this node's watch and jail sets
+	set nftstate.Set // a watch or jail set that this node has, or has had
 	net netip.Prefix
 }
 
 func newPardonLog(c *Settings) *pardonLog {
-	return &pardonLog{path: c.Beside("fleet"), ruleset: c.Ruleset(), pardons: map[pardon]time.Time{}}
+	return &pardonLog{path: c.Beside("fleet"), ruleset: c.Ruleset(), pardons: map[pardon]time.Time{}, formerNames: map[string]time.Time{}}
 }
 
-// actsOnFleet reports whether this node actsOnFleet on what other nodes know, rather than only writing to Redis.
+// actsOnFleet reports whether this node acts on what other nodes know, rather than only writing to Redis.
 func actsOnFleet(r *Redis) bool { return r != nil && (r.Enforce || r.FleetCount > 0) }
 
 // Pardon notes a local del, so that no catch-up undoes it even if the daemon is not running to see it.
+// A node that has left the fleet, or does not enforce, may yet be told to.
 func Pardon(c *Settings, sets []nftstate.Set, nets []netip.Prefix) error {
-	if !actsOnFleet(c.Redis) {
+	m := newPardonLog(c)
+	_, err := os.Stat(m.path)
+	if err != nil && !actsOnFleet(c.Redis) {
 		return nil
 	}
-	m := newPardonLog(c)
 	return m.append(m.pardon(sets, nets, time.Now()))
 }
 
@@ -147,7 +156,7 @@ func (m *pardonLog) append(lines []string) error {
 		return err
 	}
 	_, err = f.WriteString(strings.Join(lines, ""))
-	if err := errors.Join(err, f.Close()); err != nil {
+	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
 		return err
 	}
 	m.lines += len(lines)
@@ -182,7 +191,13 @@ func (m *pardonLog) loadLocked() error {
 	for _, id := range m.obeyed {
 		text.WriteString(obeyedLine(id))
 	}
-	m.lines = len(m.pardons) + len(m.obeyed)
+	for name, at := range m.formerNames {
+		text.WriteString(renamedLine(name, at))
+	}
+	if m.setup.node != "" {
+		text.WriteString(m.setup.line())
+	}
+	m.lines = strings.Count(text.String(), "\n")
 	return safefile.Write(m.path, 0o644, []byte(text.String()))
 }
 
@@ -193,6 +208,16 @@ func (m *pardonLog) readLocked(r io.Reader) error {
 		switch words := strings.Fields(lines.Text()); {
 		case len(words) >= 2 && words[0] == "obeyed":
 			m.obeyLocked(words[1])
+		case len(words) >= 4 && words[0] == "setup":
+			if bits, err := strconv.Atoi(words[2]); err == nil {
+				m.setup = setup{words[1], bits, strings.Split(words[3], ",")}
+			}
+		case len(words) >= 3 && words[0] == "renamed":
+			if millis, err := strconv.ParseInt(words[2], 10, 44); err == nil {
+				m.formerNames[words[1]] = time.UnixMilli(millis)
+			}
+		case len(words) >= 2 && words[0] == "retired":
+			delete(m.formerNames, words[1])
 		case len(words) >= 4 && words[0] == "pardon":
 			millis, errTime := strconv.ParseUint(words[1], 10, 43)
 			set, ok := nftstate.ParseSet(words[2])
