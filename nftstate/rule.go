@@ -10,18 +10,42 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A rule accepts or drops the sources in a set. The zero rule accepts the loopback interface.
+// A rule accepts or drops the sources in a set. Without a set it accepts some types of ICMPv6,
+// or else the loopback interface.
 // It has two spellings, nft's and netlink's, and a test holds them together.
 type rule struct {
 	place   *place
+	icmpv6  icmpTypes
 	ports   PortRange // if any
 	opening bool      // only connections that the source opened
 	drop    bool
 }
 
+// icmpTypes are neighbouring types of ICMPv6 message. The zero value is none.
+type icmpTypes struct{ first, last byte }
+
+func (t icmpTypes) String() string {
+	if t.first == t.last {
+		return fmt.Sprint(t.first)
+	}
+	return fmt.Sprintf("%d-%d", t.first, t.last)
+}
+
+// expressions ask the kernel for the protocol, since MLD comes behind a hop-by-hop header.
+func (t icmpTypes) expressions() []expr.Any {
+	loadType := &expr.Payload{DestRegister: unix.NFT_REG_1, Base: expr.PayloadBaseTransportHeader, Len: 1}
+	all := []expr.Any{loadProtocol(unix.NFT_REG_1), compare(expr.CmpOpEq, unix.IPPROTO_ICMPV6), loadType}
+	if t.first == t.last {
+		return append(all, compare(expr.CmpOpEq, t.first))
+	}
+	return append(all, compare(expr.CmpOpGte, t.first), compare(expr.CmpOpLte, t.last))
+}
+
 func (r rule) String() string {
 	p := r.place
-	if p == nil {
+	if r.icmpv6.first != 0 {
+		return fmt.Sprintf("icmpv6 type %s accept", r.icmpv6)
+	} else if p == nil {
 		return `iif "lo" accept`
 	}
 	words := []string{p.family.String(), "saddr"}
@@ -55,7 +79,9 @@ func (p *place) mask() net.IPMask {
 const loopbackIndex = 1
 
 func (r rule) expressions() []expr.Any {
-	if r.place == nil {
+	if r.icmpv6.first != 0 {
+		return append(r.icmpv6.expressions(), &expr.Verdict{Kind: expr.VerdictAccept})
+	} else if r.place == nil {
 		return []expr.Any{
 			&expr.Meta{Key: expr.MetaKeyIIF, Register: unix.NFT_REG_1},
 			compare(expr.CmpOpEq, binaryutil.NativeEndian.PutUint32(loopbackIndex)...),

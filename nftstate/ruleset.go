@@ -86,12 +86,23 @@ const (
 	asbanChain = "networks"
 )
 
+// neighbourDiscovery is to IPv6 what ARP is to IPv4, which no rule here sees. It takes in MLD, without which a switch
+// stops passing solicitations on. Redirects stay out. asbanChain needs no such rules, since these packets are not tracked.
+var neighbourDiscovery = []rule{
+	{icmpv6: icmpTypes{130, 136}}, // MLD, and the solicitations and advertisements of routers and neighbours
+	{icmpv6: icmpTypes{143, 143}}, // the reports of MLD version 2
+}
+
 func (r *Ruleset) chains(f family) []chain {
 	if r.NoRules {
 		return nil
 	}
 	loopback, whitelist := rule{}, rule{place: r.place(Set{Role: Whitelist}, f)}
-	rules := []rule{loopback, whitelist, {place: r.place(Set{Role: Blacklist}, f), drop: true}}
+	rules := []rule{loopback}
+	if f == ip6 {
+		rules = append(rules, neighbourDiscovery...)
+	}
+	rules = append(rules, whitelist, rule{place: r.place(Set{Role: Blacklist}, f), drop: true})
 	for _, p := range r.Policies {
 		if p.NoDrop {
 			continue

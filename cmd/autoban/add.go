@@ -1,13 +1,11 @@
 package main
 
 import (
-	"fmt"
+	"strings"
 
 	"github.com/spf13/cobra"
 
-	"autoban/internal/base/addrlist"
 	"autoban/internal/core/editor"
-	"autoban/nftstate"
 )
 
 func (a *app) addCommand() *cobra.Command {
@@ -25,7 +23,14 @@ func (a *app) addCommand() *cobra.Command {
   autoban add asban = AS64496`,
 	})
 	cmd.Flags().StringVar(&e.time, "for", "", "let the entries last `TIME`, such as 2h or forever")
-	cmd.Flags().BoolVar(&e.force, "force", false, "ban even the address that this SSH login comes from")
+	cmd.Flags().BoolVar(&e.force, "force", false, forceUsage)
+	cmd.PreRunE = func(cmd *cobra.Command, args []string) error {
+		left, right, _ := editor.SplitArgs(args)
+		if len(left) == 1 && strings.EqualFold(left[0], "asban") {
+			return a.guardGroups(cmd.Context(), e, right)
+		}
+		return nil
+	}
 	return cmd
 }
 
@@ -33,7 +38,7 @@ func (a *app) add(ed *configuredEditor, q editor.Request, force bool) error {
 	elements, err := ed.Plan(q)
 	if err != nil {
 		return err
-	} else if err := guardLogin(elements, force); err != nil {
+	} else if err := guardBans(ed, elements, force); err != nil {
 		return err
 	} else if err := ed.Table.Add(elements...); err != nil {
 		return err
@@ -41,17 +46,4 @@ func (a *app) add(ed *configuredEditor, q editor.Request, force bool) error {
 		return err
 	}
 	return printJSON(map[string]int{"added": len(elements)})
-}
-
-// guardLogin refuses to cut off the one who is typing.
-func guardLogin(elements []nftstate.Element, force bool) error {
-	if addr, ok := loginAddr(); ok && !force {
-		for _, e := range elements {
-			if editor.Bans(e, addr) {
-				return fmt.Errorf("your SSH login comes from %s, and %s in %s would cut it off: add --force if you mean it",
-					addr, addrlist.Format(e.Net), e.Set)
-			}
-		}
-	}
-	return nil
 }

@@ -30,7 +30,7 @@ func (a *app) importCommand() *cobra.Command {
 	}
 	cmd.Flags().StringVarP(&e.policy, "policy", "p", "", "put the addresses into the jail of policy `NAME`")
 	cmd.Flags().StringVar(&e.time, "for", "", "let the entries of a list last `TIME`, such as 2h or forever")
-	cmd.Flags().BoolVar(&e.force, "force", false, "ban even the address that this SSH login comes from")
+	cmd.Flags().BoolVar(&e.force, "force", false, forceUsage)
 	a.jsonFlag(cmd)
 	return cmd
 }
@@ -60,7 +60,7 @@ func (a *app) importFile(ed *configuredEditor, name string, e edit) (err error) 
 		return fmt.Errorf("%s: %w", name, err)
 	} else if err := batch.SkipRedundant(ed.Table); err != nil {
 		return err
-	} else if err := guardLogin(batch.Elements, e.force); err != nil {
+	} else if err := guardBans(ed, batch.Elements, e.force); err != nil {
 		return err
 	} else if err := batch.AddTo(ed.Table); err != nil {
 		return err

@@ -6,11 +6,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"autoban/internal/base/control"
+	"autoban/internal/core/spared"
 	"autoban/internal/core/state"
 )
 
 func (a *app) restoreCommand() *cobra.Command {
-	return &cobra.Command{
+	var force bool
+	cmd := &cobra.Command{
 		Use:   "restore [FILE]",
 		Short: "Bring the tables back from the state file, or add what FILE holds",
 		Long: "With no FILE, bring the tables back from the state file if the kernel has none: live state wins.\n" +
@@ -19,7 +21,7 @@ func (a *app) restoreCommand() *cobra.Command {
 		RunE: func(_ *cobra.Command, args []string) error {
 			return a.withEditor(func(ed *configuredEditor) error {
 				if len(args) > 0 {
-					if err := restoreFile(ed, args[0]); err != nil {
+					if err := restoreFile(ed, args[0], force); err != nil {
 						return err
 					}
 				}
@@ -31,9 +33,11 @@ func (a *app) restoreCommand() *cobra.Command {
 			})
 		},
 	}
+	cmd.Flags().BoolVar(&force, "force", false, forceUsage)
+	return cmd
 }
 
-func restoreFile(ed *configuredEditor, name string) error {
+func restoreFile(ed *configuredEditor, name string, force bool) error {
 	f, err := openInput(name)
 	if err != nil {
 		return err
@@ -42,6 +46,13 @@ func restoreFile(ed *configuredEditor, name string) error {
 	elements, err := state.Import(f, ed.Config)
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
+	}
+	var login []spared.Essential
+	if addr, ok := loginAddr(); ok {
+		login = append(login, spared.Login.At(addr))
+	}
+	if err := guardHost(ed, elements, force, login...); err != nil {
+		return err
 	} else if err := ed.Table.Refill(elements); err != nil {
 		return err
 	}

@@ -33,7 +33,7 @@ func (a *app) whyCommand() *cobra.Command {
 				return a.whyFleet(cmd.Context(), nets[0].Addr(), policy)
 			}
 			return a.withEditor(func(ed *configuredEditor) error {
-				c, err := ed.Why(nets[0].Addr(), policy)
+				c, err := ed.Why(nets[0].Addr(), policy, ed.whole.HasEnforcer)
 				if err != nil {
 					return err
 				}
@@ -71,7 +71,8 @@ func whyJSON(c editor.Case, groups []string) error {
 		Next      []prospect              `json:"next"`
 		Free      string                  `json:"free,omitempty"`
 		Failing   []editor.FailingAccount `json:"failing,omitempty"`
-	}{c.Addr.String(), len(c.DroppedBy) > 0, []string{}, []editor.Entry{}, groups, c.Spared, []prospect{}, view.Cure(c), c.Failing}
+		Gaps      []string                `json:"gaps"`
+	}{c.Addr.String(), len(c.DroppedBy) > 0, []string{}, []editor.Entry{}, groups, c.Spared, []prospect{}, view.Cure(c), c.Failing, append([]string{}, c.Gaps...)}
 	for _, set := range c.DroppedBy {
 		report.DroppedBy = append(report.DroppedBy, set.String())
 	}

@@ -5,18 +5,24 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"autoban/internal/base/control"
 	"autoban/internal/base/logging"
 	"autoban/internal/config"
+	"autoban/internal/core/editor"
+	"autoban/internal/core/policies"
 	"autoban/internal/core/spared"
 	"autoban/internal/daemon"
 	"autoban/internal/output/announce"
+	"autoban/internal/output/enforce"
 	"autoban/nftstate"
 )
 
@@ -88,6 +94,8 @@ func (basics) probes(c *Config) []Probe {
 			})
 			return found, err
 		}},
+		{"bans", func(context.Context) (string, error) { return probeBans(c) }},
+		{"rules", func(context.Context) (string, error) { return probeRules(c) }},
 		{"state file", func(context.Context) (string, error) { return c.StateFile, probeStateFile(c) }},
 	}
 }
@@ -104,6 +112,62 @@ func probeTables(c *Config, table *nftstate.Table) (string, error) {
 		return "nftables can be used; the tables are in place, but the daemon is not running", err
 	}
 	return "nftables can be used; the daemon is not running", err
+}
+
+// probeBans looks for bans that cut this host off. They are no fault, since they may have been forced.
+func probeBans(c *Config) (string, error) {
+	essentials, err := spared.Essentials()
+	if err != nil {
+		return "", err
+	}
+	var elements []nftstate.Element
+	err = c.WithTable(func(table *nftstate.Table) error {
+		for _, role := range []nftstate.Role{nftstate.Blacklist, nftstate.Whitelist} {
+			more, err := table.Elements(nftstate.Set{Role: role})
+			if err != nil {
+				return err
+			}
+			elements = append(elements, more...)
+		}
+		return nil
+	})
+	if err != nil {
+		return "not examined, since the blacklist cannot be read", nil // The probe of the kernel says why.
+	}
+	var warnings []string
+	for _, e := range spared.CutOff(essentials, editor.Banned(elements), editor.Whitelisted(elements)) {
+		warnings = append(warnings, fmt.Sprintf("the blacklist holds %s: delete or whitelist it", e))
+	}
+	return warningsOr(warnings, "the blacklist cuts off no gateway, resolver or local network"), nil
+}
+
+// probeRules looks for traffic that a ban would not stop.
+func probeRules(c *Config) (string, error) {
+	var jails []nftstate.Set
+	var warnings []string
+	for _, p := range c.Policies {
+		jails = append(jails, nftstate.Set{Role: nftstate.Jail, Policy: p.Name})
+		if p.NoDrop && len(c.Actions(p).Targets()) == 0 {
+			warnings = append(warnings, fmt.Sprintf("policy %s has drop = no and no enforcer, so its jail stops nobody", policies.Label(p.Name)))
+		}
+	}
+	gaps, err := editor.Gaps(&c.Settings, jails, netip.Addr{})
+	if err != nil {
+		warnings = append(warnings, "cannot "+err.Error())
+	}
+	return warningsOr(append(warnings, gaps...), "no way around them was found"), nil
+}
+
+func warningsOr(warnings []string, fine string) string {
+	if len(warnings) == 0 {
+		return fine
+	}
+	return "warning: " + strings.Join(warnings, "; warning: ")
+}
+
+// HasEnforcer reports whether something other than autoban's rule drops a policy's jail, in one family.
+func (c *Config) HasEnforcer(p *policies.Policy, ipv6 bool) bool {
+	return slices.ContainsFunc(c.Actions(p).Targets(), func(t enforce.Target) bool { return t.Ban != "" || t.IPv6 == ipv6 })
 }
 
 func probeStateFile(c *Config) error {

@@ -25,6 +25,9 @@ func Why(w io.Writer, c editor.Case, groups []string, conf *policies.Settings, n
 			fmt.Fprintf(w, "    %s\n", cause)
 		}
 	}
+	for _, gap := range c.Gaps {
+		fmt.Fprintf(w, "But %s.\n", gap)
+	}
 	for _, f := range c.Failing {
 		fmt.Fprintf(w, "The account %q keeps failing from here (%s lately): mend the device that uses it.\n", f.Account, plural.Count(f.Failures, "time"))
 	}
@@ -48,15 +51,19 @@ func headline(c editor.Case, conf *policies.Settings) string {
 		return "is not dropped: it is whitelisted as " + strings.Join(c.Names, " and ")
 	} else if c.Whitelisted {
 		return "is not dropped: it is whitelisted"
+	} else if c.Own {
+		return "is not dropped: it is this host's own, and loopback always passes"
 	}
 	var causes []string
 	for _, set := range c.DroppedBy {
 		causes = append(causes, set.String()+scope(set, conf))
 	}
-	if len(causes) > 0 {
+	if conf.Input && len(causes) > 0 {
+		return "is dropped by " + strings.Join(causes, " and ") + ", but with hook = input not where this host forwards it"
+	} else if len(causes) > 0 {
 		return "is dropped by " + strings.Join(causes, " and ")
 	} else if slices.ContainsFunc(c.Elements, func(e nftstate.Element) bool { return editor.Bans(e, c.Addr) }) {
-		return "is not dropped: no rule drops by its set"
+		return "is not dropped: no rule drops by its set, and no enforcer does"
 	}
 	return "is not dropped"
 }

@@ -18,7 +18,9 @@ type Case struct {
 	Whitelisted bool
 	Names       []string // those on the whitelist that have the address
 	DroppedBy   []nftstate.Set
-	Spared      string // why it is never jailed, if so
+	Gaps        []string // what gets past those sets all the same
+	Own         bool     // it is this host's, so its packets come by loopback
+	Spared      string   // why it is never jailed, if so
 	Prospects   []Prospect
 	Failing     []FailingAccount
 }
@@ -37,8 +39,9 @@ type Prospect struct {
 	Sentence time.Duration
 }
 
-// Why looks an address up in every set, or in the lists and the sets of one policy.
-func (ed *Editor) Why(addr netip.Addr, policy string) (Case, error) {
+// Why looks an address up in every set, or in the lists and the sets of one policy. hasEnforcer tells whether
+// something other than autoban's rule drops a policy's jail in one family.
+func (ed *Editor) Why(addr netip.Addr, policy string, hasEnforcer func(p *policies.Policy, ipv6 bool) bool) (Case, error) {
 	c := Case{Addr: addr}
 	sets, err := ed.Sets([]string{All, "blacklist", "whitelist", "asban"}, policy)
 	if err != nil {
@@ -62,25 +65,34 @@ func (ed *Editor) Why(addr netip.Addr, policy string) (Case, error) {
 	if err != nil {
 		return c, err
 	}
+	never, err := spared.Read(ed.Config.Spared())
+	if err != nil {
+		return c, err
+	}
+	c.Own = never.IsOwn(addr)
 	for _, set := range sets {
 		_, drops := rules[set]
-		if !c.Whitelisted && c.element(set).Exists() && (drops || ed.enforcedElsewhere(set)) {
+		switch set.Role {
+		case nftstate.Jail:
+			p, err := ed.Config.FindPolicy(set.Policy)
+			drops = drops || err == nil && hasEnforcer(p, addr.Is6())
+		case nftstate.ASBan:
+			drops = drops || ed.Config.ASBan && !ed.Config.ASBanDrops
+		}
+		if drops && !c.Whitelisted && !c.Own && c.element(set).Exists() {
 			c.DroppedBy = append(c.DroppedBy, set)
 		}
 	}
+	if len(c.DroppedBy) > 0 {
+		c.Gaps, err = Gaps(ed.Config, c.DroppedBy, addr)
+	}
 	ed.nameElements(c.Elements)
 	c.Names = ed.WhitelistNames()[addr]
-	never, err := spared.Read(ed.Config.Spared())
 	c.Spared = never.Why(ed.Table.Source(nftstate.Set{}, addr))
 	if c.Spared == "" && !c.Whitelisted {
 		c.Prospects = ed.prospects(c, policy)
 	}
 	return c, err
-}
-
-func (ed *Editor) enforcedElsewhere(set nftstate.Set) bool {
-	p, err := ed.Config.FindPolicy(set.Policy)
-	return set.Role == nftstate.Jail && err == nil && p.NoDrop || set.Role == nftstate.ASBan && ed.Config.ASBan
 }
 
 // covering dumps a set only if a lookup cannot tell: for a network's size, or for a source's ports or accounts.
