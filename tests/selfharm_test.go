@@ -82,7 +82,7 @@ func TestSelfHarmIsNotSeenInHarmlessBans(t *testing.T) {
 	lacks(t, n.autoban("check"), "warning")
 }
 
-// farGateway is outside the host's own network, which groups and fleet orders never block.
+// farGateway is outside the host's own network, which a group never blocks.
 const farGateway = `link add wan type veth peer name switch
 link set wan up
 route add default via 203.0.113.1 dev wan onlink
@@ -109,9 +109,11 @@ func TestSelfHarmByAFleetOrderNeedsForce(t *testing.T) {
 	code, shown := n.atTerminal("add", "--fleet", "203.0.113.0/24")
 	contains(t, shown, "gateway 203.0.113.1", "--force")
 	equal(t, code, 1)
-	contains(t, n.try("add", "--fleet", "203.0.113.0/25").Stderr, "gateway 203.0.113.1")
-	n.await("blacklist", "203.0.113.0/25")
-	n.holds("blacklist", "203.0.113.0/25")
+	script := n.try("add", "--fleet", "203.0.113.0/25", "192.0.2.0/24")
+	contains(t, script.Stderr, "gateway 203.0.113.1")
+	equal(t, script.Code, 0)
+	n.await("blacklist", "192.0.2.0/24")
+	n.holds("blacklist", "192.0.2.0/24") // A node never obeys an order to ban its own gateway.
 }
 
 func TestNeighbourDiscoveryAlwaysPasses(t *testing.T) {
