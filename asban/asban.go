@@ -38,6 +38,9 @@ type Config struct {
 	// AS is looked up in MMDB, or failing that at RIPEstat itself.
 	PrefixURL string
 
+	// Intact, if set, reports whether the tables can be believed. Otherwise they are once they are installed.
+	Intact func(*nftstate.Table) (bool, error)
+
 	// Dir keeps the groups blocked by hand, and the cache.
 	Dir string
 	// UserSets get a copy of the asban sets, less the whitelist.
@@ -79,6 +82,9 @@ func New(table *nftstate.Table, c Config) (*Blocker, error) {
 		return nil, err
 	}
 	c.Log = cmp.Or(c.Log, slog.Default())
+	if c.Intact == nil {
+		c.Intact = (*nftstate.Table).Installed
+	}
 	b := &Blocker{config: c, table: table, store: store(c.Dir)}
 	b.ripe, _ = newRIPEClient(cmp.Or(c.PrefixURL, ripestatURL)) // Validate has tried it.
 	for _, path := range c.MMDB {

@@ -17,7 +17,7 @@ var asbanSet = nftstate.Set{Role: nftstate.ASBan}
 // installedTables returns the tables' identity, or zero unless they are installed and filled.
 func (b *Blocker) installedTables() nftstate.Identity {
 	identity, err := b.table.Identity()
-	if installed, _ := b.table.Installed(); err != nil || !installed {
+	if installed, _ := b.config.Intact(b.table); err != nil || !installed {
 		return nftstate.Identity{}
 	}
 	return identity
@@ -46,12 +46,22 @@ func (b *Blocker) held() (all, claimed space, err error) {
 
 // Mirror copies the asban sets into the user's sets. It cuts the whitelist out, since the user's rule may
 // not heed it. Call it when any of these sets has changed; Sync, Add and Delete do so themselves.
+// It also removes the blocks from the sets that are no longer named.
 func (b *Blocker) Mirror() error {
+	err := b.fillUserSets()
+	if keepErr := b.store.keepUserSets(b.table, b.config.UserSets); keepErr != nil {
+		b.config.Log.Warn("a set that leaves set-name may keep its blocks", "error", keepErr)
+	}
+	return err
+}
+
+func (b *Blocker) fillUserSets() error {
 	if len(b.config.UserSets) == 0 {
 		return nil
 	}
 	// A table that has vanished, or is being restored, must not empty the user's sets.
-	if b.installedTables() == (nftstate.Identity{}) {
+	tables := b.installedTables()
+	if tables == (nftstate.Identity{}) {
 		return nftstate.ErrMissing
 	}
 	blocked, err := b.table.Elements(asbanSet)
@@ -59,6 +69,8 @@ func (b *Blocker) Mirror() error {
 	err = errors.Join(err, whitelistErr)
 	if err != nil {
 		return err
+	} else if b.installedTables() != tables {
+		return nftstate.ErrMissing
 	}
 	wanted := spaceOfElements(blocked).without(spaceOfElements(whitelist))
 	for _, name := range b.config.UserSets {

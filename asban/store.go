@@ -23,9 +23,10 @@ import (
 type store string
 
 const (
-	manualFile  = "manual"       // a group's name on each line
-	blockedFile = "blocked.json" // the outcome of the last round
-	cacheSuffix = ".prefixes"    // after a group's name: the origin's version, then a prefix on each line
+	manualFile   = "manual"       // a group's name on each line
+	blockedFile  = "blocked.json" // the outcome of the last round
+	userSetsFile = "set-names"    // a line for each of the user's sets that has been filled
+	cacheSuffix  = ".prefixes"    // after a group's name: the origin's version, then a prefix on each line
 
 	roundLock = "lock"       // guards manualFile, blockedFile and the asban sets
 	cacheLock = "cache.lock" // guards the cached prefixes, which Plan writes without roundLock

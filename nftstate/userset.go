@@ -118,6 +118,24 @@ func (u *UserSet) Claim(comment string, nets []netip.Prefix) error {
 	}
 	return u.table.rewrite(u.place, func(old []span) []span {
 		others := slices.DeleteFunc(slices.Clone(old), func(s span) bool { return s.comment == comment })
-		return overlay(append(others, u.place.merged(nets, life{comment: comment})...))
+		wanted := overlay(append(others, u.place.merged(nets, life{comment: comment})...))
+		if u.expiring {
+			outlastDefault(wanted, old, comment)
+		}
+		return wanted
 	})
+}
+
+// outlastDefault gives the spans with a comment a hundred years. Those that have them already are left as they are.
+func outlastDefault(wanted, old []span, comment string) {
+	for i, s := range wanted {
+		if s.comment != comment {
+			continue
+		}
+		wanted[i].life = life{duration.Max, duration.Max, comment}
+		at, found := slices.BinarySearchFunc(old, s.first, func(s span, addr netip.Addr) int { return s.first.Compare(addr) })
+		if found && old[at].sameRange(s) && old[at].comment == comment && old[at].left > duration.Max/2 {
+			wanted[i] = old[at]
+		}
+	}
 }

@@ -140,6 +140,7 @@ func (a *ASBan) count(ctx context.Context) (map[string]int, error) {
 func (c *Config) NewBlocker(table *nftstate.Table, log *slog.Logger) (*asban.Blocker, error) {
 	settings := c.ASBan.Config
 	settings.Dir, settings.Log = c.Beside("asban"), log
+	settings.Intact = c.intact
 	settings.Spared = func() []netip.Prefix {
 		never, _ := spared.Read(c.Spared()) // An error is about the host's own addresses, which asban reads itself.
 		return never.Networks()
@@ -166,11 +167,6 @@ func (a *ASBan) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
 		keepBlocking(ctx, c, log)
 		return nil
 	}})
-	if len(c.ASBan.UserSets) > 0 {
-		tasks = append(tasks, daemon.Task{Name: "asban set-name", Acts: true, Run: func(ctx context.Context, _ daemon.Wiring) error {
-			return keepMirroring(ctx, c, log)
-		}})
-	}
 	if a.ShipIndex != "" {
 		tasks = append(tasks, shippingTask(c, log))
 	}
@@ -212,6 +208,36 @@ func logRound(log *slog.Logger, report *asban.Report) {
 	log.Debug("round done", "prefixes", report.Total.Prefixes, "added", report.Added.Prefixes, "removed", report.Removed.Prefixes)
 }
 
+// mirror makes the user's sets hold what set-name calls for, which is nothing once [asban] is gone.
+func mirror(c *Config, log *slog.Logger) error {
+	if c.ASBan != nil {
+		return withBlocker(c, log, (*asban.Blocker).Mirror)
+	}
+	return c.WithTable(func(table *nftstate.Table) error { return asban.ReleaseUserSets(table, c.Beside("asban")) })
+}
+
+// mirrorTask is part of every configuration, since an earlier one may have filled sets.
+func mirrorTask(c *Config, log *slog.Logger) daemon.Task {
+	log = log.With("part", "asban")
+	return daemon.Task{Name: "asban set-name", Acts: true, Run: func(ctx context.Context, _ daemon.Wiring) error {
+		if c.ASBan == nil || len(c.ASBan.UserSets) == 0 {
+			return mirror(c, log)
+		}
+		return keepMirroring(ctx, c, log)
+	}}
+}
+
+// whitelistExpiry returns a channel that receives when the next entry has expired, of which the kernel tells nobody.
+func whitelistExpiry(table *nftstate.Table) <-chan time.Time {
+	entries, _ := table.Elements(nftstate.Set{Role: nftstate.Whitelist}) // A set that comes back is reported.
+	entries = slices.DeleteFunc(entries, func(e nftstate.Element) bool { return e.Timeout == 0 })
+	if len(entries) == 0 {
+		return nil
+	}
+	next := slices.MinFunc(entries, func(a, b nftstate.Element) int { return cmp.Compare(a.Left, b.Left) })
+	return time.After(next.Left)
+}
+
 // keepMirroring refills the user's sets when their firewall is reloaded, or the whitelist changes.
 func keepMirroring(ctx context.Context, c *Config, log *slog.Logger) error {
 	return c.WithTable(func(table *nftstate.Table) error {
@@ -229,14 +255,17 @@ func keepMirroring(ctx context.Context, c *Config, log *slog.Logger) error {
 			})
 		}()
 		stale.Send()
+		var expiry <-chan time.Time
 		for {
 			select {
 			case err := <-ended:
 				return err
 			case <-stale:
+			case <-expiry:
 			}
+			expiry = whitelistExpiry(table)
 			// The next round reports a set that stays missing.
-			if err := withBlocker(c, log, (*asban.Blocker).Mirror); err != nil {
+			if err := mirror(c, log); err != nil {
 				log.Debug("cannot fill set-name", "error", err)
 			}
 			debug.FreeOSMemory()

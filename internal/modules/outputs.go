@@ -15,6 +15,7 @@ import (
 	"autoban/internal/base/control"
 	"autoban/internal/core/judge"
 	"autoban/internal/core/policies"
+	"autoban/internal/core/state"
 	"autoban/internal/daemon"
 	"autoban/internal/output/enforce"
 	"autoban/internal/output/notice"
@@ -27,7 +28,10 @@ type outputs struct{}
 func (outputs) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
 	env := enforceEnv(c, p.Intact, p.Log)
 	env.Reloaded = len(p.Tasks()) > 0
-	for _, e := range enforce.WithRetired(enforcersOf(c), env.Ledgers) {
+	handover := enforce.NewHandover(enforcersOf(c), env.Ledgers, leavingOwnDrop(c))
+	tasks = append(tasks, mirrorTask(c, p.Log))
+	tasks = append(tasks, dropDuring(handover, c, p)...)
+	for _, e := range handover.Enforcers {
 		t := daemon.Task{Name: e.String(), Wants: enforce.Outcomes, Acts: true}
 		t.Run = func(ctx context.Context, from daemon.Wiring) error { return e.Run(ctx, env, from.Feed) }
 		if len(e.Policies) == 0 {
@@ -53,20 +57,58 @@ func (outputs) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
 	return tasks, nil
 }
 
+// leavingOwnDrop names the policies that autoban's own rule drops in the kernel, but no longer in the configuration.
+func leavingOwnDrop(c *Config) (names []string) {
+	_ = c.WithTable(func(table *nftstate.Table) error { // Tables that cannot be read drop nothing.
+		rules, err := table.Dropped()
+		for _, p := range c.Policies {
+			if _, drops := rules[nftstate.Set{Role: nftstate.Jail, Policy: p.Name}]; drops && p.NoDrop {
+				names = append(names, p.Name)
+			}
+		}
+		return err
+	})
+	return names
+}
+
+// dropDuring has autoban's own rule drop the policies that are changing hands. For that it changes c, whose rules are
+// not installed yet. The task that it returns puts the configured rules in force once the enforcers hold the bans.
+func dropDuring(handover *enforce.Handover, c *Config, p *process) []daemon.Task {
+	if !c.Enabled || c.DryRun || len(handover.Policies) == 0 {
+		return nil
+	}
+	configured := c.Config
+	configured.Policies = slices.Clone(c.Policies)
+	for i, policy := range c.Policies {
+		if policy.NoDrop && slices.Contains(handover.Policies, policy.Name) {
+			configured.Policies[i] = new(*policy)
+			policy.NoDrop = false
+		}
+	}
+	return []daemon.Task{{Name: "handover", Acts: true, Run: func(ctx context.Context, _ daemon.Wiring) error {
+		if handover.Wait(ctx) {
+			p.Amend(&c.Config, &configured)
+			p.Log.Info("the enforcers have taken over the bans")
+		}
+		return nil
+	}}}
+}
+
+func (c *Config) intact(table *nftstate.Table) (bool, error) { return state.Intact(&c.Settings, table) }
+
 func enforceEnv(c *Config, intact func(*nftstate.Table) (bool, error), log *slog.Logger) enforce.Env {
 	return enforce.Env{Ruleset: c.Ruleset(), Ledgers: c.Beside("enforced"), Intact: intact, Log: log}
 }
 
-// Enforce stands in for a daemon that is not running: it brings the other enforcers up to date, once.
+// Enforce stands in for a daemon that is not running: it brings the other enforcers and set-name up to date, once.
 func (c *Config) Enforce(ctx context.Context, log *slog.Logger) error {
-	enforcers := enforcersOf(c)
-	if len(enforcers) == 0 || c.Enabled && control.Running(c.Table) {
+	if c.DryRun || c.Enabled && control.Running(c.Table) {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Minute)
 	defer cancel()
-	env := enforceEnv(c, (*nftstate.Table).Installed, log)
-	enforcers = enforce.WithRetired(enforcers, env.Ledgers)
+	env := enforceEnv(c, c.intact, log)
+	enforcers := enforce.NewHandover(enforcersOf(c), env.Ledgers, nil).Enforcers
 	faults := make([]error, len(enforcers))
 	var group sync.WaitGroup
 	for i, e := range enforcers {
@@ -76,8 +118,9 @@ func (c *Config) Enforce(ctx context.Context, log *slog.Logger) error {
 			}
 		})
 	}
+	err := mirror(c, log)
 	group.Wait()
-	return errors.Join(faults...)
+	return errors.Join(append(faults, err)...)
 }
 
 // shared returns the item that is like a fresh one, which it adds if there is none.

@@ -29,7 +29,8 @@ const (
 var liveFields = []string{"addr", "family", "seconds", "until"}
 
 // A commandBackend runs the user's commands, a few at a time and one at a time for each source. Each is
-// entered in the ledger as it starts, so that no restart can make it run twice.
+// entered in the ledger as it starts, so that no restart can make it run twice. One that is still running when the
+// backend closes is doubtful until it ends, since the exit may kill it.
 type commandBackend struct {
 	*reconciler
 	ban, unban, check template.Command
@@ -37,7 +38,7 @@ type commandBackend struct {
 
 	// These belong to the reconciler's goroutine. A command's goroutine only sends on finished.
 	waiting   map[netip.Prefix]bool // a command is due
-	running   map[netip.Prefix]bool
+	running   map[netip.Prefix]*commandRun
 	unchecked map[netip.Prefix]bool // check_command is due
 	backoffs  map[netip.Prefix]backoff
 	finished  chan func() // each function records the result of one command
@@ -60,7 +61,7 @@ func parseCommands(e Enforcer) (ban, unban, check template.Command, err error) {
 
 func newCommandBackend(r *reconciler) (_ backend, err error) {
 	be := &commandBackend{
-		reconciler: r, waiting: map[netip.Prefix]bool{}, running: map[netip.Prefix]bool{}, unchecked: map[netip.Prefix]bool{},
+		reconciler: r, waiting: map[netip.Prefix]bool{}, running: map[netip.Prefix]*commandRun{}, unchecked: map[netip.Prefix]bool{},
 		backoffs: map[netip.Prefix]backoff{}, finished: make(chan func(), maxRunning),
 		warnings: rate.Sometimes{First: 10, Interval: time.Minute},
 	}
@@ -69,6 +70,9 @@ func newCommandBackend(r *reconciler) (_ backend, err error) {
 	r.view.fields = slices.DeleteFunc(slices.Concat(be.ban, be.unban, be.check).Fields(), func(name string) bool {
 		return slices.Contains(liveFields, name)
 	})
+	for _, c := range runs.of(r.Target) { // These were started before a reload.
+		be.follow(c, func(error) { be.ledger.put(c.doubtful()) })
+	}
 	return be, err
 }
 
@@ -96,10 +100,24 @@ func probeCommands(e Enforcer) (found string, err error) {
 
 func (be *commandBackend) busy() bool { return len(be.running) > 0 }
 
+func (be *commandBackend) failing() bool {
+	for _, b := range be.backoffs {
+		if !b.unban {
+			return true
+		}
+	}
+	return false
+}
+
 // close waits for the commands that are running.
 func (be *commandBackend) close() {
+	for _, c := range be.running {
+		be.ledger.put(c.doubtful())
+	}
+	be.ledger.flush()
 	for be.busy() {
 		(<-be.finished)()
+		be.ledger.flush()
 	}
 	for source := range be.backoffs {
 		be.clearBackoff(source)
@@ -123,13 +141,13 @@ func (be *commandBackend) settle(sources []netip.Prefix) error {
 		be.consider(source)
 	}
 	for source := range be.waiting {
-		if len(be.running) == maxRunning || be.ctx.Err() != nil {
+		if len(be.running) >= maxRunning || be.ctx.Err() != nil {
 			break
 		}
 		delete(be.waiting, source)
 		if b, unban, due := be.due(source); due && unban {
 			be.startUnban(b)
-		} else if due {
+		} else if due && !be.early { // The resync after the others' releases brings it up again.
 			be.startBan(b)
 		}
 	}
@@ -152,7 +170,7 @@ func (be *commandBackend) due(source netip.Prefix) (b ban, unban, due bool) {
 }
 
 func (be *commandBackend) consider(source netip.Prefix) {
-	if be.running[source] {
+	if be.running[source] != nil {
 		return
 	}
 	_, unban, due := be.due(source)
@@ -173,7 +191,7 @@ func (be *commandBackend) startBan(b ban) {
 	}
 	b.Doubtful = false
 	ban := fill(be.ban, b)
-	be.start(b, func() error {
+	be.start(b, false, func() error {
 		if len(check) > 0 && be.run(check) == nil {
 			return nil
 		}
@@ -191,7 +209,7 @@ func (be *commandBackend) startBan(b ban) {
 
 func (be *commandBackend) startUnban(b ban) {
 	unban := fill(be.unban, b)
-	be.start(ban{Source: b.Source}, func() error { return be.run(unban) }, func(err error) {
+	be.start(b, true, func() error { return be.run(unban) }, func(err error) {
 		if be.backoffs[b.Source].tries+1 == maxUnbans {
 			be.log.Error("unban_command keeps failing, and is given up", "addr", addrlist.Format(b.Net), "error", err)
 			be.clearBackoff(b.Source)
@@ -204,18 +222,28 @@ func (be *commandBackend) startUnban(b ban) {
 }
 
 // start writes the expected outcome to the ledger, and then runs the command in the background.
-func (be *commandBackend) start(outcome ban, work func() error, failed func(error)) {
-	source := outcome.Source
-	be.ledger.put(outcome)
+func (be *commandBackend) start(b ban, unban bool, work func() error, failed func(error)) {
+	c := &commandRun{target: be.Target, subject: b, unban: unban}
+	be.ledger.put(c.outcome())
 	be.ledger.flush()
-	be.running[source] = true
-	delete(be.unchecked, source)
+	delete(be.unchecked, b.Source)
+	runs.start(c, work)
+	be.follow(c, failed)
+}
+
+// follow records the result of a command when it ends.
+func (be *commandBackend) follow(c *commandRun, failed func(error)) {
+	source := c.subject.Source
+	be.running[source] = c
 	go func() {
-		err := work()
+		<-c.done
 		be.finished <- func() {
 			delete(be.running, source)
-			if err != nil {
-				failed(err)
+			if be.ledger.bans[source].Doubtful {
+				be.ledger.put(c.outcome())
+			}
+			if c.err != nil {
+				failed(c.err)
 			} else {
 				be.clearBackoff(source)
 			}

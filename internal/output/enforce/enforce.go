@@ -13,9 +13,8 @@ import (
 	"encoding/json"
 	"fmt"
 	"log/slog"
+	"net/netip"
 	"path/filepath"
-	"slices"
-	"sync"
 	"time"
 
 	"autoban/internal/base/template"
@@ -71,32 +70,11 @@ type Enforcer struct {
 	Check    string // a command that succeeds if a ban is in force
 	Timeout  time.Duration
 
-	after    []<-chan struct{} // closed as the retired enforcers finish their first pass
-	markIdle func()            // closes this enforcer's channel, if it is retired
-}
-
-// WithRetired adds an Enforcer with no policies for each other target that has a ledger in dir. Commands
-// wait for the retired ones, or else an old unban_command could undo the work of a new ban_command.
-func WithRetired(enforcers []Enforcer, dir string) []Enforcer {
-	var retired []Enforcer
-	var turns []<-chan struct{}
-	for _, target := range targetsIn(dir) {
-		if !slices.ContainsFunc(enforcers, func(e Enforcer) bool { return e.Target == target }) {
-			turn := make(chan struct{})
-			retired = append(retired, Enforcer{Target: target, Timeout: DefaultTimeout, markIdle: sync.OnceFunc(func() { close(turn) })})
-			if target.Unban != "" {
-				turns = append(turns, turn)
-			}
-		}
-	}
-	all := retired
-	for _, e := range enforcers {
-		if e.Ban != "" {
-			e.after = turns
-		}
-		all = append(all, e)
-	}
-	return all
+	// A Handover sets these.
+	released  *step   // it has let go of the policies that have left it
+	after     []*step // the releases that could undo its bans
+	filled    *step   // it holds all of its bans
+	offenders map[netip.Prefix]netip.Addr
 }
 
 // An Env is what enforcers need from the program that runs them.
@@ -112,28 +90,14 @@ type Env struct {
 
 // Run works until the context ends. With no feed, it returns once it has brought the target up to date.
 func (e Enforcer) Run(ctx context.Context, env Env, feed *judge.Feed) error {
-	if e.markIdle == nil {
-		e.markIdle = func() {}
-	}
-	defer e.markIdle()
-	timeout := time.After(2 * DefaultTimeout)
-	for _, turn := range e.after {
-		select {
-		case <-turn:
-		case <-timeout:
-			timeout = time.After(0)
-		case <-ctx.Done():
-			return nil
-		}
-	}
-
+	defer e.released.finish()
 	table, err := nftstate.Open(env.Ruleset)
 	if err != nil {
 		return err
 	}
 	defer table.Close()
 	log := env.Log.With("enforcer", e.String())
-	ledger, err := openLedger(ctx, env.Ledgers, e.Target, log)
+	ledger, err := openLedger(ctx, env.Ledgers, e.Target, log, feed != nil)
 	if err != nil {
 		return err
 	}

@@ -6,16 +6,18 @@ import (
 	"fmt"
 	"net/netip"
 	"time"
+
+	"autoban/nftstate"
 )
 
-// An ipsetBackend keeps an ipset. Our entries are those in the ledger, since few ipsets take comments.
+// An ipsetBackend keeps an ipset. Our entries are those in the ledger, and those with our comment if the set takes comments.
 type ipsetBackend struct {
 	*reconciler
 	conn *ipsetConn
 	set  *ipset // nil while it cannot be read
 }
 
-// pollTime is how often an ipset is read while it should hold bans. The kernel tells nobody of a flush.
+// pollTime is how often an ipset is read while it should hold bans, or takes comments. The kernel tells nobody of a flush.
 const pollTime = 3 * time.Second
 
 func newIPSetBackend(r *reconciler) (backend, error) {
@@ -53,10 +55,12 @@ func probeIPSet(t Target) (networks bool, err error) {
 	return holdsNetworks(set), err
 }
 
-func (be *ipsetBackend) busy() bool { return false }
-func (be *ipsetBackend) close()     { _ = be.conn.Close() }
+func (be *ipsetBackend) busy() bool    { return false }
+func (be *ipsetBackend) failing() bool { return false }
+func (be *ipsetBackend) close()        { _ = be.conn.Close() }
 
 // resync removes from the ledger what the set has lost, and marks as doubtful what would expire too soon.
+// It enters what has our comment and is not in the ledger, such as the entries of an old dump, so that settle sees to them.
 func (be *ipsetBackend) resync() (err error) {
 	if be.set, err = readIPSet(be.conn, be.Target, true); err != nil {
 		return err
@@ -70,7 +74,14 @@ func (be *ipsetBackend) resync() (err error) {
 			be.ledger.put(b)
 		}
 	}
+	for net, comment := range be.set.Comments {
+		source := be.table.Source(nftstate.Set{Role: nftstate.Jail}, net.Addr())
+		if _, held := be.ledger.bans[source]; !held && comment == be.env.Ruleset.Table && (net == source || net.IsSingleIP()) {
+			be.ledger.put(ban{Source: source, Net: net, Doubtful: true})
+		}
+	}
 	be.set.Entries = nil
+	be.set.Comments = nil
 	return nil
 }
 
@@ -98,7 +109,7 @@ func (be *ipsetBackend) settle(sources []netip.Prefix) (fault error) {
 			fault = cmp.Or(fault, err)
 		}
 	}
-	if len(be.view.jailed) > 0 {
+	if len(be.view.jailed) > 0 || be.set.TakesComments {
 		be.resyncIn(pollTime)
 	}
 	return fault
@@ -110,7 +121,7 @@ func (be *ipsetBackend) add(b ban) error {
 		timeout = max(time.Until(b.Until), time.Second)
 	}
 	_, ours := be.ledger.bans[b.Source]
-	if err := be.conn.Add(be.set, b.Net, timeout, ours); err != nil {
+	if err := be.conn.Add(be.set, b.Net, timeout, be.env.Ruleset.Table, ours); err != nil {
 		return err
 	}
 	be.ledger.put(b)

@@ -46,9 +46,12 @@ type ipset struct {
 	Name, Type     string
 	IPv6           bool
 	Timeouts, Mask bool // it has the option timeout, or netmask
+	TakesComments  bool
 
 	// Entries has the time left of each, which is 0 for ever.
 	Entries map[netip.Prefix]time.Duration
+	// Comments has those of the entries that have one.
+	Comments map[netip.Prefix]string
 }
 
 // Read reads a set, with or without its entries.
@@ -58,7 +61,7 @@ func (c *ipsetConn) Read(name string, entries bool) (*ipset, error) {
 			e.Uint32(nl.IPSET_ATTR_FLAGS|unix.NLA_F_NET_BYTEORDER, listHeaderOnly)
 		}
 	})
-	s := &ipset{Name: name, Entries: map[netip.Prefix]time.Duration{}}
+	s := &ipset{Name: name, Entries: map[netip.Prefix]time.Duration{}, Comments: map[netip.Prefix]string{}}
 	for _, reply := range replies {
 		err = errors.Join(err, s.decode(reply.Data))
 	}
@@ -82,6 +85,9 @@ func (s *ipset) decode(message []byte) error {
 			eachAttribute(d, func(option *netlink.AttributeDecoder) {
 				s.Timeouts = s.Timeouts || option.Type() == nl.IPSET_ATTR_TIMEOUT
 				s.Mask = s.Mask || option.Type() == nl.IPSET_ATTR_NETMASK
+				if option.Type() == nl.IPSET_ATTR_CADT_FLAGS {
+					s.TakesComments = option.Uint32()&nl.IPSET_FLAG_WITH_COMMENT != 0
+				}
 			})
 		case nl.IPSET_ATTR_ADT:
 			eachAttribute(d, s.decodeEntry)
@@ -94,10 +100,13 @@ func (s *ipset) decodeEntry(entry *netlink.AttributeDecoder) {
 	var addr netip.Addr
 	var bits int
 	var left time.Duration
+	var comment string
 	eachAttribute(entry, func(d *netlink.AttributeDecoder) {
 		switch d.Type() {
 		case nl.IPSET_ATTR_IP:
 			eachAttribute(d, func(d *netlink.AttributeDecoder) { addr, _ = netip.AddrFromSlice(d.Bytes()) })
+		case nl.IPSET_ATTR_COMMENT:
+			comment = d.String()
 		case nl.IPSET_ATTR_CIDR:
 			bits = int(d.Uint8())
 		case nl.IPSET_ATTR_TIMEOUT:
@@ -109,6 +118,9 @@ func (s *ipset) decodeEntry(entry *netlink.AttributeDecoder) {
 	}
 	if net := netip.PrefixFrom(addr, bits); net.IsValid() {
 		s.Entries[net] = left
+		if comment != "" && s.Comments != nil {
+			s.Comments[net] = comment
+		}
 	}
 }
 
@@ -121,14 +133,17 @@ func eachAttribute(outer *netlink.AttributeDecoder, use func(*netlink.AttributeD
 	})
 }
 
-// Add writes an entry, with a timeout if the set has them; 0 is for ever. Unless it is to renew one, it
+// Add writes an entry, with a timeout and a comment if the set has them; 0 is for ever. Unless it is to renew one, it
 // fails with errEntryExists if the entry is there.
-func (c *ipsetConn) Add(s *ipset, net netip.Prefix, timeout time.Duration, renew bool) error {
+func (c *ipsetConn) Add(s *ipset, net netip.Prefix, timeout time.Duration, comment string, renew bool) error {
 	flags := netlink.Excl
 	if renew {
 		flags = 0
 	}
 	return c.edit(nl.IPSET_CMD_ADD, flags, s, net, func(e *netlink.AttributeEncoder) {
+		if s.TakesComments {
+			e.String(nl.IPSET_ATTR_COMMENT, comment)
+		}
 		if s.Timeouts {
 			e.Uint32(nl.IPSET_ATTR_TIMEOUT|unix.NLA_F_NET_BYTEORDER, uint32((min(timeout, maxIPSetTimeout)+time.Second-1)/time.Second))
 		}

@@ -71,6 +71,9 @@ func (v *jailView) wanted(source netip.Prefix, networks bool) (b ban, ok bool) {
 		return b, false
 	}
 	b = ban{Source: source, Net: source, Until: j.until, Fields: j.fields}
+	if !source.IsSingleIP() {
+		b.Offender = j.offender
+	}
 	if !networks || j.networkRefused || v.whitelist.OverlapsPrefix(source) {
 		b.Net = host(cmp.Or(j.offender, source.Addr()))
 	}
@@ -87,12 +90,10 @@ func (v *jailView) reviewAt(source netip.Prefix, at time.Time) {
 	}
 }
 
-// restoreOffenders takes from an earlier run what the kernel does not keep: which address of a network failed.
-func (v *jailView) restoreOffenders(bans map[netip.Prefix]ban) {
-	for source, b := range bans {
-		if j := v.jailed[source]; j != nil && b.Net != source {
-			j.offender = b.Net.Addr()
-		}
+// restoreOffenders takes from the ledgers what the kernel does not keep: which address of a network failed.
+func (v *jailView) restoreOffenders(own map[netip.Prefix]ban, others map[netip.Prefix]netip.Addr) {
+	for source, j := range v.jailed {
+		j.offender = cmp.Or(j.offender, own[source].offender(), others[source])
 	}
 }
 

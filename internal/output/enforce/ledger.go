@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -42,6 +43,8 @@ type header struct {
 	Version int    `json:"version"`
 	Target  Target `json:"target"`
 	Epoch   string `json:"epoch"`
+	// Policies are those whose bans it may hold. The first release did not note them.
+	Policies []string `json:"policies,omitempty"`
 }
 
 // A ban is what a target has, or should have, for a source. One with no Net is a release.
@@ -50,22 +53,42 @@ type ban struct {
 	Net    netip.Prefix      `json:"net,omitzero"`
 	Until  time.Time         `json:"until,omitzero"`
 	Fields map[string]string `json:"fields,omitempty"`
+	// Offender is the address that failed, if the source is a network. The kernel does not keep it.
+	Offender netip.Addr `json:"offender,omitzero"`
 	// Doubtful marks a ban that may not be in force. It is applied again if it is still wanted, and else released.
 	Doubtful bool `json:"doubtful,omitempty"`
 }
 
+// offender also knows the first release's bans, which name the address that failed only where it stands in for its network.
+func (b ban) offender() netip.Addr {
+	if !b.Offender.IsValid() && b.Net != b.Source {
+		return b.Net.Addr()
+	}
+	return b.Offender
+}
+
 func ledgerName(t Target) string { return t.id() + ".jsonl" }
 
-// openLedger waits for the ledger's lock. If the file cannot be opened, the ledger is kept in memory only.
-func openLedger(ctx context.Context, dir string, target Target, log *slog.Logger) (*ledger, error) {
+// lockTime is how long the daemon waits for a ledger. Its holder may be suspended, or waiting for a slow command.
+const lockTime = time.Second
+
+// openLedger waits for the ledger's lock. If urgent, it takes the ledger from a holder that is slow to let go.
+// If the file cannot be opened, the ledger is kept in memory only.
+func openLedger(ctx context.Context, dir string, target Target, log *slog.Logger, urgent bool) (*ledger, error) {
 	l := &ledger{
 		header: header{Version: ledgerVersion, Target: target}, bans: map[netip.Prefix]ban{},
 		path: filepath.Join(dir, ledgerName(target)), log: log,
 	}
 	_ = os.MkdirAll(filepath.Dir(dir), 0o755)
 	_ = os.Mkdir(dir, 0o700)
+	patience := ctx
+	if urgent {
+		var cancel context.CancelFunc
+		patience, cancel = context.WithTimeout(ctx, lockTime)
+		defer cancel()
+	}
 	// The lock is a file of its own, because each rewrite replaces the ledger. Failing to make it must not stop bans.
-	l.unlock, _ = safefile.Lock(ctx, filepath.Join(dir+".locks", target.id()))
+	l.unlock, _ = safefile.Lock(patience, filepath.Join(dir+".locks", target.id()))
 	if ctx.Err() != nil {
 		l.close()
 		return nil, ctx.Err()
@@ -82,6 +105,7 @@ func openLedger(ctx context.Context, dir string, target Target, log *slog.Logger
 		log.Warn("some lines of the ledger are damaged, and the bans in them are forgotten", "file", l.path, "lines", damaged)
 	}
 	l.Epoch = found.Epoch
+	l.Policies = found.Policies
 	l.rewrite()
 	return l, nil
 }
@@ -112,6 +136,35 @@ func readLedger(r io.Reader, bans map[netip.Prefix]ban) (h header, damaged int) 
 		}
 	}
 	return h, damaged
+}
+
+// peekLedger reads a ledger that someone else may have open.
+func peekLedger(dir string, target Target) (h header, bans map[netip.Prefix]ban) {
+	f, err := os.Open(filepath.Join(dir, ledgerName(target)))
+	if err != nil {
+		return h, nil
+	}
+	defer f.Close()
+	bans = map[netip.Prefix]ban{}
+	h, _ = readLedger(f, bans)
+	return h, bans
+}
+
+// taken reports whether someone who would not wait for the lock has replaced the file.
+func (l *ledger) taken() bool {
+	ours, err := l.file.Stat()
+	if err != nil {
+		return false
+	}
+	present, err := os.Stat(l.path)
+	return err == nil && !os.SameFile(ours, present)
+}
+
+func (l *ledger) setPolicies(policies []string) {
+	if !slices.Equal(policies, l.Policies) {
+		l.Policies = policies
+		l.rewrite()
+	}
 }
 
 // targetsIn lists the targets that have a ledger. A ledger names commands to run, so one that another user could write is skipped.
@@ -194,7 +247,7 @@ func (l *ledger) flush() {
 func (l *ledger) rewrite() {
 	l.lines = len(l.bans)
 	l.pending = nil
-	if l.file == nil {
+	if l.file == nil || l.taken() {
 		return
 	}
 	err := safefile.Replace(l.path, 0o600, func(w io.Writer) error {

@@ -37,7 +37,7 @@ func copyFixture(t testing.TB, edit func([]byte) []byte) (dir string) {
 }
 
 func open(ctx context.Context, dir string) (*ledger, error) {
-	return openLedger(ctx, dir, nullRoute, slog.New(slog.DiscardHandler))
+	return openLedger(ctx, dir, nullRoute, slog.New(slog.DiscardHandler), false)
 }
 
 func TestLedgerOfFormat1SurvivesATornLineAndChurn(t *testing.T) {

@@ -20,6 +20,8 @@ type backend interface {
 	settle(sources []netip.Prefix) error
 	// busy reports whether work goes on in the background.
 	busy() bool
+	// failing reports whether a ban in the background has failed, and is still to be made.
+	failing() bool
 	close()
 }
 
@@ -38,6 +40,8 @@ type reconciler struct {
 	nextResync      time.Time // zero if none is needed
 	resyncNotBefore time.Time // no resync starts before this, so that resyncs take a tenth of a core at most
 	peak            int       // the most sources that the view and the ledger have held
+	settled         bool      // the last round could read the jails
+	early           bool      // other enforcers have yet to release what this one is to ban
 	fault           error     // why the target is not up to date
 }
 
@@ -66,16 +70,23 @@ func (r *reconciler) work() error {
 		return err
 	}
 	defer b.close()
+	if len(r.after) > 0 {
+		r.early = true
+		go r.resyncAfterReleases()
+	}
 	for {
+		if r.view.feed == nil && r.ledger.taken() {
+			return nil // A daemon has started, and does the rest.
+		}
 		wake := r.round(b)
 		retired := len(r.Policies) == 0
 		if !b.busy() {
-			r.markIdle()
+			r.noteProgress(b)
 			if retired && (errors.Is(r.fault, errAbsent) || r.fault == nil && len(r.ledger.bans) == 0) {
 				r.log.Info("released all bans of an enforcer that has left the configuration")
 				r.ledger.discard()
 				return nil
-			} else if r.view.feed == nil {
+			} else if r.view.feed == nil && !r.early {
 				return r.fault
 			}
 		}
@@ -97,11 +108,35 @@ func (r *reconciler) work() error {
 	}
 }
 
+func (r *reconciler) resyncAfterReleases() {
+	if await(r.ctx, r.after) {
+		r.send(func() {
+			r.early = false
+			r.nextResync = time.Now()
+		})
+	}
+}
+
+// noteProgress tells a Handover how far an idle reconciler has come.
+func (r *reconciler) noteProgress(b backend) {
+	if r.fault != nil {
+		r.released.finish() // A broken target must not hold up the others.
+	}
+	if !r.settled {
+		return
+	}
+	r.released.finish()
+	if !r.early && r.fault == nil && !b.failing() {
+		r.filled.finish()
+	}
+}
+
 // round does all that is due, and returns when there will be more, if ever.
 func (r *reconciler) round(b backend) (wake time.Time) {
 	defer r.ledger.flush()
 	before := r.view.identity
 	sources, err := r.view.refresh()
+	r.settled = err == nil
 	if errors.Is(err, nftstate.ErrMissing) {
 		if r.view.feed == nil {
 			r.fault = err
@@ -113,7 +148,11 @@ func (r *reconciler) round(b backend) (wake time.Time) {
 	}
 	if first := r.resyncNotBefore.IsZero(); first || r.view.identity != before {
 		r.ledger.setEpoch(epoch(r.view.identity), first && !r.env.Reloaded)
-		r.view.restoreOffenders(r.ledger.bans)
+		r.view.restoreOffenders(r.ledger.bans, r.offenders)
+		r.offenders = nil
+		if len(r.Policies) > 0 {
+			r.ledger.setPolicies(r.Policies)
+		}
 		r.resyncIn(0)
 	}
 	held := len(r.ledger.bans)

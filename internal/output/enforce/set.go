@@ -58,23 +58,26 @@ func openUserSet(table *nftstate.Table, t Target) (*nftstate.UserSet, error) {
 	return set, err
 }
 
-func (be *setBackend) busy() bool { return false }
-func (be *setBackend) close()     {}
+func (be *setBackend) busy() bool    { return false }
+func (be *setBackend) failing() bool { return false }
+func (be *setBackend) close()        {}
 
 // onChange handles a change to the set. Deleting a single element, and nothing else, unbans its source.
-// Deleting more does not, because the kernel reports a flush in the same way.
+// Deleting more does not, because the kernel reports a flush in the same way. Nor does a deletion by an
+// unban_command, which may work on the same set.
 func (be *setBackend) onChange(tx nftstate.Transaction) {
 	if len(tx.Deleted) == 1 && len(tx.Added) == 0 && !tx.Structure && !tx.Partial && be.set != nil {
 		addr := tx.Deleted[0].Net.Addr()
-		if b, ok := be.view.wanted(be.sourceOf(addr), be.set.Intervals); ok && b.Net.Addr() == addr {
+		if b, ok := be.view.wanted(be.sourceOf(addr), be.set.Intervals); ok && b.Net.Addr() == addr && !runs.unbans(b.Source) {
 			be.unban(b.Source)
 			return
 		}
 	}
-	if !tx.Structure && len(tx.Added) == 0 && slices.ContainsFunc(tx.Deleted, func(c nftstate.Changed) bool { return c.Comment == be.comment }) {
+	ours := func(c nftstate.Changed) bool { return c.Comment == be.comment }
+	if !tx.Structure && len(tx.Added) == 0 && slices.ContainsFunc(tx.Deleted, ours) {
 		be.log.Info("the set seems to have been flushed, and is refilled; to unban, delete one element at a time or use autoban del")
 	}
-	if len(tx.Deleted) > 0 || tx.Structure || tx.Partial {
+	if len(tx.Deleted) > 0 || tx.Structure || tx.Partial || slices.ContainsFunc(tx.Added, ours) {
 		be.resyncIn(0)
 	}
 }
@@ -184,7 +187,7 @@ func (be *setBackend) ban(sources []netip.Prefix) error {
 		case !e.Exists() || be.set.Timeouts && differ(end, b.Until):
 			edits = append(edits, edit{b, e.Exists(), true})
 		}
-		if be.ledger.bans[b.Source].Net != b.Net {
+		if had := be.ledger.bans[b.Source]; had.Net != b.Net || had.Offender != b.Offender {
 			be.ledger.put(b)
 		}
 	}
