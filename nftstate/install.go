@@ -32,7 +32,32 @@ func (t *Table) Installed() (bool, error) {
 			}
 		}
 	}
-	return true, nil
+	lone, err := t.loneSets()
+	if errors.Is(err, ErrMissing) {
+		return false, nil
+	}
+	return err == nil && len(lone) == 0, err
+}
+
+// loneSets returns the sets that only one of the two tables has. That befalls a policy that has left the
+// configuration, when the other table is lost.
+func (t *Table) loneSets() (lone []Set, err error) {
+	var both [len(families)]map[string]shape
+	for i, f := range families {
+		both[i], err = t.shapes(f, t.ruleset.Table)
+		if err != nil {
+			return nil, err
+		}
+	}
+	for i, f := range families {
+		for name, shape := range both[i] {
+			_, paired := both[1-i][name]
+			if set, ok := ParseSet(name); ok && !paired && t.place(set, f).fits(shape) {
+				lone = append(lone, set)
+			}
+		}
+	}
+	return lone, nil
 }
 
 // Install makes the tables, sets and rules that are missing, and is safe to repeat. Only if it had to make
@@ -54,6 +79,13 @@ func (t *Table) Install(saved func() []Element) error {
 		}
 		if err := conn.Flush(); err != nil {
 			return fmt.Errorf("create table %s: %w", t.ruleset.Table, err)
+		}
+		lone, err := t.loneSets()
+		if err != nil {
+			return err
+		}
+		if err := t.AddSets(lone...); err != nil {
+			return err
 		}
 		if err := t.Merge(fill...); err != nil {
 			return err

@@ -1,7 +1,6 @@
 package nftstate
 
 import (
-	"errors"
 	"slices"
 	"time"
 )
@@ -100,8 +99,7 @@ func (t *Table) Overwrite(ipv6 bool, elements []Element) error {
 		} else {
 			err = t.overwriteSources(p, wanted)
 		}
-		// Only the other table may have the sets of a policy that has left the configuration.
-		if err != nil && (len(wanted) > 0 || !errors.Is(err, ErrMissing)) {
+		if err != nil {
 			return err
 		}
 	}

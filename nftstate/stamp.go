@@ -15,7 +15,8 @@ import (
 
 // Each table has a set named stamp, which tells whether the table has been in the kernel all along. Its one element
 // has a long timeout, and a comment that says when it was written. A dump freezes the time left, so in a table that
-// was loaded from one, the element is younger than its comment says.
+// was loaded from one, the element is younger than its comment says. The element starts with the machine's uptime
+// as its age, so that this also holds when the dump of an earlier table renews the timeout of the live one.
 const (
 	stampSet  = "stamp"
 	stampLife = 10000 * duration.Day
@@ -57,6 +58,7 @@ const (
 type Stamp struct {
 	Origin   Origin
 	Age      time.Duration // by which the timeouts of a loaded table lag behind
+	MaxAge   time.Duration // since its file was written, if that was before this boot; else 0
 	IPv6Bits int           // the size of its IPv6 sources; 0 if it does not say
 	comment  string
 }
@@ -103,12 +105,24 @@ func (t *Table) stamp(f family, tolerance time.Duration) (Stamp, error) {
 	if !ok {
 		return Stamp{Origin: Unstamped}, nil
 	}
-	lag := at.Since() - e.Age() - time.Since(began)
+	age := e.Age()
+	if !fromFile {
+		age -= at.Uptime()
+	}
+	// The lag can be negative if a dump from another boot is loaded over a live table.
+	mostLag := at.Since() - age
+	lag := mostLag - time.Since(began)
 	// A kernel whose tick is no whole number of nanoseconds drifts a little.
-	if !fromFile && at.InThisBoot() && stampedHandle == handle && lag <= tolerance+e.Age()/1_000_000 {
+	tolerance += at.Since() / 1_000_000
+	if !fromFile && at.InThisBoot() && stampedHandle == handle && lag <= tolerance && mostLag >= -tolerance {
 		return Stamp{Origin: Live, IPv6Bits: bits, comment: e.Comment}, nil
 	}
-	return Stamp{Origin: Loaded, Age: max(lag, 0), IPv6Bits: bits}, nil
+	stamp := Stamp{Origin: Loaded, Age: max(lag, 0), IPv6Bits: bits}
+	if !at.InThisBoot() {
+		// The lag is how old the file was when it was loaded. Nothing says when that was, except that it was in this boot.
+		stamp.MaxAge = stamp.Age + moment.Now().Uptime()
+	}
+	return stamp, nil
 }
 
 // Stamp declares the content of both tables to be the live state.
@@ -150,7 +164,8 @@ func (t *Table) writeStamp(f family) error {
 	}
 	var b Batch
 	b.Discard(Key{Net: fileStamp})
-	b.Put(Element{Key: Key{Net: liveStamp}, Timeout: stampLife, Comment: t.ruleset.stampComment(moment.Now(), handle)})
+	now := moment.Now()
+	b.Put(Element{Key: Key{Net: liveStamp}, Timeout: stampLife, Left: stampLife - now.Uptime(), Comment: t.ruleset.stampComment(now, handle)})
 	p := t.ruleset.stampPlace(f)
 	return t.socket.commit(&b, func(Key) *place { return p })
 }

@@ -281,6 +281,9 @@ func (r *round) reload() bool {
 func (r *round) recovering(upset func()) {
 	n, wasUp := r.main, r.main.up()
 	upset()
+	if !wasUp {
+		time.Sleep(oneOf(r, 0, 0, time.Second)) // The tables lie as they are for a while.
+	}
 	switch {
 	case wasUp:
 		n.blur(100 * time.Millisecond)

@@ -3,6 +3,7 @@ package tests
 import (
 	"fmt"
 	"os"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -85,15 +86,71 @@ func TestWhatAPersonWroteIntoTheFirewallsFileIsObeyed(t *testing.T) {
 	n.holds("blacklist", "192.0.2.1", "203.0.113.0/24")
 }
 
-func TestADumpThatIsNewerThanTheRecordWins(t *testing.T) {
+// beforeThisBoot moves the moments in a text back, into another boot.
+func beforeThisBoot(text string, by time.Duration) string {
+	then := time.Now().Add(-by).UTC().Format("2006-01-02T15:04:05.000Z")
+	return regexp.MustCompile(`\d{4}-[\d-]+T[\d:.]+Z [0-9a-f]{8} `).ReplaceAllString(text, then+" 00000000 ")
+}
+
+func TestAtBootTheNewerOfDumpAndRecordWins(t *testing.T) {
+	t.Parallel()
+	const years = 5 * 365 * 24 * time.Hour // longer than the machine has been up
+	for dumpAge, want := range map[time.Duration]string{time.Hour: "192.0.2.1 192.0.2.3\n", years + time.Hour: "192.0.2.1\n"} {
+		n := newNode(t)
+		n.do("add 192.0.2.1")
+		n.load("add element ip autoban blacklist { 192.0.2.3 }")
+		dump := beforeThisBoot(n.dump(), dumpAge)
+		n.write("state/autoban.nft.journal", beforeThisBoot(fileText(t, n.stateFile()+".journal"), years))
+		n = rebootOf(n)
+		n.load(dump)
+		equal(t, n.do("list blacklist"), want)
+	}
+}
+
+// letAge waits until the tables have been in the kernel for some time longer.
+func (n *node) letAge(by time.Duration) {
+	left := func() time.Duration { return n.set("stamp")["0.0.0.1"].Expires }
+	before := left()
+	rig.Eventually(n.t, "time has passed", func() bool { return before-left() > by })
+}
+
+func TestAnOldDumpLosesHoweverLateItIsNoticed(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
-	n.do("add jail = 192.0.2.1 --for 1h")
-	rig.Eventually(t, "a second has passed", func() bool { return n.set("jail")["192.0.2.1"].Expires < time.Hour-time.Second })
-	n.load("add element ip autoban blacklist { 192.0.2.3 }")
-	n.load("flush ruleset\n" + n.dump())
-	n.daemon()
-	n.holds("blacklist", "192.0.2.3")
+	n.do("add " + attacker)
+	old := n.dump()
+	n.do("del " + attacker)
+	n.load("flush ruleset\n" + old)
+	n.letAge(2 * time.Second)
+	equal(t, n.do("list blacklist"), "\n")
+}
+
+func TestADumpOfAnEarlierTableIsNoticedOverTheLiveOne(t *testing.T) {
+	t.Parallel()
+	if !updatesTimeouts() {
+		t.Skip("this kernel does not show that a dump was loaded over a live table")
+	}
+	n := newNode(t)
+	n.do("add " + attacker)
+	old := n.dump()
+	n.letAge(time.Second)
+	n.flush()
+	n.do("del " + attacker)
+	n.load(old)
+	equal(t, n.do("list blacklist"), "\n")
+}
+
+func TestARemovedPolicysSetsSurviveTheLossOfOneTable(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	p, daemon := n.guarded("[policy.ssh]")
+	n.do("add watch_ssh = " + attacker)
+	n.reload(daemon, p.section())
+	n.load("delete table ip6 autoban")
+	n.do("add " + bystander)
+	contains(t, n.saved(), bystander, attacker)
+	n.do("show")
+	equal(t, daemon.Stop(), 0)
 }
 
 func TestEveryChangeSurvivesAKillAndAReboot(t *testing.T) {

@@ -37,6 +37,9 @@ func uptime() time.Duration {
 // Now returns the present moment.
 func Now() Moment { return Moment{time.Now().Round(0), thisBoot(), uptime()} }
 
+// Uptime returns how long the machine had been running.
+func (m Moment) Uptime() time.Duration { return m.uptime }
+
 // InThisBoot reports whether the machine has not restarted since.
 func (m Moment) InThisBoot() bool { return m.boot == thisBoot() && m.uptime <= uptime() }
 

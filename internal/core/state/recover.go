@@ -99,7 +99,6 @@ func (s *Store) Recover(c *policies.Settings, table *nftstate.Table, known Knowl
 
 // correct brings one table that was found in the kernel up to date. It returns how many sentences it had to end.
 func correct(c *policies.Settings, table *nftstate.Table, ipv6 bool, stamp nftstate.Stamp, r record, watched bool) (released int, err error) {
-	const slack = 100 * time.Millisecond
 	resized := ipv6 && stamp.IPv6Bits != 0 && stamp.IPv6Bits != c.IPv6Prefix
 	believed := r.exists && (watched || r.tied)
 	switch stamp.Origin {
@@ -110,8 +109,9 @@ func correct(c *policies.Settings, table *nftstate.Table, ipv6 bool, stamp nftst
 			return 0, nil
 		}
 	case nftstate.Loaded:
-		// A dump is newer than the record only if nft made edits while no daemon ran.
-		if r.exists && (watched || !r.tied || r.age <= stamp.Age+slack) {
+		// A dump wins only if it is sure to be newer than the record, since it may then have edits by nft that no daemon saw.
+		newer := stamp.MaxAge != 0 && stamp.MaxAge < r.age
+		if r.exists && (watched || !r.tied || !newer) {
 			return 0, table.Overwrite(ipv6, r.elements)
 		}
 	case nftstate.Unstamped:
