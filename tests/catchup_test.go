@@ -91,6 +91,22 @@ func TestCatchingUpReadsRotatedLogsInOrder(t *testing.T) {
 	n.awaitFailures(ownOffice, 1)
 }
 
+func TestCatchingUpMeetsTrustThatHasRunOutSince(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.configure("[autoban]\ntrusttime = 4s", authLogSection)
+	daemon := n.daemon()
+	n.appendLog("auth.log", sshdLine(0, "Accepted", "alice", ownOffice))
+	failures := strings.Repeat(sshdLine(0, "Failed", "phone", ownOffice), 20)
+	n.await("trust", ownOffice)
+	equal(t, daemon.Stop(), 0)
+	n.appendLog("auth.log", failures)
+	n.awaitGone("trust", ownOffice)
+	n.catchUp("auth.log")
+	n.holds("jail")
+	n.awaitFailures(ownOffice, 1)
+}
+
 func TestCatchingUpOnTheJournalReachesPastWatchtime(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)

@@ -201,6 +201,7 @@ func (d *Daemon) install(c *Config, table *nftstate.Table) (*nftstate.Monitor, e
 			return nil, err
 		}
 	}
+	d.Judge.Recall(d.repairer.store.Last(&c.Settings))
 	table.Observe(d.repairer.store.Note)
 	if err := d.repairer.repair(c); err != nil {
 		return nil, err
