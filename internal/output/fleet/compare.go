@@ -139,12 +139,13 @@ func (m *mirror) reconcile(ctx context.Context, others func(nodeElement) error) 
 		longAgo := time.Now().Add(-duration.Day)
 		for _, r := range elements {
 			var err error
-			if r.over(longAgo) { // Its node may be gone, while others keep the key alive.
+			switch {
+			case r.over(longAgo): // Its node may be gone, while others keep the key alive.
 				err = m.client.HDel(ctx, sourceKey(r.Net), r.field()).Err()
-			} else if m.pardonLog.wasNamed(r.node) {
+			case m.pardonLog.wasNamed(r.node):
 				c.inherit(r)
 				err = m.client.HDel(ctx, sourceKey(r.Net), r.field()).Err()
-			} else if r.node != m.name {
+			case r.node != m.name:
 				err = others(r)
 			}
 			if err != nil {
