@@ -1,10 +1,13 @@
 package nftstate
 
 import (
+	"fmt"
 	"net/url"
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
+	"unicode/utf8"
 
 	"autoban/internal/base/duration"
 )
@@ -17,6 +20,7 @@ type Note struct {
 	Since    time.Time     // only for an element with no timeout to tell its age by
 	Sentence time.Duration // on parole, the last one
 	Retries  int           // on watch, those that have yet to add up to a failure
+	Text     string        // a person's own words, which must pass CheckText
 	Account  string        // of an excuse; it is a client's text, so the comment holds it escaped, and cut if it is long
 }
 
@@ -52,7 +56,42 @@ func (n Note) String() string {
 	if n.Account != "" {
 		words = append(words, "account="+escape(n.Account))
 	}
-	return strings.Join(words, " ")
+	comment := strings.Join(words, " ")
+	for text := []rune(n.Text); len(text) > 0; text = text[:len(text)-1] { // A long node's name leaves less room.
+		if whole := comment + " " + textKey + escapeText(string(text)); len(whole) <= maxComment {
+			return whole
+		}
+	}
+	return comment
+}
+
+const (
+	textKey = "note=" // It comes last, and its value may hold spaces.
+	maxText = 90      // leaves room for the rest of a note by hand
+)
+
+// CheckText returns an error if a comment cannot hold a text whole.
+func CheckText(text string) error {
+	if size := len(escapeText(text)); size > maxText {
+		return fmt.Errorf("the note takes %d bytes, and the kernel has room for %d", size, maxText)
+	}
+	return nil
+}
+
+// escapeText percent-encodes only what nft or a terminal would take for more than text.
+func escapeText(text string) string {
+	var escaped strings.Builder
+	for i, r := range text {
+		if unicode.IsPrint(r) && r != utf8.RuneError && !strings.ContainsRune(`"%\`, r) {
+			escaped.WriteRune(r)
+			continue
+		}
+		_, size := utf8.DecodeRuneInString(text[i:])
+		for _, b := range []byte(text[i : i+size]) {
+			fmt.Fprintf(&escaped, "%%%02X", b)
+		}
+	}
+	return escaped.String()
 }
 
 // escape returns as much of a text as fits in two words, in bytes that mean nothing to nft.
@@ -66,7 +105,8 @@ func escape(text string) string {
 
 // Note reads the element's comment, which may also have been written by hand.
 func (e Element) Note() (n Note) {
-	for w := range strings.FieldsSeq(e.Comment) {
+	comment, text, _ := strings.Cut(e.Comment, " "+textKey)
+	for w := range strings.FieldsSeq(comment) {
 		if key, value, named := strings.Cut(w, "="); named && n.set(key, value) {
 			continue
 		}
@@ -86,6 +126,7 @@ func (e Element) Note() (n Note) {
 			n.Reason = word(w)
 		}
 	}
+	n.Text, _ = url.PathUnescape(text) // What is not escaped as String does it is no text.
 	return n
 }
 

@@ -121,7 +121,7 @@ func TestTrustSparesTheStalePhoneButNotAScan(t *testing.T) {
 	n.holds("jail", attacker)
 	reaches(clients, office)
 	daemon.AwaitLog(`mend the device that uses it" addr=198.51.100.20 policy=default source=ami reason=InvalidPassword account=100`)
-	contains(t, n.autoban("why", office), `The account "100" keeps failing from here (490 times lately)`)
+	contains(t, n.autoban("why", office), `The account "100" keeps failing from here (490 times in the latest watchtime)`)
 
 	p.fail(office, 2) // These are past the allowance.
 	for _, account := range strings.Fields("200 201 202 203 204 205") {

@@ -2,14 +2,11 @@ package tests
 
 import (
 	"fmt"
-	"io"
 	"net"
 	"os"
 	"os/exec"
 	"strings"
 	"testing"
-
-	"golang.org/x/sys/unix"
 
 	"autoban/tests/rig"
 )
@@ -25,22 +22,8 @@ func onLAN(n *node) *node {
 
 // atTerminal runs a command as a person would, and returns its exit code and what it showed.
 func (n *node) atTerminal(args ...string) (int, string) {
-	n.t.Helper()
-	screen, err := os.OpenFile("/dev/ptmx", os.O_RDWR|unix.O_NOCTTY, 0)
-	rig.Check(n.t, err)
-	defer screen.Close()
-	rig.Check(n.t, unix.IoctlSetPointerInt(int(screen.Fd()), unix.TIOCSPTLCK, 0))
-	number, err := unix.IoctlGetInt(int(screen.Fd()), unix.TIOCGPTN)
-	rig.Check(n.t, err)
-	terminal, err := os.OpenFile(fmt.Sprint("/dev/pts/", number), os.O_RDWR|unix.O_NOCTTY, 0)
-	rig.Check(n.t, err)
-	cmd := n.command(args...)
-	cmd.Stdin, cmd.Stdout, cmd.Stderr = terminal, terminal, terminal
-	rig.Check(n.t, n.Do(cmd.Start))
-	rig.Check(n.t, terminal.Close())
-	shown, _ := io.ReadAll(screen) // It ends with an error when the terminal has closed.
-	_ = cmd.Wait()
-	return cmd.ProcessState.ExitCode(), string(shown)
+	r := n.typed("", strings.Join(args, " "))
+	return r.Code, r.Stdout
 }
 
 func TestSelfHarmIsRefusedAtATerminalAndAScriptIsWarned(t *testing.T) {

@@ -97,6 +97,14 @@ type Sink interface {
 	SetUp(bool)
 }
 
+// SetDown is SetUp(false), and also gives the cause to a sink that takes one.
+func SetDown(sink Sink, cause error) {
+	if s, ok := sink.(interface{ SetFault(error) }); ok {
+		s.SetFault(cause)
+	}
+	sink.SetUp(false)
+}
+
 // A Watcher reports to a Sink until the context ends. It rides out faults of its source by itself,
 // and returns an error only if it can never work.
 type Watcher interface {

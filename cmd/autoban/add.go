@@ -22,8 +22,7 @@ func (a *app) addCommand() *cobra.Command {
   autoban add blacklist --file bad.txt
   autoban add asban = AS64496`,
 	})
-	cmd.Flags().StringVar(&e.time, "for", "", "let the entries last `TIME`, such as 2h or forever")
-	cmd.Flags().BoolVar(&e.force, "force", false, forceUsage)
+	e.addFlags(cmd)
 	cmd.PreRunE = func(cmd *cobra.Command, args []string) error {
 		left, right, _ := editor.SplitArgs(args)
 		if len(left) == 1 && strings.EqualFold(left[0], "asban") {
@@ -34,16 +33,23 @@ func (a *app) addCommand() *cobra.Command {
 	return cmd
 }
 
-func (a *app) add(ed *configuredEditor, q editor.Request, force bool) error {
+// addFlags are those of every command that adds.
+func (e *edit) addFlags(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&e.time, "for", "", "let the entries last `TIME`, such as 2h or forever")
+	cmd.Flags().StringVar(&e.note, "note", "", "keep `TEXT` with the entries, for why and show --json")
+	cmd.Flags().BoolVar(&e.force, "force", false, forceUsage)
+}
+
+func (a *app) add(ed *configuredEditor, q editor.Request, force bool) (added int, err error) {
 	elements, err := ed.Plan(q)
 	if err != nil {
-		return err
+		return 0, err
 	} else if err := guardBans(ed, elements, force); err != nil {
-		return err
+		return 0, err
 	} else if err := ed.Table.Add(elements...); err != nil {
-		return err
+		return 0, err
 	} else if err := saveEdit(ed); err != nil || !a.json {
-		return err
+		return len(elements), err
 	}
-	return printJSON(map[string]int{"added": len(elements)})
+	return len(elements), printJSON(map[string]int{"added": len(elements)})
 }

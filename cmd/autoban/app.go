@@ -29,7 +29,7 @@ type app struct {
 func (a *app) jsonFlag(cmd *cobra.Command) { cmd.Flags().BoolVar(&a.json, "json", false, "print JSON") }
 
 func printJSON[T any](value T) error {
-	out := json.NewEncoder(os.Stdout)
+	out := json.NewEncoder(logging.EscapeJSON(os.Stdout))
 	out.SetIndent("", "  ")
 	return out.Encode(value)
 }
@@ -44,9 +44,29 @@ func logger() *slog.Logger { return logging.New(os.Stderr, logging.Text, slog.Le
 // loadConfig reads the file as it is now, for a command that shows what it would do.
 func (a *app) loadConfig() (*modules.Config, error) { return warned(modules.Load(a.configPath)) }
 
-// configInForce is for a command that acts.
+// configInForce is for a command that acts. Only a running daemon's configuration can stand in for a broken file.
 func (a *app) configInForce() (*modules.Config, error) {
-	return warned(modules.InForce(context.Background(), a.configPath))
+	c := modules.InForce(context.Background(), a.configPath)
+	if c.Doubtful {
+		return nil, explainFault(c.FileFault)
+	}
+	return warned(c, nil)
+}
+
+// configEvenIfBroken is for a command that an operator needs most when things are going wrong.
+func (a *app) configEvenIfBroken() (*modules.Config, error) {
+	c := modules.InForce(context.Background(), a.configPath)
+	if c.Doubtful && errors.Is(c.FileFault, fs.ErrPermission) {
+		return nil, explainFault(c.FileFault)
+	}
+	return warned(c, nil)
+}
+
+func explainFault(err error) error {
+	if errors.Is(err, fs.ErrPermission) && os.Geteuid() != 0 {
+		return fmt.Errorf("%w; and %w", err, nftstate.ErrPermission)
+	}
+	return err
 }
 
 func warned(c *modules.Config, err error) (*modules.Config, error) {
@@ -56,15 +76,26 @@ func warned(c *modules.Config, err error) (*modules.Config, error) {
 	for _, warning := range c.Warnings {
 		note("warning: %s", warning)
 	}
+	if c.Doubtful {
+		note("warning: going by what can be read of the configuration: %v", c.FileFault)
+	} else if c.FileFault != nil {
+		note("warning: going by the daemon's configuration, since the file has a fault: %v", c.FileFault)
+	}
 	return c, nil
 }
 
 // withEditor runs a command that needs the kernel.
 func (a *app) withEditor(use func(*configuredEditor) error) error {
-	c, err := a.configInForce()
-	if errors.Is(err, fs.ErrPermission) && os.Geteuid() != 0 {
-		return fmt.Errorf("%w; and %w", err, nftstate.ErrPermission)
-	} else if err != nil {
+	return withEditor(a.configInForce, use)
+}
+
+func (a *app) withEditorEvenIfBroken(use func(*configuredEditor) error) error {
+	return withEditor(a.configEvenIfBroken, use)
+}
+
+func withEditor(load func() (*modules.Config, error), use func(*configuredEditor) error) error {
+	c, err := load()
+	if err != nil {
 		return err
 	}
 	ed, err := editor.Open(&c.Settings, logger())

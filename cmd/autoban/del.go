@@ -23,14 +23,22 @@ func (a *app) delCommand() *cobra.Command {
 	})
 }
 
-func (a *app) del(ed *configuredEditor, q editor.Request) error {
+func (a *app) del(ed *configuredEditor, q editor.Request) (deleted int, err error) {
+	removed, err := remove(ed, q)
+	if err != nil || !a.json {
+		return len(removed), err
+	}
+	return len(removed), printJSON(map[string]int{"deleted": len(removed)})
+}
+
+func remove(ed *configuredEditor, q editor.Request) ([]nftstate.Element, error) {
 	sets, nets, err := ed.Targets(q)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	removed, err := ed.Remove(sets, nets)
 	if err != nil {
-		return err
+		return removed, err
 	}
 	if err := fleet.Pardon(ed.whole.Fleet(), sets, nets); err != nil {
 		note("warning: the fleet may undo this when the daemon next starts: %v", err)
@@ -38,8 +46,5 @@ func (a *app) del(ed *configuredEditor, q editor.Request) error {
 	if slices.Contains(sets, nftstate.Set{Role: nftstate.Whitelist}) && editor.Overlap(nets, ed.Config.CachedWhitelist()) {
 		note("what the configuration whitelists stays on the whitelist")
 	}
-	if err := saveEdit(ed); err != nil || !a.json {
-		return err
-	}
-	return printJSON(map[string]int{"deleted": len(removed)})
+	return removed, saveEdit(ed)
 }

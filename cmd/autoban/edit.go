@@ -3,22 +3,26 @@ package main
 import (
 	"context"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
 	"autoban/internal/base/addrlist"
 	"autoban/internal/config"
 	"autoban/internal/core/editor"
+	"autoban/nftstate"
 )
 
 // An edit is the command line of add or del.
 type edit struct {
-	adds         bool
-	policy, time string
-	files        []string
-	force, fleet bool
+	adds               bool
+	policy, time, note string
+	files              []string
+	force, fleet       bool
+	unclear            bool // it has no =, and a set among its addresses
 }
 
 func (a *app) editCommand(e *edit, cmd *cobra.Command) *cobra.Command {
@@ -38,11 +42,17 @@ func (a *app) editCommand(e *edit, cmd *cobra.Command) *cobra.Command {
 		} else if e.fleet {
 			return a.editFleet(cmd.Context(), e, q)
 		}
-		return a.withEditor(func(ed *configuredEditor) error {
+		return a.withEditor(func(ed *configuredEditor) (err error) {
+			var changed int
 			if e.adds {
-				return a.add(ed, q, e.force)
+				changed, err = a.add(ed, q, e.force)
+			} else {
+				changed, err = a.del(ed, q)
 			}
-			return a.del(ed, q)
+			if e.unclear {
+				note("entries changed: %d", changed)
+			}
+			return err
 		})
 	}
 	return cmd
@@ -67,19 +77,14 @@ func (e *edit) request(left, right []string) (editor.Request, error) {
 	} else if len(right)+len(e.files) == 0 {
 		return q, editor.Mistakef("name some addresses or sets, or a --file")
 	}
-	q.Policy = e.policy
-	if e.time != "" {
-		length, err := config.Sentence(e.time)
-		if err != nil {
-			return q, editor.Mistakef("--for: %w", err)
-		}
-		q.For = &length
+	if err := e.readFlags(&q); err != nil {
+		return q, err
 	}
-	if len(left) == 0 && len(q.From) > 0 && len(q.Nets) > 0 && editor.IsSetName(right[0]) {
-		if e.adds && strings.EqualFold(right[0], "whitelist") {
-			return q, editor.Mistakef("without =, add means the blacklist: write add whitelist = %s", right[len(right)-1])
+	e.unclear = len(left) == 0 && len(q.From) > 0 && len(q.Nets) > 0
+	if e.unclear {
+		if err := e.questionSets(q, right); err != nil {
+			return q, err
 		}
-		note("without =, %s stands for its members; to name it as the set to change, put = after it", right[0])
 	}
 	for _, name := range e.files {
 		f, err := openInput(name)
@@ -96,9 +101,48 @@ func (e *edit) request(left, right []string) (editor.Request, error) {
 	return q, nil
 }
 
+func (e *edit) readFlags(q *editor.Request) error {
+	q.Policy, q.Note = e.policy, e.note
+	if err := nftstate.CheckText(e.note); err != nil {
+		return editor.Mistakef("--note: %w", err)
+	} else if e.time == "" {
+		return nil
+	}
+	length, err := config.Sentence(e.time)
+	if err != nil {
+		return editor.Mistakef("--for: %w", err)
+	}
+	q.For = &length
+	return nil
+}
+
+// questionSets is for "del blacklist ADDRESS", which reads like one address but means every member of the blacklist.
+// A script keeps that meaning.
+func (e *edit) questionSets(q editor.Request, words []string) error {
+	verb, usual := "del", editor.All
+	if e.adds {
+		verb, usual = "add", nftstate.Blacklist.String()
+	}
+	sets := strings.Join(q.From, " ")
+	addresses := strings.Join(slices.DeleteFunc(slices.Clone(words), editor.IsSetName), " ")
+	switch {
+	case term.IsTerminal(int(os.Stderr.Fd())):
+		return editor.Mistakef("nothing was changed, since without = the word %[2]s stands for all of its members. Write one of:\n"+
+			"  autoban %[1]s %[2]s = %[3]s\t(only these addresses)\n  autoban %[1]s %[4]s = %[2]s %[3]s\t(every member too)", verb, sets, addresses, usual)
+	case e.adds && strings.EqualFold(words[0], "whitelist"):
+		return editor.Mistakef("without =, add means the blacklist: write add whitelist = %s", words[len(words)-1])
+	}
+	note("without =, %s stands for its members; to name it as the set to change, put = after it", sets)
+	return nil
+}
+
 // saveEdit writes the state file after a change to the kernel, and sees to the other enforcers.
 func saveEdit(ed *configuredEditor) error {
-	defer enforce(ed)
+	if ed.Config.DryRun {
+		note("this is a dry run, so the change drops nothing and lasts only until the daemon stops")
+	} else if !ed.Config.Doubtful { // A broken file may lack enforcers that are still wanted.
+		defer enforce(ed)
+	}
 	if err := ed.Keep(); err != nil {
 		return fmt.Errorf("the change is in force, but a reboot may lose it: %w", err)
 	}

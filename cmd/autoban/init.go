@@ -59,9 +59,9 @@ func trustRegistered(ctx context.Context, path string) (int, error) {
 	if err != nil || len(addrs) == 0 {
 		return 0, err
 	}
-	c, err := modules.InForce(ctx, path)
-	if err != nil {
-		return 0, err
+	c := modules.InForce(ctx, path)
+	if c.Doubtful {
+		return 0, c.FileFault
 	}
 	r, err := editor.Open(&c.Settings, logger())
 	if err != nil {

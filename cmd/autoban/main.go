@@ -46,9 +46,10 @@ func (a *app) rootCommand() *cobra.Command {
 	root.Short = "Stop brute-force attacks with nftables"
 	root.Long = "autoban hears of failed logins, and has nftables drop their sources for longer each time.\n" +
 		"With no command, it shows who is watched, jailed and listed."
-	root.Example = `  autoban why 203.0.113.5
-  autoban add blacklist = 203.0.113.0/24 --for 2h
-  autoban del 203.0.113.5`
+	root.Example = `  autoban status
+  autoban why 203.0.113.5
+  autoban unban 203.0.113.5
+  autoban ban 203.0.113.0/24 --for 2h`
 	root.Args, root.SilenceErrors, root.SilenceUsage = nil, true, true
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
 		err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups())
@@ -58,6 +59,7 @@ func (a *app) rootCommand() *cobra.Command {
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "",
 		"read the configuration from `FILE` (default $AUTOBAN_CONFIG, /etc/autoban/autoban.conf or /etc/asterisk/autoban.conf)")
 	root.AddCommand(
+		a.statusCommand(), a.banCommand(), a.unbanCommand(), a.allowCommand(), a.reloadCommand(), a.purgeCommand(),
 		a.runCommand(), a.showCommand(), a.listCommand(), a.addCommand(), a.delCommand(), a.whyCommand(),
 		a.checkCommand(), a.healthCommand(), a.initCommand(), a.saveCommand(), a.restoreCommand(), a.importCommand(),
 		a.scanCommand(), a.asbanCommand(), a.dumpCommand(), a.reportCommand(), a.versionCommand(), manCommand(),

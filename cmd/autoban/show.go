@@ -38,6 +38,9 @@ func (a *app) showCommand() *cobra.Command {
 				return a.showFleet(cmd.Context(), policy)
 			}
 			return a.withEditor(func(ed *configuredEditor) error {
+				for _, doubt := range ed.whole.Doubts(cmd.Context()) {
+					note("warning: %s See autoban status.", doubt)
+				}
 				if follow {
 					return a.follow(cmd.Context(), ed, policy)
 				}
@@ -66,9 +69,12 @@ func (a *app) show(w io.Writer, ed *configuredEditor, policy string, table view.
 		}
 	}
 	if a.json {
-		return showJSON(listings, len(blocked))
+		return showJSON(listings, len(blocked), ed.Config.DryRun)
 	}
 	err = table.Write(w, listings)
+	if ed.Config.DryRun {
+		fmt.Fprintln(w, view.DryRunNotice)
+	}
 	if len(blocked) > 0 {
 		fmt.Fprintf(w, "asban: %s blocked; see autoban asban list\n", plural.Count(len(blocked), "network"))
 	}
@@ -81,11 +87,12 @@ func (a *app) show(w io.Writer, ed *configuredEditor, policy string, table view.
 	return err
 }
 
-func showJSON(listings []editor.Listing, blocked int) error {
+func showJSON(listings []editor.Listing, blocked int, dryRun bool) error {
 	report := struct {
 		Entries []editor.Entry `json:"entries"`
 		Totals  map[string]int `json:"totals"`
-	}{[]editor.Entry{}, map[string]int{}}
+		DryRun  bool           `json:"dry_run,omitempty"`
+	}{[]editor.Entry{}, map[string]int{}, dryRun}
 	now := time.Now()
 	for _, l := range listings {
 		report.Totals[l.Set.String()] = len(l.Elements)

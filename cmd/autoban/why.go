@@ -32,7 +32,7 @@ func (a *app) whyCommand() *cobra.Command {
 			case fleet:
 				return a.whyFleet(cmd.Context(), nets[0].Addr(), policy)
 			}
-			return a.withEditor(func(ed *configuredEditor) error {
+			return a.withEditorEvenIfBroken(func(ed *configuredEditor) error {
 				c, err := ed.Why(nets[0].Addr(), policy, ed.whole.HasEnforcer)
 				if err != nil {
 					return err
@@ -42,7 +42,7 @@ func (a *app) whyCommand() *cobra.Command {
 					groups = groupsOf(ed.whole, c.Addr)
 				}
 				if a.json {
-					return whyJSON(c, groups)
+					return whyJSON(c, groups, ed.Config.DryRun)
 				}
 				view.Why(os.Stdout, c, groups, ed.Config, time.Now())
 				return nil
@@ -55,7 +55,7 @@ func (a *app) whyCommand() *cobra.Command {
 	return cmd
 }
 
-func whyJSON(c editor.Case, groups []string) error {
+func whyJSON(c editor.Case, groups []string, dryRun bool) error {
 	type prospect struct {
 		Policy   string   `json:"policy"`
 		Failures int      `json:"failures"`
@@ -72,7 +72,8 @@ func whyJSON(c editor.Case, groups []string) error {
 		Free      string                  `json:"free,omitempty"`
 		Failing   []editor.FailingAccount `json:"failing,omitempty"`
 		Gaps      []string                `json:"gaps"`
-	}{c.Addr.String(), len(c.DroppedBy) > 0, []string{}, []editor.Entry{}, groups, c.Spared, []prospect{}, view.Cure(c), c.Failing, append([]string{}, c.Gaps...)}
+		DryRun    bool                    `json:"dry_run,omitempty"`
+	}{c.Addr.String(), len(c.DroppedBy) > 0, []string{}, []editor.Entry{}, groups, c.Spared, []prospect{}, view.Cure(c), c.Failing, append([]string{}, c.Gaps...), dryRun}
 	for _, set := range c.DroppedBy {
 		report.DroppedBy = append(report.DroppedBy, set.String())
 	}

@@ -42,6 +42,7 @@ type Config struct {
 	Warnings []string     // of unknown keys and the like
 
 	Enabled, Verbose bool
+	DryRunFlag       bool // the dry run is not the file's, so commands go on meaning the real tables
 	Detailed         bool // some task needs a verdict for each event
 	LogFormat        logging.Format
 
@@ -60,9 +61,12 @@ type Daemon struct {
 	Control *control.Server
 	Started time.Time
 
-	options Options
-	level   slog.LevelVar
-	config  atomic.Pointer[Config]
+	options   Options
+	level     slog.LevelVar
+	config    atomic.Pointer[Config]
+	orders    chan order
+	idle      atomic.Pointer[string] // why nothing is served; nil while it is
+	saveFault atomic.Pointer[Part]
 
 	mu       sync.Mutex // guards jobs, and Judge and repairer until the first task is planned
 	repairer *repairer
@@ -80,7 +84,7 @@ func (d *Daemon) ClaimWhitelist() error { return d.repairer.repair(nil) }
 
 // Run serves until the context ends. It then saves the state, and leaves the bans in force.
 func Run(ctx context.Context, options Options) error {
-	d := &Daemon{options: options, Started: time.Now(), jobs: map[string]*job{}}
+	d := &Daemon{options: options, Started: time.Now(), jobs: map[string]*job{}, orders: make(chan order)}
 	c, err := options.Load()
 	if err != nil {
 		return err
@@ -99,24 +103,23 @@ func Run(ctx context.Context, options Options) error {
 	go d.Control.Serve(d.Health)
 	go feedWatchdog(ctx, d.Health)
 
-	for !c.Enabled {
-		d.Log.Warn("disabled by enabled = no: idling", "config", c.Path)
-		notify(systemd.SdNotifyReady)
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-d.options.Reload:
+	ctx, cancel := context.WithCancel(ctx)
+	defer control.Handle(d.Control, AskStatus, d.answerStatus)()
+	defer d.takeOrders(ctx)()
+	defer cancel()
+
+	for idle := !c.Enabled; ctx.Err() == nil; idle = true {
+		if idle && !d.idleUntilReload(ctx) {
+			break
 		}
-		if next, err := d.reread(); err != nil {
-			d.Log.Error(notReloaded, "error", err)
-		} else {
-			c = next
-			d.adopt(c)
+		if err := d.serve(ctx, d.Config()); err != nil {
+			return err
 		}
 	}
-	return d.serve(ctx, c)
+	return nil
 }
 
+// serve returns when the context ends, or on an order to idle.
 func (d *Daemon) serve(ctx context.Context, c *Config) error {
 	table, err := nftstate.Open(c.Ruleset())
 	if err != nil {
@@ -151,27 +154,46 @@ func (d *Daemon) serve(ctx context.Context, c *Config) error {
 	group.Go(func() error { return monitor.Run(core, d.repairer.witness) })
 	group.Go(func() error { d.repairer.run(core); return nil })
 	group.Go(func() error { d.Judge.Run(core, d.repairer.repairOrWait); return nil })
-	saver := &saver{repairer: d.repairer, counted: make(chan struct{})}
+	saver := &saver{repairer: d.repairer, failure: &d.saveFault, counted: make(chan struct{})}
 	group.Go(func() error { saver.keepJournal(core); return nil })
 	group.Go(func() error { saver.keepSaving(core); return nil })
-	defer control.Handle(d.Control, AskInput, d.input)()
+	stopAnswering := control.Handle(d.Control, AskInput, d.input)
+	d.idle.Store(nil)
 	saver.awaitCount()
 	d.apply(tasks)
 	d.announce(c, "running")
 
-	for core.Err() == nil && ctx.Err() == nil {
+	var idle *order
+	for core.Err() == nil && ctx.Err() == nil && idle == nil {
 		select {
 		case <-d.options.Reload:
-			d.reload()
+			_ = d.reload() // It is logged.
+		case o := <-d.orders:
+			if o.idle {
+				idle = &o
+			} else {
+				o.done <- d.reload()
+			}
 		case <-ctx.Done():
 		case <-core.Done():
 		}
 	}
-	notify(systemd.SdNotifyStopping)
+	if idle == nil {
+		notify(systemd.SdNotifyStopping)
+	}
+	stopAnswering()
 	consumersDone := d.stopAll()
 	stopCore()
 	err = errors.Join(group.Wait(), saver.leave())
 	consumersDone()
+	if idle != nil {
+		d.idle.Store(new(purged))
+		d.mu.Lock()
+		d.jobs = map[string]*job{}
+		d.mu.Unlock()
+		idle.done <- nil
+		return nil // A save that fails must not keep the state from being deleted.
+	}
 	return err
 }
 
@@ -182,7 +204,7 @@ const AskInput = "input"
 // input also sees to it that the command finds the tables whole.
 func (d *Daemon) input(path string) (config.Input, error) {
 	c := d.Config()
-	if c.DryRun || path != "" && path != c.Origin.Path {
+	if c.DryRunFlag || path != "" && path != c.Origin.Path {
 		return config.Input{}, errors.New("it runs on another configuration")
 	}
 	_ = c.WithTable(func(table *nftstate.Table) error { // The command will meet any fault itself.

@@ -15,7 +15,7 @@ func (d *Daemon) Health(ctx context.Context) error {
 	d.mu.Lock()
 	judge, repairer := d.Judge, d.repairer
 	d.mu.Unlock()
-	if repairer == nil {
+	if repairer == nil || d.idle.Load() != nil {
 		return nil // It idles.
 	} else if fault := repairer.fault.Load(); fault != nil {
 		return *fault

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"errors"
+	"fmt"
 	"log/slog"
 	"slices"
 
@@ -24,7 +25,7 @@ func (d *Daemon) reread() (*Config, error) {
 	case c.Absent && !old.Absent:
 		return nil, errors.New("the configuration file is gone")
 	case c.Table != old.Table || c.IPv6Prefix != old.IPv6Prefix || c.StateFile != old.StateFile || c.LogFormat != old.LogFormat:
-		return nil, errors.New("a change of table, ipv6prefix, statefile or logformat needs a restart")
+		return nil, errors.New("a change of dryrun, table, ipv6prefix, statefile or logformat needs a restart")
 	}
 	return c, nil
 }
@@ -43,7 +44,7 @@ func (d *Daemon) adopt(c *Config) {
 
 // reload changes nothing until all of the new configuration has proved sound. Rules change in one
 // transaction, the queue stays as it is, and sources whose sections are unchanged keep their connections.
-func (d *Daemon) reload() {
+func (d *Daemon) reload() error {
 	notify(systemd.SdNotifyReloading + "\n" + systemd.SdNotifyMonotonicUsec())
 	old := d.config.Load()
 	c, err := d.reread()
@@ -65,13 +66,14 @@ func (d *Daemon) reload() {
 	if err != nil {
 		d.Log.Error(notReloaded, "error", err)
 		notify(systemd.SdNotifyReady)
-		return
+		return fmt.Errorf("%s: %w", notReloaded, err)
 	}
 	d.adopt(c)
 	d.Judge.Configure(c.JudgeSettings())
 	d.apply(tasks)
 	if !c.Enabled {
-		d.Log.Warn("disabled by enabled = no: idling", "config", c.Path)
+		d.Log.Warn(disabled+": idling", "config", c.Path)
 	}
 	d.announce(c, "reloaded")
+	return nil
 }

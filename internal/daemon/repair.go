@@ -126,6 +126,9 @@ func (r *repairer) recoverLocked(c *Config, table *nftstate.Table) (recovered bo
 	}
 	intact, err := r.intact(table)
 	if !intact && err == nil {
+		if !r.watched {
+			defer r.store.Exclude()() // Until the daemon answers them, commands recover the tables themselves.
+		}
 		// A decision on sets that are half filled would take an old offender for a newcomer. And through the judge's
 		// connection, nobody takes these writes for edits.
 		r.judge.Hold(func() { err = r.store.Recover(&c.Settings, r.table.With(c.Ruleset()), known) })

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"runtime"
 	"runtime/debug"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -22,7 +23,8 @@ const (
 // A saver keeps the journal and the state file up to date.
 type saver struct {
 	*repairer
-	counted chan struct{} // closed when the census has had its first count
+	failure *atomic.Pointer[Part] // nil while saving works
+	counted chan struct{}         // closed when the census has had its first count
 }
 
 // keepJournal writes each edit as soon as it can.
@@ -51,10 +53,12 @@ func (s *saver) keepSaving(ctx context.Context) {
 		case err == nil && failing:
 			s.log.Info("the state file is saved again")
 			failing = false
+			s.failure.Store(nil)
 		case errors.Is(err, nftstate.ErrMissing): // The repair will call for another save.
 		case err != nil && !failing:
 			s.log.Error("cannot save the state: bans go on, but a reboot would lose the new ones", "error", err)
 			failing = true
+			s.failure.Store(&Part{Name: "state file", Since: time.Now(), Detail: err.Error()})
 		}
 		debug.FreeOSMemory()
 

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"autoban/internal/config"
@@ -38,6 +39,8 @@ type Source struct {
 type Wiring struct {
 	Sink *judge.Sink
 	Feed *judge.Feed
+	// Report gives the task a line in autoban status: a few words on what it has done, or what is wrong.
+	Report func(detail string, fault error)
 }
 
 // Watch returns the task that runs a watcher.
@@ -60,8 +63,9 @@ func (d *Daemon) Tasks() map[string]Wiring {
 type job struct {
 	Task
 	Wiring
-	stop context.CancelFunc
-	done chan struct{}
+	stop     context.CancelFunc
+	done     chan struct{}
+	reported atomic.Pointer[Part]
 }
 
 const (
@@ -94,6 +98,7 @@ func (d *Daemon) apply(tasks []Task) {
 		if j.Sink == nil && t.Source != nil {
 			j.Sink = d.Judge.Sink(t.Source.Name)
 		}
+		j.Report = j.report
 		next[t.Name], fresh = j, append(fresh, j)
 	}
 	d.stop(slices.Collect(maps.Values(old)))()
@@ -129,14 +134,16 @@ func (d *Daemon) start(j *job) {
 			if err == nil || ctx.Err() != nil {
 				return
 			} else if j.Sink != nil {
-				j.Sink.SetUp(false)
+				watchers.SetDown(j.Sink, err)
 			}
+			j.report("", err)
 			if err.Error() != said {
 				said = err.Error()
 				d.Log.Error("a part cannot run, and will be tried again", "part", j.Name, "error", err)
 			}
 			select {
 			case <-time.After(retryTime):
+				j.reported.Store(nil) // If it fails again, it does so at once.
 			case <-ctx.Done():
 				return
 			}

@@ -16,6 +16,7 @@ import (
 
 	"autoban/asban"
 	"autoban/internal/base/duration"
+	"autoban/internal/base/plural"
 	"autoban/internal/base/wake"
 	"autoban/internal/config"
 	"autoban/internal/core/spared"
@@ -163,8 +164,8 @@ func withBlocker(c *Config, log *slog.Logger, use func(*asban.Blocker) error) er
 
 func (a *ASBan) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
 	log := p.Log.With("part", "asban")
-	tasks = append(tasks, daemon.Task{Name: "asban", Acts: true, Run: func(ctx context.Context, _ daemon.Wiring) error {
-		keepBlocking(ctx, c, log)
+	tasks = append(tasks, daemon.Task{Name: "asban", Acts: true, Run: func(ctx context.Context, w daemon.Wiring) error {
+		keepBlocking(ctx, c, w, log)
 		return nil
 	}})
 	if a.ShipIndex != "" {
@@ -173,18 +174,20 @@ func (a *ASBan) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
 	return tasks, nil
 }
 
-func keepBlocking(ctx context.Context, c *Config, log *slog.Logger) {
+func keepBlocking(ctx context.Context, c *Config, w daemon.Wiring, log *slog.Logger) {
 	for {
 		err := withBlocker(c, log, func(b *asban.Blocker) error {
 			report, err := b.Sync(ctx)
 			if report != nil {
 				logRound(log, report)
+				w.Report(plural.Count(report.Total.Prefixes, "network")+" blocked", nil)
 			}
 			return err
 		})
 		wait := c.ASBan.Interval
 		if err != nil && ctx.Err() == nil {
 			wait = c.ASBan.RetryInterval
+			w.Report("", err)
 			log.Warn("the round has failed, and will be tried again", "error", err, "after", duration.Format(wait))
 		}
 		debug.FreeOSMemory()

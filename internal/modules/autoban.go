@@ -32,6 +32,7 @@ func (c *Config) readGeneral(s *config.Section) { config.Get(s, "debug", &c.Verb
 
 func (c *Config) readAutoban(s *config.Section) {
 	config.Get(s, "enabled", &c.Enabled, config.Bool)
+	config.Get(s, "dryrun", &c.DryRun, config.Bool)
 	c.readWhitelist(s)
 	c.readPeers(s)
 	config.Get(s, "logformat", &c.LogFormat, logging.ParseFormat)

@@ -43,6 +43,11 @@ type Config struct {
 	Redis *fleet.Redis // nil if there is no such section
 	ASBan *ASBan       // likewise
 
+	FileFault error // what is wrong with the file as it is now, if InForce has returned this
+	Edited    bool  // the file differs from what the daemon has loaded
+
+	wetTable, wetStateFile string // what a dry run would use if it were none
+
 	modules     []module
 	mail        mailSettings
 	drafts      map[*policies.Policy]*policyDraft
@@ -93,8 +98,19 @@ func parse(in config.Input) (*Config, error) {
 	}
 	c.linkPolicies()
 	c.checkActions()
+	if c.DryRun {
+		c.makeDry()
+	}
 	c.Warnings = file.Warnings
 	return c, file.Err()
+}
+
+const dryTableSuffix = "_dry"
+
+// makeDry puts the sets in tables of their own, with no rules and no state file.
+func (c *Config) makeDry() {
+	c.wetTable, c.wetStateFile = c.Table, c.StateFile
+	c.DryRun, c.Table, c.StateFile = true, c.Table+dryTableSuffix, ""
 }
 
 // Keys returns the known keys of each kind of section.

@@ -33,7 +33,11 @@ func (outputs) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
 	tasks = append(tasks, dropDuring(handover, c, p)...)
 	for _, e := range handover.Enforcers {
 		t := daemon.Task{Name: e.String(), Wants: enforce.Outcomes, Acts: true}
-		t.Run = func(ctx context.Context, from daemon.Wiring) error { return e.Run(ctx, env, from.Feed) }
+		t.Run = func(ctx context.Context, from daemon.Wiring) error {
+			env := env
+			env.Report = func(fault error) { from.Report("", fault) }
+			return e.Run(ctx, env, from.Feed)
+		}
 		if len(e.Policies) == 0 {
 			t.Wants = []judge.Outcome{} // It ends by itself, and nobody would empty its feed.
 		}

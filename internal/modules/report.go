@@ -70,7 +70,7 @@ func (reports) tasks(_ *Config, p *process) ([]daemon.Task, error) {
 // Submit returns once a report is decided: by the daemon, so that its log and actions follow, or else here.
 func (c *Config) Submit(ctx context.Context, r Report, log *slog.Logger) error {
 	event, err := r.event(&c.Settings)
-	if err != nil {
+	if err != nil && !c.Edited { // Otherwise the daemon's own refusal says more.
 		return editor.Mistakef("%w", err)
 	} else if !c.Enabled {
 		return errors.New("nothing is counted, since enabled = no")
@@ -78,7 +78,9 @@ func (c *Config) Submit(ctx context.Context, r Report, log *slog.Logger) error {
 	if _, err := control.Ask[bool](ctx, c.Table, reportSource, r); !errors.Is(err, control.ErrNotRunning) {
 		return err
 	}
-	if err := decideAlone(ctx, c, event, log); err != nil {
+	if err != nil {
+		return err
+	} else if err := decideAlone(ctx, c, event, log); err != nil {
 		return err
 	}
 	return c.Enforce(ctx, log)

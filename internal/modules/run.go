@@ -24,9 +24,9 @@ func Run(ctx context.Context, options RunOptions) error {
 			return nil, err
 		}
 		c.Verbose = c.Verbose || options.Verbose
-		if options.DryRun {
-			// Its sets are in tables of their own, with no rules and no state file.
-			c.DryRun, c.Table, c.StateFile = true, c.Table+"_dry", ""
+		if options.DryRun && !c.DryRun {
+			c.DryRunFlag = true
+			c.makeDry()
 		}
 		c.Plan = func(d *daemon.Daemon) ([]daemon.Task, error) {
 			if p.Daemon == nil {

@@ -58,7 +58,7 @@ func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 	}
 	var lastError string
 	reportDown := func(err error) {
-		sink.SetUp(false)
+		watchers.SetDown(sink, err)
 		if err.Error() != lastError {
 			lastError = err.Error()
 			w.log.Warn("cannot hear Asterisk, and will keep trying", "error", lastError)

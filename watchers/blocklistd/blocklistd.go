@@ -60,6 +60,7 @@ func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 			continue
 		}
 		missing.Add(1)
+		watchers.SetDown(sink, err)
 		w.log.Error("cannot listen for reports, and will keep trying", "socket", path, "error", err)
 		group.Go(func() {
 			if s := retryListen(ctx, path); s != nil {

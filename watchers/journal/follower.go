@@ -59,7 +59,7 @@ func (f *follower) run(ctx context.Context) {
 			fault = err.Error()
 			f.config.Log.Warn("cannot follow the journal: will keep trying", "error", err)
 		}
-		f.sink.SetUp(false)
+		watchers.SetDown(f.sink, err)
 		select {
 		case <-ctx.Done():
 			return

@@ -1,13 +1,17 @@
 package logfile
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
+	"maps"
 	"os"
 	"slices"
+	"strings"
 	"time"
 
 	"autoban/internal/base/lines"
+	"autoban/watchers"
 	"autoban/watchers/filter"
 )
 
@@ -56,7 +60,12 @@ func (f *follower) rescan(place placement) {
 	f.files = slices.DeleteFunc(f.files, f.closeIfFinished)
 	f.notifier.watchFiles(f.files)
 	f.faults, f.rescanned = faults, began
-	f.sink.SetUp(len(f.files) > 0) // A retired file counts, or each rotation would look like an outage.
+	if len(f.files) > 0 { // A retired file counts, or each rotation would look like an outage.
+		f.sink.SetUp(true)
+		return
+	}
+	cause := cmp.Or(strings.Join(slices.Sorted(maps.Values(faults)), "; "), "there is no file "+strings.Join(f.config.Patterns, " or "))
+	watchers.SetDown(f.sink, errors.New(cause))
 }
 
 // hold sees to it that the file at a path is among those held, and returns its identity.

@@ -101,7 +101,9 @@ func newHandler(w io.Writer, format Format, level slog.Leveler) slog.Handler {
 	return slog.NewTextHandler(w, options)
 }
 
-// A jsonWriter escapes DEL and the C1 controls, which JSON allows raw and some terminals obey.
+// EscapeJSON returns a writer that escapes DEL and the C1 controls, which JSON allows raw and some terminals obey.
+func EscapeJSON(w io.Writer) io.Writer { return jsonWriter{w} }
+
 type jsonWriter struct{ io.Writer }
 
 func (w jsonWriter) Write(line []byte) (int, error) {

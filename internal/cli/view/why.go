@@ -14,6 +14,8 @@ import (
 	"autoban/nftstate"
 )
 
+const timeLayout = "2006-01-02 15:04:05 MST"
+
 // Why is the layout of autoban why. Groups are the blocked ones that hold the address.
 func Why(w io.Writer, c editor.Case, groups []string, conf *policies.Settings, now time.Time) {
 	fmt.Fprintf(w, "%s %s.\n", c.Addr, headline(c, conf))
@@ -24,12 +26,19 @@ func Why(w io.Writer, c editor.Case, groups []string, conf *policies.Settings, n
 		} else if cause := cause(e); cause != "" && e.Set.Role != nftstate.ASBan {
 			fmt.Fprintf(w, "    %s\n", cause)
 		}
+		if text := e.Note().Text; text != "" {
+			fmt.Fprintf(w, "    note: %q\n", text)
+		}
+	}
+	if conf.DryRun {
+		fmt.Fprintln(w, DryRunNotice)
 	}
 	for _, gap := range c.Gaps {
 		fmt.Fprintf(w, "But %s.\n", gap)
 	}
 	for _, f := range c.Failing {
-		fmt.Fprintf(w, "The account %q keeps failing from here (%s lately): mend the device that uses it.\n", f.Account, plural.Count(f.Failures, "time"))
+		fmt.Fprintf(w, "The account %q keeps failing from here (%s in the latest watchtime): mend the device that uses it.\n",
+			f.Account, plural.Count(f.Failures, "time"))
 	}
 	if c.Spared != "" {
 		fmt.Fprintf(w, "It is never jailed automatically: %s.\n", c.Spared)
@@ -54,6 +63,10 @@ func headline(c editor.Case, conf *policies.Settings) string {
 	} else if c.Own {
 		return "is not dropped: it is this host's own, and loopback always passes"
 	}
+	banned := slices.ContainsFunc(c.Elements, func(e nftstate.Element) bool { return editor.Bans(e, c.Addr) })
+	if conf.DryRun && banned {
+		return "would be dropped"
+	}
 	var causes []string
 	for _, set := range c.DroppedBy {
 		causes = append(causes, set.String()+scope(set, conf))
@@ -62,7 +75,7 @@ func headline(c editor.Case, conf *policies.Settings) string {
 		return "is dropped by " + strings.Join(causes, " and ") + ", but with hook = input not where this host forwards it"
 	} else if len(causes) > 0 {
 		return "is dropped by " + strings.Join(causes, " and ")
-	} else if slices.ContainsFunc(c.Elements, func(e nftstate.Element) bool { return editor.Bans(e, c.Addr) }) {
+	} else if banned {
 		return "is not dropped: no rule drops by its set, and no enforcer does"
 	}
 	return "is not dropped"
@@ -85,15 +98,14 @@ func scope(set nftstate.Set, conf *policies.Settings) string {
 }
 
 func stay(e nftstate.Element, now time.Time) (text string) {
-	const layout = "2006-01-02 15:04:05 MST"
 	entry := editor.EntryOf(e, now)
 	if !entry.Since.IsZero() {
-		text = ", since " + entry.Since.Local().Format(layout)
+		text = ", since " + entry.Since.Local().Format(timeLayout)
 	}
 	if entry.Until == nil {
 		return text + ", for ever"
 	}
-	return fmt.Sprintf("%s, until %s (%s left of %s)", text, entry.Until.Format(layout), duration.Left(e.Left), duration.Left(e.Timeout))
+	return fmt.Sprintf("%s, until %s (%s left of %s)", text, entry.Until.Format(timeLayout), duration.Left(e.Left), duration.Left(e.Timeout))
 }
 
 func cause(e nftstate.Element) string {
@@ -118,9 +130,9 @@ func cause(e nftstate.Element) string {
 // Cure returns the command that frees an address, or "" if it is free.
 func Cure(c editor.Case) string {
 	if slices.Contains(c.DroppedBy, nftstate.Set{Role: nftstate.ASBan}) {
-		return "autoban add whitelist = " + c.Addr.String()
+		return "autoban allow " + c.Addr.String()
 	} else if len(c.DroppedBy) > 0 {
-		return "autoban del all = " + c.Addr.String()
+		return "autoban unban " + c.Addr.String()
 	}
 	return ""
 }

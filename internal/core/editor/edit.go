@@ -29,7 +29,18 @@ func (ed *Editor) Plan(q Request) ([]nftstate.Element, error) {
 	if err != nil {
 		return nil, err
 	}
-	return ByHand(ed.Config, sets, nets, q.For)
+	elements, err := ByHand(ed.Config, sets, nets, q.For)
+	return Annotated(elements, q.Note), err
+}
+
+// Annotated gives each element a person's text, if there is one.
+func Annotated(elements []nftstate.Element, text string) []nftstate.Element {
+	for i := 0; i < len(elements) && text != ""; i++ {
+		note := elements[i].Note()
+		note.Text = text
+		elements[i].Comment = note.String()
+	}
+	return elements
 }
 
 // ByHand returns the elements that put nets into sets, for a time or else for each set's usual one.

@@ -29,11 +29,12 @@ func Open(c *policies.Settings, log *slog.Logger) (*Editor, error) {
 	}
 	ed := &Editor{c, table, state.New(c.StateFile, log)}
 	var recovered bool
-	if !c.Served {
+	stamps, _ := table.Stamps() // Recovery meets any fault again.
+	if !c.Served && (!c.Doubtful || !stamps.Live()) {
 		recovered, err = ed.store.RecoverAlone(c, table)
 	}
 	table.Observe(ed.store.Note)
-	if recovered && err == nil {
+	if recovered && err == nil && !c.Doubtful {
 		err = ed.claimWhitelist()
 	}
 	if err != nil {
@@ -47,7 +48,13 @@ func Open(c *policies.Settings, log *slog.Logger) (*Editor, error) {
 func (ed *Editor) Close() error { return ed.Table.Close() }
 
 // Keep makes the edits so far outlast a reboot.
-func (ed *Editor) Keep() error { return ed.store.Keep(ed.Save) }
+func (ed *Editor) Keep() error {
+	if ed.Config.Doubtful {
+		_, err := ed.store.Write(true) // The state file would get the rules of a broken configuration.
+		return err
+	}
+	return ed.store.Keep(ed.Save)
+}
 
 // Save writes the state file.
 func (ed *Editor) Save() error { return ed.store.Save(ed.Config, ed.Table, ed.Table.Snapshot) }
@@ -65,6 +72,9 @@ func Mistakef(format string, args ...any) error { return Mistake{fmt.Errorf(form
 
 // All stands for every set but asban, which is derived from groups and not edited by address.
 const All = "all"
+
+// AllBans stands for the blacklist, and for watch, jail and parole of every policy. Nobody can type it as a set.
+const AllBans = "*bans"
 
 // Sets finds sets by name. With a policy, watch, jail, parole and all mean that policy's.
 func (ed *Editor) Sets(names []string, policy string) ([]nftstate.Set, error) {
@@ -88,6 +98,8 @@ func FindSets(present []nftstate.Set, names []string, policy string) (sets []nft
 		for _, s := range present {
 			var match bool
 			switch {
+			case name == AllBans:
+				match = s.Role <= nftstate.Blacklist
 			case all:
 				match = policy == "" && s.Role != nftstate.ASBan || ofPolicy(s)
 			case policy != "" && wanted.Policy == "" && !wanted.Role.HoldsNetworks():

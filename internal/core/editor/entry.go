@@ -21,6 +21,7 @@ type Entry struct {
 	Failures int        `json:"failures,omitempty"`
 	Source   string     `json:"source,omitempty"`
 	Reason   string     `json:"reason,omitempty"`
+	Note     string     `json:"note,omitempty"`
 }
 
 // EntryOf describes an element that was read at some time.
@@ -28,7 +29,7 @@ func EntryOf(e nftstate.Element, now time.Time) Entry {
 	note := e.Note()
 	entry := Entry{
 		Addr: addrlist.Format(e.Net), Set: e.Set.String(), Port: e.Port.String(),
-		Since: note.Since, Failures: Failures(e), Source: note.Source, Reason: note.Reason,
+		Since: note.Since, Failures: Failures(e), Source: note.Source, Reason: note.Reason, Note: note.Text,
 	}
 	if !e.Set.Role.HoldsNetworks() {
 		entry.Policy = policies.Label(e.Set.Policy)

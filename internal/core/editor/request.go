@@ -16,6 +16,7 @@ type Request struct {
 	From   []string       // sets whose members are meant
 	Nets   []netip.Prefix // addresses that were named
 	Policy string
+	Note   string         // for the elements that are added
 	For    *time.Duration // in place of each set's usual time; ladder.Forever for ever
 }
 

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"autoban/internal/base/addrlist"
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/policies"
 	"autoban/internal/core/spared"
@@ -27,9 +28,23 @@ type Case struct {
 
 // A FailingAccount is one that keeps failing from a trusted source.
 type FailingAccount struct {
+	Addr     string `json:"addr"`
 	Account  string `json:"account"`
 	Policy   string `json:"policy"`
 	Failures int    `json:"failures"` // in the latest watchtime
+}
+
+// FailingAccounts lists those that the excuses among some elements name.
+func FailingAccounts(elements []nftstate.Element) (failing []FailingAccount) {
+	for _, e := range elements {
+		if e.Set.Role != nftstate.Excuse {
+			continue
+		}
+		if note := e.Note(); note.Account != "" {
+			failing = append(failing, FailingAccount{addrlist.Format(e.Net), note.Account, policies.Label(e.Set.Policy), note.Failures})
+		}
+	}
+	return failing
 }
 
 // A Prospect is what a policy would do next.
@@ -52,12 +67,9 @@ func (ed *Editor) Why(addr netip.Addr, policy string, hasEnforcer func(p *polici
 		if err != nil {
 			return c, err
 		}
-		for _, e := range elements {
-			if note := e.Note(); set.Role != nftstate.Excuse {
-				c.Elements = append(c.Elements, e)
-			} else if note.Account != "" {
-				c.Failing = append(c.Failing, FailingAccount{note.Account, policies.Label(set.Policy), note.Failures})
-			}
+		c.Failing = append(c.Failing, FailingAccounts(elements)...)
+		if set.Role != nftstate.Excuse {
+			c.Elements = append(c.Elements, elements...)
 		}
 	}
 	c.Whitelisted = c.element(nftstate.Set{Role: nftstate.Whitelist}).Exists()
@@ -79,7 +91,7 @@ func (ed *Editor) Why(addr netip.Addr, policy string, hasEnforcer func(p *polici
 		case nftstate.ASBan:
 			drops = drops || ed.Config.ASBan && !ed.Config.ASBanDrops
 		}
-		if drops && !c.Whitelisted && !c.Own && c.element(set).Exists() {
+		if drops && !ed.Config.DryRun && !c.Whitelisted && !c.Own && c.element(set).Exists() {
 			c.DroppedBy = append(c.DroppedBy, set)
 		}
 	}

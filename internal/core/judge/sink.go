@@ -23,7 +23,7 @@ type Sink struct {
 
 	events [3]atomic.Uint64 // by kind
 	lost   atomic.Uint64
-	up     atomic.Bool
+	heard  atomic.Int64 // the last event, in Unix seconds
 
 	waiting sync.Mutex // guards the next two
 	pending ladder.Pending
@@ -32,11 +32,14 @@ type Sink struct {
 	mu      sync.Mutex // guards the rest
 	settled chan struct{}
 	skipped map[string]uint64
+	up      bool
+	since   time.Time // up has had its value
+	fault   error
 }
 
 // Sink returns a new sink, whose events go to the default policy unless they name one.
 func (j *Judge) Sink(source string) *Sink {
-	s := &Sink{judge: j, source: source, skipped: map[string]uint64{}}
+	s := &Sink{judge: j, source: source, skipped: map[string]uint64{}, since: time.Now()}
 	s.Begin("")
 	return s
 }
@@ -143,6 +146,7 @@ func (s *Sink) admit(e *entry) (detailed, matters bool) {
 		return false, false
 	}
 	s.events[e.Kind].Add(uint64(e.Count))
+	s.heard.Store(time.Now().Unix())
 	trusts := policy.TrustTime > 0
 	return trusts || settings.Detailed, trusts || e.Kind != watchers.Success || e.Rule != nil || e.Part == watchers.Cancellation
 }
@@ -159,14 +163,26 @@ func (s *Sink) Skipped(cause string) {
 
 // SetUp says whether the watcher can hear its source at present.
 func (s *Sink) SetUp(up bool) {
-	s.up.Store(up)
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if up != s.up {
+		s.up, s.since = up, time.Now()
+	}
+	if up {
+		s.fault = nil
+	}
 	select {
 	case <-s.settled:
 	default:
 		close(s.settled)
 	}
+}
+
+// SetFault says why the watcher is down.
+func (s *Sink) SetFault(cause error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.fault = cause
 }
 
 // Settled is closed once the watcher has said whether it is up.
@@ -179,6 +195,9 @@ func (s *Sink) Settled() <-chan struct{} {
 // Figures are what a sink has seen since it was made.
 type Figures struct {
 	Up      bool
+	Since   time.Time // it has been up, or down
+	Fault   string    // why it is down
+	Heard   time.Time // zero if nothing was
 	Events  map[watchers.Kind]uint64
 	Lost    uint64 // to a full queue
 	Skipped map[string]uint64
@@ -188,7 +207,15 @@ type Figures struct {
 func (s *Sink) Figures() Figures {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	f := Figures{s.up.Load(), map[watchers.Kind]uint64{}, s.lost.Load(), maps.Clone(s.skipped)}
+	f := Figures{Up: s.up, Since: s.since, Events: map[watchers.Kind]uint64{}, Lost: s.lost.Load(), Skipped: maps.Clone(s.skipped)}
+	if s.fault != nil {
+		f.Fault = s.fault.Error()
+	} else if !s.up {
+		f.Fault = "it is starting"
+	}
+	if heard := s.heard.Load(); heard != 0 {
+		f.Heard = time.Unix(heard, 0)
+	}
 	for kind := range s.events {
 		f.Events[watchers.Kind(kind)] = s.events[kind].Load()
 	}

@@ -46,6 +46,7 @@ type Settings struct {
 	IPv6Prefix int
 	StateFile  string
 	DryRun     bool
+	Doubtful   bool // they come from a file with faults, and so must not shape the tables
 	Served     bool // a command has these from the running daemon, which keeps the tables whole
 
 	ASBan      bool // whole networks are blocked

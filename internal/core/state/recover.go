@@ -32,6 +32,12 @@ const (
 	Overwritten // it has watched a file being loaded over them, which an older kernel's stamps may not show
 )
 
+// Exclude keeps commands from recovering or saving until done is called, unless one of them is stuck.
+func (s *Store) Exclude() (done func()) {
+	done, _ = s.lock(lockTime)
+	return done
+}
+
 // RecoverAlone is Recover for a command, which may run beside others. It reports whether there was anything to do.
 func (s *Store) RecoverAlone(c *policies.Settings, table *nftstate.Table) (recovered bool, err error) {
 	if intact, err := Intact(c, table); intact || err != nil {

@@ -86,6 +86,8 @@ type Env struct {
 	// Reloaded says that the daemon has run all along, so that new tables are no sign of a reboot.
 	Reloaded bool
 	Log      *slog.Logger
+	// Report, if it is not nil, is told whether the target is up to date.
+	Report func(fault error)
 }
 
 // Run works until the context ends. With no feed, it returns once it has brought the target up to date.

@@ -202,6 +202,9 @@ func (r *reconciler) report(err error) {
 	case err == nil && r.fault != nil:
 		r.log.Info("the jail is enforced again")
 	}
+	if r.env.Report != nil {
+		r.env.Report(err)
+	}
 	r.fault = err
 	if err != nil {
 		r.resyncIn(retryTime)

@@ -68,7 +68,7 @@ func (e Edit) orders(conf *Settings, known []nftstate.Set) (orders []order, err 
 	if err != nil || len(e.Nets) == 0 {
 		return nil, err
 	}
-	o := order{by: conf.Redis.Node, adds: e.Adds, nets: slices.Compact(slices.SortedFunc(slices.Values(e.Nets), netip.Prefix.Compare))}
+	o := order{by: conf.Redis.Node, adds: e.Adds, note: e.Note, nets: slices.Compact(slices.SortedFunc(slices.Values(e.Nets), netip.Prefix.Compare))}
 	if !e.Adds {
 		if e.Policy != "" || !slices.Contains(names, editor.All) { // All includes the policies of nodes that are not known.
 			o.sets = sets

@@ -76,7 +76,7 @@ func (f *follower) adopt(ctx context.Context, r nodeElement) error {
 			return err
 		}
 	}
-	note := nftstate.Note{Failures: r.failures(), Source: byFleet, Reason: r.node}
+	note := nftstate.Note{Failures: r.failures(), Source: byFleet, Reason: r.node, Text: r.note.Text}
 	return f.Sink.Adopt(ctx, offender, r.element(key, note, time.Now()))
 }
 
@@ -149,7 +149,7 @@ func (f *follower) carryOut(ctx context.Context, o order) error {
 		return f.blacklist(o)
 	}
 	for _, net := range o.nets {
-		if err := f.adopt(ctx, nodeElement{node: o.by, Key: nftstate.Key{Set: o.sets[0], Net: net}, term: o.term}); err != nil {
+		if err := f.adopt(ctx, nodeElement{node: o.by, Key: nftstate.Key{Set: o.sets[0], Net: net}, term: o.term, note: nftstate.Note{Text: o.note}}); err != nil {
 			return err
 		}
 	}
@@ -173,7 +173,7 @@ func (f *follower) blacklist(o order) error {
 		} else if limit > 0 && size+len(elements) >= limit {
 			f.ignore(fmt.Errorf("%s is not blacklisted: the blacklist has reached maxjailed", net))
 		} else {
-			elements = append(elements, o.element(nftstate.Key{Set: set, Net: net}, nftstate.Note{Source: byFleet, Reason: o.by}, now))
+			elements = append(elements, o.element(nftstate.Key{Set: set, Net: net}, nftstate.Note{Source: byFleet, Reason: o.by, Text: o.note}, now))
 		}
 	}
 	return f.table.Add(elements...)

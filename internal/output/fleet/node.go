@@ -14,6 +14,7 @@ import (
 
 	"autoban/internal/core/judge"
 	"autoban/nftstate"
+	"autoban/watchers"
 )
 
 // Outcomes are those of the verdicts that a node's feed must have.
@@ -87,7 +88,7 @@ func (n *node) stayConnected(ctx context.Context) {
 				said, news = "", false
 			})
 		})
-		n.Sink.SetUp(false)
+		watchers.SetDown(n.Sink, err)
 		if ctx.Err() != nil || err == nil {
 			return
 		} else if err.Error() != said && faults.Allow() {

@@ -33,6 +33,7 @@ type order struct {
 	sets   []nftstate.Set // one for add; none for del means all
 	nets   []netip.Prefix
 	length time.Duration // of an add; 0 for ever
+	note   string        // of an add
 	term                 // once it is given
 }
 
@@ -69,7 +70,7 @@ func (c *client) give(ctx context.Context, o order) error {
 			nets = append(nets, addrlist.Format(net))
 		}
 		if err := c.Eval(ctx, orderScript, []string{ordersKey}, maxOrders, ordersLife.Milliseconds(), c.newsChannel(),
-			"do", o.verb(), "sets", sets, "nets", strings.Join(nets, " "), "for", o.length.Milliseconds(), "by", o.by).Err(); err != nil {
+			"do", o.verb(), "sets", sets, "nets", strings.Join(nets, " "), "for", o.length.Milliseconds(), "by", o.by, "note", o.note).Err(); err != nil {
 			return err
 		}
 	}
@@ -81,6 +82,9 @@ func parseOrder(entry redis.XMessage, c *clock, ignored onInvalid) (order, error
 	field := func(name string) string { text, _ := entry.Values[name].(string); return text }
 	malformed := fmt.Errorf("malformed order %.40q", entry.ID)
 	o := order{id: entry.ID, by: field("by"), adds: field("do") == "add"}
+	if nftstate.CheckText(field("note")) == nil {
+		o.note = field("note")
+	}
 	if !o.adds && field("do") != "del" {
 		return order{}, errUnknown
 	}

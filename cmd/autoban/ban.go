@@ -1,0 +1,97 @@
+package main
+
+import (
+	"fmt"
+	"net/netip"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"autoban/internal/base/addrlist"
+	"autoban/internal/base/duration"
+	"autoban/internal/base/plural"
+	"autoban/internal/core/editor"
+	"autoban/internal/core/ladder"
+	"autoban/nftstate"
+)
+
+func (a *app) banCommand() *cobra.Command {
+	return a.listingCommand(nftstate.Blacklist, &cobra.Command{
+		Use:     "ban ADDRESS...",
+		Short:   "Drop addresses or networks, by putting them on the blacklist",
+		Example: "  autoban ban 203.0.113.5\n  autoban ban 203.0.113.0/24 --for 7d --note 'ticket 4711'",
+	})
+}
+
+// listingCommand is ban or allow.
+func (a *app) listingCommand(list nftstate.Role, cmd *cobra.Command) *cobra.Command {
+	e := &edit{adds: true}
+	e.addFlags(cmd)
+	a.verbFlags(e, cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		q, err := e.verbRequest(list.String(), args)
+		if err != nil {
+			return err
+		}
+		term := "for ever"
+		if q.For != nil && *q.For != ladder.Forever {
+			term = "for " + duration.Format(*q.For)
+		}
+		if e.fleet {
+			return a.orderVerb(cmd, e, q, fmt.Sprintf("put %s on the %s, %s", nameNets(q.Nets), list, term))
+		}
+		return a.withEditor(func(ed *configuredEditor) error {
+			if _, err := a.add(ed, q, e.force); err != nil || a.json {
+				return err
+			}
+			fmt.Printf("Put %s on the %s, %s.\n", nameNets(q.Nets), list, term)
+			return sayIfWhitelisted(ed, list, q.Nets)
+		})
+	}
+	return cmd
+}
+
+func sayIfWhitelisted(ed *configuredEditor, list nftstate.Role, nets []netip.Prefix) error {
+	if list != nftstate.Blacklist {
+		return nil
+	}
+	whitelist, err := ed.Table.Elements(nftstate.Set{Role: nftstate.Whitelist})
+	if editor.Overlap(nets, editor.Whitelisted(whitelist)) {
+		fmt.Println("But the whitelist wins, and it holds some or all of that. See: autoban list whitelist")
+	}
+	return err
+}
+
+// verbFlags are those that ban, unban and allow share.
+func (a *app) verbFlags(e *edit, cmd *cobra.Command) {
+	cmd.Args = cobra.MinimumNArgs(1)
+	cmd.Flags().BoolVar(&e.fleet, "fleet", false, "do so on every enforcing node, through Redis")
+	a.jsonFlag(cmd)
+}
+
+// verbRequest reads arguments that must all be addresses, since a set's name would stand for all of its members.
+func (e *edit) verbRequest(set string, args []string) (editor.Request, error) {
+	nets, err := addrlist.ParseList(strings.Join(args, " "))
+	if err != nil {
+		return editor.Request{}, editor.Mistakef("%w", err)
+	} else if len(nets) == 0 {
+		return editor.Request{}, editor.Mistakef("name some addresses")
+	}
+	q := editor.Request{Sets: []string{set}, Nets: nets}
+	return q, e.readFlags(&q)
+}
+
+func (a *app) orderVerb(cmd *cobra.Command, e *edit, q editor.Request, what string) error {
+	if err := a.editFleet(cmd.Context(), e, q); err != nil || a.json {
+		return err
+	}
+	fmt.Printf("Ordered every enforcing node to %s.\n", what)
+	return nil
+}
+
+func nameNets(nets []netip.Prefix) string {
+	if len(nets) == 1 {
+		return addrlist.Format(nets[0])
+	}
+	return addrlist.Format(nets[0]) + " and " + plural.Count(len(nets)-1, "other")
+}

@@ -1,0 +1,88 @@
+package main
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"autoban/internal/base/addrlist"
+	"autoban/internal/core/editor"
+	"autoban/nftstate"
+)
+
+func (a *app) unbanCommand() *cobra.Command {
+	e := new(edit)
+	cmd := &cobra.Command{
+		Use:   "unban ADDRESS...",
+		Short: "Free addresses, wherever they are banned",
+		Long: "Take addresses or networks out of every jail and off the blacklist, and forget their counts and paroles.\n" +
+			"They keep their whitelist entries and their trust. If something else still drops them, this says what and exits with 1.",
+		Example: "  autoban unban 203.0.113.5",
+		RunE: func(cmd *cobra.Command, args []string) error {
+			q, err := e.verbRequest(editor.AllBans, args)
+			if err != nil {
+				return err
+			} else if e.fleet {
+				return a.orderVerb(cmd, e, q, "free "+nameNets(q.Nets))
+			}
+			return a.withEditorEvenIfBroken(func(ed *configuredEditor) error { return a.unban(ed, q) })
+		},
+	}
+	a.verbFlags(e, cmd)
+	return cmd
+}
+
+func (a *app) unban(ed *configuredEditor, q editor.Request) error {
+	removed, err := remove(ed, q)
+	if err != nil {
+		return err
+	}
+	sets := []string{}
+	for _, e := range removed {
+		if !slices.Contains(sets, e.Set.String()) {
+			sets = append(sets, e.Set.String())
+		}
+	}
+	stillDropped, err := stillDropping(ed, q.Nets)
+	if err != nil {
+		return err
+	}
+	switch {
+	case a.json:
+		err = printJSON(struct {
+			Deleted      int      `json:"deleted"`
+			Sets         []string `json:"sets"`
+			StillDropped []string `json:"still_dropped"`
+		}{len(removed), sets, stillDropped})
+	case len(removed) > 0:
+		fmt.Printf("Took %s out of %s.\n", nameNets(q.Nets), strings.Join(sets, ", "))
+	default:
+		fmt.Printf("Found %s in no jail and not on the blacklist.\n", nameNets(q.Nets))
+	}
+	if err == nil && len(stillDropped) > 0 {
+		return fmt.Errorf("%s. To let it in: autoban allow ADDRESS", strings.Join(stillDropped, "; "))
+	}
+	return err
+}
+
+// stillDropping says what drops some of nets that unban cannot edit.
+func stillDropping(ed *configuredEditor, nets []netip.Prefix) ([]string, error) {
+	causes := []string{}
+	for _, net := range nets[:min(len(nets), 100)] {
+		c, err := ed.Why(net.Addr(), "", ed.whole.HasEnforcer)
+		if err != nil {
+			return nil, err
+		}
+		for _, set := range c.DroppedBy {
+			cause := fmt.Sprintf("%s is still dropped by %s", addrlist.Format(net), set)
+			if groups := groupsOf(ed.whole, c.Addr); set.Role == nftstate.ASBan && len(groups) > 0 {
+				cause += ", as part of " + strings.Join(groups, " and ")
+			}
+			causes = append(causes, cause)
+		}
+	}
+	return causes, nil
+}

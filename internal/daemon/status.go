@@ -1,0 +1,106 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"os"
+	"slices"
+	"time"
+
+	"autoban/nftstate"
+)
+
+// A Status is what the daemon knows of itself. Its JSON is part of autoban status --json.
+type Status struct {
+	PID     int       `json:"pid"`
+	Since   time.Time `json:"since"`
+	Idle    string    `json:"idle,omitempty"`  // why it decides nothing, if so
+	Fault   string    `json:"fault,omitempty"` // why it is not healthy
+	Sources []Part    `json:"sources"`
+	Parts   []Part    `json:"parts"`
+
+	Sizes map[string]int `json:"sizes,omitempty"` // by the name of the set
+}
+
+// A Part is the condition of one task.
+type Part struct {
+	Name   string    `json:"name"`
+	Up     bool      `json:"up"`
+	Since  time.Time `json:"since"`            // it has been up, or down
+	Detail string    `json:"detail,omitempty"` // what is wrong, or else what it has done
+	Heard  time.Time `json:"heard,omitzero"`   // a source's last event
+}
+
+// Status returns the condition of the daemon and of each task that has one.
+func (d *Daemon) Status() Status {
+	s := Status{PID: os.Getpid(), Since: d.Started, Sources: []Part{}, Parts: []Part{}}
+	if idle := d.idle.Load(); idle != nil {
+		s.Idle = *idle
+		return s
+	} else if !d.Config().Enabled {
+		s.Idle = disabled
+	}
+	for name, j := range d.running() {
+		part, known := j.condition()
+		part.Name = name
+		if j.Sink != nil && j.Wants == nil {
+			s.Sources = append(s.Sources, part)
+		} else if known {
+			s.Parts = append(s.Parts, part)
+		}
+	}
+	if fault := d.saveFault.Load(); fault != nil {
+		s.Parts = append(s.Parts, *fault)
+	}
+	for _, parts := range [][]Part{s.Sources, s.Parts} {
+		slices.SortFunc(parts, func(a, b Part) int { return cmp.Compare(a.Name, b.Name) })
+	}
+	return s
+}
+
+// AskStatus is the request for the Status. It carries whether to check the daemon's health and count the sets too.
+const AskStatus = "status"
+
+func (d *Daemon) answerStatus(thorough bool) (Status, error) {
+	s := d.Status()
+	d.mu.Lock()
+	j := d.Judge
+	d.mu.Unlock()
+	if !thorough || j == nil || d.idle.Load() != nil {
+		return s, nil
+	}
+	if err := d.Health(context.Background()); err != nil {
+		s.Fault = err.Error()
+	}
+	s.Sizes = map[string]int{}
+	_ = d.Config().WithTable(func(table *nftstate.Table) error { // While the tables are gone, Fault says so.
+		sets, err := table.Sets()
+		for _, set := range sets {
+			s.Sizes[set.String()] = j.Census.Size(set)
+		}
+		return err
+	})
+	return s, nil
+}
+
+func (j *job) condition() (part Part, known bool) {
+	if j.Sink != nil {
+		f := j.Sink.Figures()
+		return Part{Up: f.Up, Since: f.Since, Detail: f.Fault, Heard: f.Heard}, true
+	} else if reported := j.reported.Load(); reported != nil {
+		return *reported, true
+	}
+	return part, false
+}
+
+// report is the job's Wiring.Report.
+func (j *job) report(detail string, fault error) {
+	part := Part{Up: fault == nil, Since: time.Now(), Detail: detail}
+	if fault != nil {
+		part.Detail = fault.Error()
+	}
+	if before := j.reported.Load(); before != nil && before.Up == part.Up {
+		part.Since = before.Since
+	}
+	j.reported.Store(&part)
+}

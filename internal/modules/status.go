@@ -1,0 +1,156 @@
+package modules
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"autoban/internal/base/control"
+	"autoban/internal/core/editor"
+	"autoban/internal/core/policies"
+	"autoban/internal/daemon"
+	"autoban/nftstate"
+)
+
+// A Part is the condition of a source, or of another task of the daemon.
+type Part = daemon.Part
+
+// A Status is the answer to "is it working?". Its JSON is an interface.
+type Status struct {
+	OK      bool `json:"ok"`
+	Running bool `json:"running"`
+	DryRun  bool `json:"dry_run"`
+
+	PID      int                     `json:"pid,omitempty"`
+	Since    time.Time               `json:"since,omitzero"`
+	Config   string                  `json:"config,omitempty"`
+	Edited   bool                    `json:"edited"` // the configuration, since it was loaded
+	Sources  []Part                  `json:"sources"`
+	Parts    []Part                  `json:"parts"`
+	Policies []PolicyCounts          `json:"policies"`
+	Lists    map[string]int          `json:"lists"`
+	Failing  []editor.FailingAccount `json:"failing"`
+	Problems []Problem               `json:"problems"`
+}
+
+// PolicyCounts are the sizes of a policy's sets.
+type PolicyCounts struct {
+	Policy  string `json:"policy"`
+	Watched int    `json:"watched"`
+	Jailed  int    `json:"jailed"`
+	Paroled int    `json:"paroled"`
+	Trusted int    `json:"trusted"`
+}
+
+// A Problem is something that is wrong, and what to do about it.
+type Problem struct {
+	What string `json:"what"`
+	Cure string `json:"cure"`
+}
+
+func (s *Status) problem(cure, format string, args ...any) {
+	s.Problems = append(s.Problems, Problem{fmt.Sprintf(format, args...), cure})
+}
+
+// Status asks the daemon and the kernel, and changes nothing.
+func (c *Config) Status(ctx context.Context) (Status, error) {
+	s := Status{
+		DryRun: c.DryRun, Config: c.Path, Edited: c.Edited, Sources: []Part{}, Parts: []Part{},
+		Lists: map[string]int{}, Failing: []editor.FailingAccount{}, Problems: []Problem{},
+	}
+	sizes := s.askDaemon(ctx, c, true)
+	if c.FileFault != nil {
+		s.problem("Mend the file, and run: autoban check && autoban reload", "The configuration has a fault: %v", c.FileFault)
+	} else if c.Edited {
+		s.problem("Run: autoban reload", "The configuration was edited, but the daemon has not loaded it.")
+	}
+	err := c.WithTable(func(table *nftstate.Table) error { return s.readSets(c, table, sizes) })
+	s.OK = len(s.Problems) == 0
+	return s, err
+}
+
+// Doubts returns what makes a listing of the sets misleading: a daemon that is down, or a source that is deaf.
+func (c *Config) Doubts(ctx context.Context) (doubts []string) {
+	var s Status
+	s.askDaemon(ctx, c, false)
+	for _, p := range s.Problems {
+		doubts = append(doubts, p.What)
+	}
+	return doubts
+}
+
+// askDaemon returns the sizes of the sets, if it is thorough and the daemon knows them.
+func (s *Status) askDaemon(ctx context.Context, c *Config, thorough bool) (sizes map[string]int) {
+	d, err := control.Ask[daemon.Status](ctx, c.Table, daemon.AskStatus, thorough)
+	s.Running = err == nil || control.Running(c.Table)
+	if !s.Running {
+		s.problem("Start it: systemctl start autoban, or autoban run", "The daemon is not running, so nobody new is banned.")
+		return nil
+	} else if err != nil {
+		s.problem("Restart it: systemctl restart autoban", "The daemon does not answer.")
+		return nil
+	}
+	s.PID, s.Since, s.Sources, s.Parts = d.PID, d.Since, d.Sources, d.Parts
+	switch {
+	case d.Idle != "":
+		s.problem("See that [autoban] has no enabled = no, and run: autoban reload", "The daemon idles: %s.", d.Idle)
+	case d.Fault != "":
+		s.problem("Read the daemon's log, and then restart it.", "The daemon is not healthy: %s.", d.Fault)
+	case len(d.Sources) == 0 && c.Redis == nil && c.ASBan == nil && thorough:
+		s.problem("Add a source to the configuration, or write one with autoban init.", "No source is configured, so only autoban report can get anybody jailed.")
+	}
+	for _, source := range d.Sources {
+		if !source.Up {
+			s.problem("Mend that. The daemon keeps trying, and autoban check tries it now.", "The source %s is deaf: %s.", source.Name, source.Detail)
+		}
+	}
+	for _, part := range d.Parts {
+		if !part.Up && thorough {
+			s.problem("Mend that. The daemon keeps trying, and autoban check tries it now.", "%s fails: %s.", part.Name, part.Detail)
+		}
+	}
+	return d.Sizes
+}
+
+// readSets counts the sets itself if the daemon has not.
+func (s *Status) readSets(c *Config, table *nftstate.Table, sizes map[string]int) error {
+	sets, _ := table.Sets() // Without tables there are none.
+	counted := sizes != nil
+	if !counted {
+		sizes = map[string]int{}
+	}
+	for _, set := range sets {
+		if counted && set.Role != nftstate.Excuse {
+			continue
+		}
+		elements, err := table.Elements(set)
+		if err != nil {
+			return err
+		}
+		sizes[set.String()] = len(elements)
+		s.Failing = append(s.Failing, editor.FailingAccounts(elements)...)
+	}
+	for _, p := range c.Policies {
+		size := func(role nftstate.Role) int { return sizes[nftstate.Set{Role: role, Policy: p.Name}.String()] }
+		s.Policies = append(s.Policies, PolicyCounts{
+			policies.Label(p.Name), size(nftstate.Watch), size(nftstate.Jail), size(nftstate.Parole), size(nftstate.Trust),
+		})
+		if p.MaxJailed > 0 && size(nftstate.Jail) >= p.MaxJailed {
+			s.problem("Raise maxjailed, unless the addresses are forged.", "The jail of policy %s is full, so nobody more is jailed.", policies.Label(p.Name))
+		}
+	}
+	for _, role := range []nftstate.Role{nftstate.Blacklist, nftstate.Whitelist, nftstate.ASBan} {
+		if slices.Contains(sets, nftstate.Set{Role: role}) && (role != nftstate.ASBan || c.ASBan != nil) {
+			s.Lists[role.String()] = sizes[role.String()]
+		}
+	}
+	return nil
+}
+
+// Reload has the daemon load its configuration again, and returns once that is in force.
+func (c *Config) Reload(ctx context.Context) (warnings []string, err error) {
+	ctx, cancel := context.WithTimeout(ctx, 90*time.Second)
+	defer cancel()
+	return control.Ask[[]string](ctx, c.Table, daemon.AskReload, struct{}{})
+}
