@@ -73,12 +73,10 @@ func (n *modelNode) look() observation {
 // probe sends a packet from each source, and returns those whose packet arrived.
 func (n *modelNode) probe(port int) map[netip.Prefix]bool {
 	n.probes++
-	for _, sources := range [][]netip.Prefix{modelSources, lastSenders} {
-		for _, source := range sources {
-			to := &net.UDPAddr{IP: net.ParseIP(serverFor(hostIn(source))), Port: port}
-			_, err := n.senders[source].WriteTo(fmt.Append(nil, n.probes, " ", source), to)
-			rig.Check(n.t, err)
-		}
+	for _, source := range allSenders {
+		to := &net.UDPAddr{IP: net.ParseIP(serverFor(hostIn(source))), Port: port}
+		_, err := n.senders[source].WriteTo(fmt.Append(nil, n.probes, " ", source), to)
+		rig.Check(n.t, err)
 	}
 	passed, buf := map[netip.Prefix]bool{}, make([]byte, 100)
 	rig.Check(n.t, n.ports[port].SetReadDeadline(time.Now().Add(time.Second)))

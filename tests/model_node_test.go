@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -34,10 +35,11 @@ var (
 	localSources = prefixesOf("203.0.113.4/32 203.0.113.5/32 203.0.113.6/32 203.0.113.7/32 2001:db8:bad:2::/64 2001:db8:bad:3::/64")
 	localNets    = prefixesOf("203.0.113.4/30 203.0.113.4/31 203.0.113.6/31 2001:db8:bad:2::/63")
 	fleetSources = prefixesOf("203.0.113.20/32 203.0.113.22/32 2001:db8:bad:20::/64")
-	modelSources = append(localSources[:len(localSources):len(localSources)], fleetSources...)
+	modelSources = slices.Concat(localSources, fleetSources)
 
 	// No step bans these, so their packets show that those before them have had their chance.
 	lastSenders = prefixesOf("203.0.113.200/32 2001:db8:600d::/64")
+	allSenders  = slices.Concat(modelSources, lastSenders)
 	// Markers are sources that show how far the daemon has got. The model leaves them out.
 	markerNet = netip.MustParsePrefix("198.18.0.0/16")
 )
@@ -88,19 +90,16 @@ func (n *modelNode) powerOn() {
 	n.MustInput("create ssh4 hash:ip timeout 0\ncreate ssh6 hash:net family inet6 timeout 0\n", "ipset", "restore")
 	rig.Check(n.t, os.RemoveAll(n.path("banned")))
 
-	clients, addrs := rig.NewHost(n.t), map[netip.Prefix]string{}
-	var all []string
-	for _, sources := range [][]netip.Prefix{modelSources, lastSenders} {
-		for _, source := range sources {
-			addrs[source] = hostIn(source)
-			all = append(all, hostIn(source))
-		}
+	clients := rig.NewHost(n.t)
+	var addrs []string
+	for _, source := range allSenders {
+		addrs = append(addrs, hostIn(source))
 	}
 	clients.Sysctl("net/ipv6/ip_nonlocal_bind", "1") // A new address cannot be bound for a moment.
-	rig.Connect(n.Host, []string{server4, server6}, clients, all)
+	rig.Connect(n.Host, []string{server4, server6}, clients, addrs)
 	n.senders, n.ports = map[netip.Prefix]net.PacketConn{}, map[int]net.PacketConn{}
-	for source, addr := range addrs {
-		n.senders[source] = clients.ListenPacket("udp", net.JoinHostPort(addr, "0"))
+	for _, source := range allSenders {
+		n.senders[source] = clients.ListenPacket("udp", net.JoinHostPort(hostIn(source), "0"))
 	}
 	for _, port := range []int{echoPort, modelSSHPort} {
 		n.ports[port] = n.ListenPacket("udp", fmt.Sprint("[::]:", port))

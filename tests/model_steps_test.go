@@ -262,7 +262,8 @@ func (r *round) edit() bool {
 }
 
 func (s modelSettings) String() string {
-	return fmt.Sprintf("watchtime %s, jailtime %s, whitelist %s, policy ssh %t", s.watchTime, s.jailTime, s.whitelist, s.ssh)
+	whitelist, _ := s.whitelist.MarshalText() // It is empty if there is none.
+	return fmt.Sprintf("watchtime %s, jailtime %s, whitelist %q, policy ssh %t", s.watchTime, s.jailTime, whitelist, s.ssh)
 }
 
 func (r *round) reload() bool {
