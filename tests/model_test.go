@@ -57,6 +57,9 @@ func TestModel(t *testing.T) {
 	running.Wait()
 	for _, s := range modelSteps {
 		t.Logf("%6d %s", counts[s.kind], s.kind)
+		if counts[s.kind] == 0 && total >= 150 && length == 0 && rounds == lanes {
+			t.Errorf("the fixed seeds take no step of the kind %q: change the weights", s.kind)
+		}
 	}
 	t.Logf("%6d steps in all", total)
 }
@@ -137,9 +140,11 @@ func (r *round) compare() {
 			differences := n.differences()
 			if n.up() && !n.process.Running() {
 				r.t.Fatalf("the daemon of %s has ended", n.name)
-			} else if len(differences) == 0 {
+			}
+			if len(differences) == 0 {
 				break
-			} else if time.Now().After(deadline) {
+			}
+			if time.Now().After(deadline) {
 				r.t.Fatalf("the node differs from the model:\n%s", strings.Join(differences, "\n"))
 			}
 			time.Sleep(pause)
