@@ -154,11 +154,11 @@ func TestTheSurfaceIsPinned(t *testing.T) {
 	}
 	n.do("add asban = 203.0.113.0/24")
 	for _, line := range []string{
-		"show", "list", "why 198.51.100.11", "why 203.0.113.1", "why 127.0.0.1", "add 192.0.2.99", "del 192.0.2.99", "check", "version",
+		"status", "ban 192.0.2.96", "unban 192.0.2.96", "reload", "show", "list", "why 198.51.100.11", "why 203.0.113.1", "why 127.0.0.1", "add 192.0.2.99", "del 192.0.2.99", "check", "version",
 		"asban plan", "asban list", "dump -a", "import " + n.write("list", "192.0.2.98\nnonsense\n"),
 		"scan --filter sshd --policy ssh --lines ../watchers/filter/testdata/sshd/auth-iso-time.log",
 	} {
-		s.addJSON(strings.Fields(line)[0]+" ", json.RawMessage(n.do(line+" --json")))
+		s.addJSON(strings.Fields(line)[0]+" ", json.RawMessage(n.try(strings.Fields(line+" --json")...).Stdout))
 	}
 	h, _ := newFleet(t)
 	member := h.join("edge1", "enforce = yes")

@@ -132,6 +132,7 @@ func (d *Daemon) start(j *job) {
 		for said := ""; ; {
 			err := j.Run(ctx, j.Wiring)
 			if err == nil || ctx.Err() != nil {
+				j.reported.Store(nil) // It has done its work.
 				return
 			} else if j.Sink != nil {
 				watchers.SetDown(j.Sink, err)
