@@ -1,0 +1,95 @@
+package feed
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/netip"
+	"slices"
+
+	"go4.org/netipx"
+
+	"autoban/internal/base/addrlist"
+)
+
+const (
+	maxSize    = 128 << 20 // before and after unzipping
+	maxLine    = 16 << 20
+	maxEntries = 2_000_000
+	widest4    = 8
+	widest6    = 16
+)
+
+// reserved is wider than the limit, but holds no public host. Lists of bogons have it.
+var reserved = NewList(
+	netip.MustParsePrefix("224.0.0.0/3"), netip.MustParsePrefix("fc00::/7"), netip.MustParsePrefix("fe80::/9"), netip.MustParsePrefix("ff00::/8"),
+)
+
+func tooWide(net netip.Prefix) bool {
+	if net.Bits() >= widest6 || net.Addr().Is4() && net.Bits() >= widest4 {
+		return false
+	}
+	return !reserved.Contains(net.Addr())
+}
+
+// read takes a whole list, and refuses one that looks like something else.
+func (s Settings) read(r io.Reader) (part, error) {
+	var p part
+	bad := 0
+	reader := addrlist.Reader{Pick: s.Pick, MaxSize: maxSize, MaxLine: maxLine, Whole: true}
+	err := reader.Each(r, func(e addrlist.Entry) error {
+		switch {
+		case e.Title:
+		case e.Err != nil && s.File == "":
+			bad++
+			p.skip(e.Place() + " is not an address or a network") // A server's text may repeat the key.
+		case e.Err != nil:
+			bad++
+			p.skip(e.Place() + ": " + e.Err.Error())
+		default:
+			p.take(e)
+		}
+		if p.Entries+p.Skipped > maxEntries {
+			return fmt.Errorf("the list has more than %d entries", maxEntries)
+		} else if bad > 10+maxEntries/20 {
+			return p.notAList()
+		}
+		return nil
+	})
+	p.list = p.list.merged()
+	switch {
+	case errors.Is(err, io.ErrUnexpectedEOF):
+		return p, errors.New("the list is cut short")
+	case err != nil:
+		return p, err
+	case p.Entries+p.Skipped == 0:
+		return p, errors.New("the list is empty")
+	case p.Entries == 0, bad > p.Entries, bad > 10+p.Entries/20:
+		return p, p.notAList()
+	case p.list.size4() > 1<<31:
+		return p, errors.New("the list covers more than half of all IPv4 addresses")
+	}
+	return p, nil
+}
+
+func (p *part) take(e addrlist.Entry) {
+	if i := slices.IndexFunc(e.Nets, tooWide); i >= 0 {
+		p.skip(fmt.Sprintf("%s: %s is too wide", e.Place(), e.Nets[i]))
+		return
+	}
+	p.Entries += len(e.Nets)
+	for _, net := range e.Nets {
+		p.list.add(netipx.RangeOfPrefix(net))
+	}
+}
+
+func (p *part) skip(why string) {
+	p.Skipped++
+	if p.FirstSkipped == "" {
+		p.FirstSkipped = why
+	}
+}
+
+func (p *part) notAList() error {
+	return fmt.Errorf("too much of the list is bad, %d of %d entries: %s", p.Skipped, p.Skipped+p.Entries, p.FirstSkipped)
+}

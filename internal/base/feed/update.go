@@ -1,0 +1,139 @@
+package feed
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"autoban/internal/base/duration"
+	"autoban/internal/base/safefile"
+)
+
+// Info describes a feed's cached copy. Due is in the past, and may be zero, when the feed should be fetched now.
+type Info struct {
+	Entries, Skipped    int
+	FirstSkipped        string // which entry that was, and why
+	Fetched, Tried, Due time.Time
+	Fault               string // of the last try: the copy is stale
+}
+
+// Info answers from the cache, without reading the list.
+func (s Settings) Info() Info {
+	a := s.lastAttempt()
+	c, err := s.load(false)
+	info := c.info()
+	info.Tried, info.Due, info.Fault = a.Tried, s.due(a), a.Fault
+	if c.Version != 0 {
+		info.Fetched = a.Fetched
+	} else if a.Fault == "" {
+		info.Due = time.Time{}
+	}
+	if err != nil {
+		info.Fault = cmp.Or(info.Fault, err.Error())
+	}
+	return info
+}
+
+func (c snapshot) info() (info Info) {
+	for _, p := range c.Parts {
+		info.Entries += p.Entries
+		info.Skipped += p.Skipped
+		info.FirstSkipped = cmp.Or(info.FirstSkipped, p.FirstSkipped)
+	}
+	return info
+}
+
+// due waits a minute after a failure and twice as long after each further one, up to the interval.
+func (s Settings) due(a attempt) time.Time {
+	if a.Tried.IsZero() || time.Until(a.Tried) > time.Minute { // The clock was set back.
+		return time.Time{}
+	}
+	wait := s.Interval
+	if a.Failures > 0 {
+		wait = min(wait, time.Minute<<min(a.Failures-1, 20))
+	}
+	if a.Unfinished {
+		wait = min(wait, pageWindow)
+	}
+	if a.Answered {
+		wait = max(wait, s.least())
+	}
+	if due := a.Tried.Add(wait); due.After(a.RetryAfter) {
+		return due
+	}
+	return a.RetryAfter
+}
+
+// Update fetches the list now, and records how that went. After a failure the last good copy stays.
+// A paged list can change even then, by the pages that did arrive and by the entries that aged out.
+func (s Settings) Update(ctx context.Context) (changed bool, err error) {
+	unlock, err := safefile.Lock(ctx, s.path(".lock"))
+	if err != nil {
+		return false, err
+	}
+	defer unlock()
+	f := s.fetcher()
+	defer f.client.CloseIdleConnections()
+	old, _ := s.load(true) // A damaged copy is fetched anew.
+	fresh, err := f.fetch(ctx, old)
+	if fresh.LastID != old.LastID || !slices.EqualFunc(fresh.Parts, old.Parts, part.equal) {
+		if failure := s.store(fresh); failure != nil {
+			err = fmt.Errorf("write %s: %w", s.path(".list"), failure)
+		} else {
+			changed = !fresh.list().Equal(old.list())
+		}
+	}
+	if err != nil && errors.Is(ctx.Err(), context.Canceled) {
+		return changed, ctx.Err() // Being stopped is no fault of the list's.
+	}
+	err = s.withoutSecrets(err)
+	last, now := s.lastAttempt(), time.Now()
+	a := attempt{Fetched: now, Tried: now, Unfinished: f.unfinished}
+	if err != nil {
+		a.Fetched, a.Failures, a.Fault = last.Fetched, last.Failures+1, err.Error()
+		a.Answered, a.RetryAfter = f.answered, f.retryAfter
+	}
+	return changed, errors.Join(err, s.record(a))
+}
+
+// Check says what the list holds, and changes nothing. For a list with a key or a rate limit it goes by the cache.
+func (s Settings) Check(ctx context.Context) (found string, err error) {
+	old, _ := s.load(true)
+	limited := s.Key != "" || presets[s.Preset].least > 0 || time.Until(s.lastAttempt().RetryAfter) > 0
+	if limited && s.File == "" {
+		return s.checkCache()
+	}
+	f := s.fetcher()
+	defer f.client.CloseIdleConnections()
+	fresh, err := f.fetch(ctx, old)
+	if err != nil {
+		return "", s.withoutSecrets(err)
+	}
+	return fresh.info().summary(), nil
+}
+
+func (s Settings) checkCache() (found string, err error) {
+	info := s.Info()
+	switch {
+	case info.Fault != "":
+		return "", fmt.Errorf("the last update failed: %s", info.Fault)
+	case info.Fetched.IsZero():
+		return "not fetched yet, and not tried now, since its downloads may be limited", nil
+	}
+	_, err = s.Cached()
+	return fmt.Sprintf("%s, fetched %s ago", info.summary(), duration.Format(time.Since(info.Fetched).Round(time.Second))), err
+}
+
+func (i Info) summary() string {
+	text := fmt.Sprint(i.Entries, " entries")
+	if i.Entries == 1 {
+		text = "1 entry"
+	}
+	if i.Skipped > 0 {
+		text += fmt.Sprintf(", %d skipped (%s)", i.Skipped, i.FirstSkipped)
+	}
+	return text
+}
