@@ -119,11 +119,20 @@ func looseAddress(text []byte) netip.Addr {
 
 // lastAddress finds the last address in free text that is not part of a longer word.
 func lastAddress(text []byte) (last netip.Addr) {
-	for len(text) > 0 {
+	inAgent := false
+	for rest := text; len(rest) > 0; {
+		head := text[:len(text)-len(rest)]
 		var token []byte
-		token, text = tokenBytes.span(text)
+		token, rest = tokenBytes.span(rest)
 		if len(token) == 0 {
-			text = text[1:]
+			inAgent = inAgent && rest[0] != '"'
+			rest = rest[1:]
+			continue
+		}
+		// A browser's version looks like an address, as in Chrome/120.0.0.0 and rv:1.9.2.8.
+		inAgent = inAgent || ends(head, "Mozilla/")
+		if ends(head, "/") && (inAgent || ends(token, ".0.0")) || inAgent && starts(token, "rv:") {
+			continue
 		}
 		// A label may be joined on by a colon, as in "client:192.0.2.1".
 		for ; len(token) > 0; _, token, _ = cut(token, ":") {

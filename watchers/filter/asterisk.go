@@ -48,6 +48,8 @@ func (a *asterisk) read(m *message) outcome {
 		return a.securityEvent(m, text)
 	case string(level) == "NOTICE":
 		return a.notice(m, text)
+	case string(level) == "WARNING" && has(m.text[:len(m.text)-len(text)], " Ext. s:"):
+		return freePBXGuest(m, text)
 	case string(level) == "WARNING":
 		return pjsipJunk(m, text)
 	}
@@ -55,8 +57,10 @@ func (a *asterisk) read(m *message) outcome {
 }
 
 // asteriskPrefix takes off "LEVEL[THREAD][CALL] FILE: ", or syslog's "LEVEL[THREAD]: FILE:LINE in FUNCTION: ".
+// The console has each part in a colour.
 func asteriskPrefix(b []byte) (level, text []byte, ok bool) {
 	level, b = capitals.span(b)
+	b = skipColours(b)
 	if len(level) == 0 || !starts(b, "[") {
 		return nil, nil, false
 	}
@@ -260,6 +264,16 @@ func strayCaller(text []byte) netip.Addr {
 		return netip.Addr{}
 	}
 	return endpoint(host)
+}
+
+// freePBXGuest reads what FreePBX's dialplan logs when it turns away a call from an unknown peer.
+func freePBXGuest(m *message, text []byte) outcome {
+	host, opened := after(text, `"Rejecting unknown SIP connection from `)
+	host, closed := before(host, `"`)
+	if !opened || !closed {
+		return nothing
+	}
+	return m.misbehaved(socketAddress(host), reasonRelay)
 }
 
 // pjsipJunk reads "sip_transport.c Dropping N bytes packet from TRANSPORT ADDR:PORT : PJSIP syntax error ...".

@@ -19,6 +19,7 @@ import (
 //	-  nothing
 var forms = map[string][]string{
 	"sshd": {
+		`!refused connect from % (@)`,
 		`!Failed password for invalid user % from @ port 4 ssh2`,
 		`!Failed keyboard-interactive/pam for invalid user % from @ port 4 ssh2`,
 		`!Invalid user % from @ port 4`,
@@ -39,6 +40,9 @@ var forms = map[string][]string{
 		`+Accepted publickey for root from @ port 4 ssh2: RSA-CERT ID % (serial 1)`,
 	},
 	"asterisk": {
+		`!WARNING[7][C-00000001] Ext. s: "Rejecting unknown SIP connection from @:4"`,
+		`-WARNING[7][C-00000001] Ext. %: Friendly Scanner from @`,
+		"!\x1b[1;33mNOTICE\x1b[0m[7]: \x1b[1;37mchan_sip.c\x1b[0m:\x1b[1;37m9\x1b[0m \x1b[1;37mf\x1b[0m: Registration from '%' failed for '@:4' - Wrong password",
 		`!SECURITY[7] res_security_log.c: SecurityEvent="InvalidAccountID",EventTV="1-1",Service="PJSIP",AccountID="%",SessionID="%",LocalAddress="IPV4/UDP/192.0.2.1/5060",RemoteAddress="IPV4/UDP/@/4"`,
 		`?SECURITY[7] res_security_log.c: SecurityEvent="ChallengeResponseFailed",EventTV="1-1",Service="PJSIP",AccountID="%",SessionID="%",LocalAddress="IPV4/UDP/192.0.2.1/5060",RemoteAddress="IPV4/UDP/@/4",Challenge="%",Response="%",ExpectedResponse=""`,
 		`-SECURITY[7] res_security_log.c: SecurityEvent="ChallengeSent",EventTV="1-1",Service="SIP",AccountID="%",SessionID="%",LocalAddress="IPV4/UDP/192.0.2.1/5060",RemoteAddress="IPV4/UDP/@/4",Challenge=""`,
@@ -52,6 +56,11 @@ var forms = map[string][]string{
 		`!NOTICE[7] chan_iax2.c: Host @:4 failed to authenticate as %`,
 	},
 	"postfix": {
+		`!warning: Connection rate limit exceeded: 21 from unknown[@] for service smtp`,
+		`!NOQUEUE: reject: EHLO from unknown[@]: 504 5.5.2 <%>: Helo command rejected: Invalid name; proto=SMTP helo=<%>`,
+		`!BARE NEWLINE from [@]:4 after %`,
+		`!timeout after AUTH from unknown[@]`,
+		`-249FACE2DA: reject: header Subject: % from unknown[@]; from=<%>: 5.7.1 no`,
 		`!warning: unknown[@]: SASL LOGIN authentication failed: (reason unavailable), sasl_username=%`,
 		`!warning: non-SMTP command from unknown[@]: %`,
 		`?NOQUEUE: reject: RCPT from unknown[@]: 554 5.7.1 <%>: Relay access denied; from=<%> to=<%> proto=ESMTP helo=<%>`,
@@ -62,6 +71,10 @@ var forms = map[string][]string{
 		`+249FACE2DA: client=unknown[@], sasl_method=PLAIN, sasl_username=alice, sasl_sender=%`,
 	},
 	"dovecot": {
+		`!imap-login: Disconnected: Connection closed (proxy dest auth failed): user=<%>, method=PLAIN, rip=@, lip=192.0.2.1`,
+		`!pop3-login: Disconnected (tried to use disallowed plaintext auth): user=<%>, rip=@, lip=192.0.2.1`,
+		`?imap-login: proxy(%): Login failed: user=<%>, method=PLAIN, rip=@, lip=192.0.2.1`,
+		`+imap-login: proxy(alice,192.0.2.2:143): Started proxying to 192.0.2.2 (0.009 secs): user=<alice>, method=PLAIN, rip=@, lip=192.0.2.1`,
 		`!imap-login: Disconnected (auth failed, 1 attempts in 2 secs): user=<%>, method=PLAIN, rip=@, lip=192.0.2.1, session=<a>`,
 		`!imap-login: Info: Disconnected (tried to use unsupported auth mechanism): user=<>, method=%, rip=@, lip=192.0.2.1, session=<a>`,
 		`-imap-login: Info: Authenticate % failed: Unsupported authentication mechanism.: user=<>, method=%, rip=@, lip=192.0.2.1`,
@@ -71,6 +84,8 @@ var forms = map[string][]string{
 	},
 	// In these two, ~ is a name of basic authentication, which ends at its first colon.
 	"nginx": {
+		`![error] 4#4: *7 PAM: user '~' - not authenticated: Authentication failure, client: @, server: a, request: "GET /% HTTP/1.1"`,
+		`-[info] 4#4: *7 client sent invalid header line: "a_b: %" while reading client request headers, client: @, server: a`,
 		`![error] 4#4: *7 user "~" was not found in "/etc/htpasswd", client: @, server: a, request: "GET /% HTTP/1.1", host: "a", referrer: "%"`,
 		`![error] 4#4: *7 user "alice": password mismatch, client: @, server: a, request: "GET /% HTTP/1.1", host: "a", referrer: "%"`,
 		`![error] 4#4: *7 access forbidden by rule, client: @, server: a, request: "GET /% HTTP/1.1"`,
@@ -83,6 +98,14 @@ var forms = map[string][]string{
 		`-[core:info] [pid 4:tid 5] [client @:4] AH00128: File does not exist: /srv/%`,
 	},
 	"exim": {
+		`?SMTP protocol error in "%" H=(%) [@] AUTH command used when not advertised`,
+		`-SMTP protocol error in "%" U=alice AUTH command used when not advertised`,
+		`?SMTP protocol synchronization error (next input sent too soon: pipelining was not advertised): rejected "%" H=(%) [@] next input="%"`,
+		`-[1/2] SMTP protocol synchronization error (next input sent too soon: pipelining was not advertised): rejected "%`,
+		`-[2\2] %`,
+		`-[2/2] %`,
+		`?H=(%) [@] rejected MAIL <%>: no`,
+		`!refused connection from [@] (host_reject_connection)`,
 		`?plain authenticator failed for (%) [@]:4: 535 Incorrect authentication data (set_id=%)`,
 		`!plain authenticator failed for client.example [@]: 535 Incorrect authentication data (set_id=%)`,
 		`?H=(%) [@] F=<%> rejected RCPT <%>: relay not permitted`,
@@ -93,6 +116,8 @@ var forms = map[string][]string{
 		`+1xff1c-00001V-8E <= alice H=(%) [@] P=esmtpa A=plain:alice S=234 T="%"`,
 	},
 	"vsftpd": {
+		`?[pid 4] [%] FAIL LOGIN: Client "@", "User is not in the allow user list."`,
+		`-[pid 4] [%] OK DOWNLOAD: Client "@", "%", 4 bytes, 1.00Kbyte/sec`,
 		`?[pid 4] [%] FAIL LOGIN: Client "@"`,
 		`?[pid 4] [%] FTP response: Client "@", "530 Permission denied."`,
 		`-[pid 4] [%] FTP command: Client "@", "%"`,
@@ -114,7 +139,20 @@ var forms = map[string][]string{
 const client, bystander = "198.51.100.7", "203.0.113.9"
 
 func prefixesOf(f *Filter) []string {
-	return []string{"", "2026-12-21 12:00:00 ", "Dec 21 12:00:00 host1 " + f.Identifiers()[0] + "[42]: "}
+	tag := f.Identifiers()[0]
+	prefixes := []string{
+		"", "2026-12-21 12:00:00 ", "Dec 21 12:00:00 host1 " + tag + "[42]: ",
+		"2026-12-21 12:00:00.123456789  ", "@400000006b29154f075bcd15 ", "2026-12-21T12:00:00Z 2026-12-21 12:00:00 ",
+		"\x1b[32m2026-12-21 12:00:00\x1b[0m \x1b[1m", "Dec 21 12:00:00 [" + tag + "] ", "auth.info: Dec 21 12:00:00 " + tag + "[42]: ",
+		"Dec 21 12:00:00 [info] host1 " + tag + "[42] ", "Dec 21 12:00:00 host1 " + tag + "[42]: [ID 1 auth.info] ",
+	}
+	switch tag {
+	case "nginx":
+		return append(prefixes, "Dec 21 12:00:00 host1 nginx[42]: host1 nginx: 2026/12/21 12:00:00 ")
+	case "postfix":
+		return append(prefixes, "Dec 21 12:00:00 host1 submission/smtpd[42]: ")
+	}
+	return prefixes
 }
 
 func fill(form, addr string, chosen func() string) string {
@@ -175,9 +213,10 @@ func TestNoChoiceOfTextBlamesAnotherAddress(t *testing.T) {
 				}
 				return text
 			}
+			prefixes := prefixesOf(f)
 			for _, form := range forms[name] {
-				for i := range 500 { // The fuzz tests go further.
-					checkBlame(t, f, form, prefixesOf(f)[i%3]+fill(form, client, pieces))
+				for i := range 1000 { // The fuzz tests go further.
+					checkBlame(t, f, form, prefixes[i%len(prefixes)]+fill(form, client, pieces))
 				}
 			}
 		})
@@ -192,10 +231,13 @@ func fuzzFilter(f *testing.F, name string) {
 			f.Add(string(lines[i]), uint8(i))
 		}
 	}
-	for i, form := range forms[name] {
-		f.Add(fill(form, bystander, func() string { return "a" }), uint8(i))
-	}
 	stream, single := newFilter(f, Spec{Name: name + ":aggressive"}), newFilter(f, Spec{Name: name + ":aggressive"})
+	prefixes := prefixesOf(single)
+	for i, form := range forms[name] {
+		line := fill(form, bystander, func() string { return "a" })
+		f.Add(line, uint8(i))
+		f.Add(prefixes[i%len(prefixes)]+line, uint8(i))
+	}
 	f.Fuzz(func(t *testing.T, text string, n uint8) {
 		for line := range strings.SplitSeq(text, "\n") {
 			stream.Recognises([]byte(line))
@@ -205,7 +247,9 @@ func fuzzFilter(f *testing.F, name string) {
 		}
 		form := forms[name][int(n)%len(forms[name])]
 		chosen := strings.ReplaceAll(text, "\n", "?")
-		checkBlame(t, single, form, prefixesOf(single)[n/32%3]+fill(form, client, func() string { return chosen }))
+		for _, prefix := range prefixesOf(single) {
+			checkBlame(t, single, form, prefix+fill(form, client, func() string { return chosen }))
+		}
 	})
 }
 

@@ -33,6 +33,7 @@ type connectionState struct {
 	named    bool // it has asked for a user
 	counted  bool // a failure has been reported for it
 	ahead    bool // that failure stands for an attempt whose line is still to come
+	prompted bool // that attempt was an answer to keyboard-interactive
 	loggedIn bool
 	lead     int8 // how many more attempts one kind of line has reported than the other
 }

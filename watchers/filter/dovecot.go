@@ -22,17 +22,23 @@ func (dovecot) read(m *message) outcome {
 	switch {
 	case startsAny(what, "Login:", "Logged in:"):
 		return m.loggedIn(addr, user)
+	case startsProxying(what, user):
+		return m.loggedIn(addr, user)
 	case starts(what, "Authenticate "): // a step on the way, which quotes the client
 		return nothing
 	}
 	// The last attempt gives the cause. Whatever that is, those before it have failed.
 	attempts := dovecotAttempts(what)
 	switch {
-	case has(what, "(auth failed"):
+	case has(what, "(auth failed"), has(what, "(proxy dest auth failed"):
 		m.repeat(max(attempts, 1))
 		return m.failed(addr, user, reasonPassword)
 	case has(what, "(no auth attempts"), has(what, "(disconnected during TLS handshake"):
 		return m.misbehaved(addr, reasonProbe)
+	case has(what, "(tried to use disallowed "), has(what, "(tried to use disabled "): // without TLS, so no password was checked
+		return m.misbehaved(addr, reasonProtocol)
+	case has(what, "(cert required"), has(what, "(client didn't send a cert"), has(what, "(client sent an "):
+		return m.misbehaved(addr, reasonDenied)
 	case !has(what, "(tried to use unsupported") && !has(what, "(client didn't finish SASL") &&
 		!has(what, "(auth aborted by client") && !has(what, "(aborted authentication") && !has(what, "(sent invalid base64"):
 		return nothing
@@ -41,6 +47,20 @@ func (dovecot) read(m *message) outcome {
 		return m.failed(addr, user, reasonPassword)
 	}
 	return m.misbehaved(addr, reasonProtocol)
+}
+
+// startsProxying reads "[proxy(USER[,BACKEND]): ]Started proxying to ", which is a proxy's login. The whole name
+// must stand there, or one that holds these words would do.
+func startsProxying(what, user []byte) bool {
+	if rest, ok := after(what, "proxy("); ok {
+		var name []byte
+		name, what, _ = cut(rest, "): ")
+		name, _, _ = cut(name, ",")
+		if string(name) != string(user) {
+			return false
+		}
+	}
+	return startsAny(what, "Started proxying to ", "started proxying to ")
 }
 
 // dovecotAttempts finds the N of ", N attempts".

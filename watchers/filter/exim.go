@@ -9,7 +9,12 @@ type exim struct {
 
 func (e *exim) read(m *message) outcome {
 	text := m.text
-	if field, rest, ok := bracketed(text); ok && len(field) > 0 && isDigit(field[0]) { // log_selector = +pid
+	// For syslog, Exim cuts an entry into "[1/2] " and "[2/2] " at 870 bytes, and with a backslash at a line break.
+	// The client can choose how a later piece begins.
+	if field, rest, ok := bracketed(text); ok && len(field) > 0 && isDigit(field[0]) {
+		if n, of := number(field); len(of) > 0 && n != 1 { // A number alone is from log_selector = +pid.
+			return nothing
+		}
 		text = rest
 	}
 	found, rejected := eximMessage(m, text)
@@ -41,13 +46,35 @@ func eximMessage(m *message, text []byte) (found outcome, rejected bool) {
 	}
 	if starts(text, "H=") {
 		switch addr, rest := eximClient(text); {
-		case !has(rest, " rejected RCPT ") || has(rest, " temporarily rejected RCPT "):
+		case has(rest, " temporarily rejected "):
+		case has(rest, " rejected MAIL "), has(rest, " rejected EHLO or HELO "), has(rest, " rejected connection in "):
+			return m.misbehaved(addr, reasonDenied), true
+		case !has(rest, " rejected RCPT "):
 		case ends(rest, ": relay not permitted"):
 			return m.misbehaved(addr, reasonRelay), true
 		case ends(rest, ": Unrouteable address"), ends(rest, ": Unknown user"):
 			return m.misbehaved(addr, reasonUser), true
+		default:
+			return m.misbehaved(addr, reasonDenied), true
 		}
 		return nothing, false
+	}
+	if rest, ok := after(text, `SMTP protocol error in "`); ok {
+		if ends(rest, " AUTH command used when not advertised") || ends(rest, " authentication mechanism not supported") {
+			return m.misbehaved(eximCommander(m, rest), reasonProtocol), false
+		}
+		return nothing, false
+	}
+	if rest, ok := after(text, "SMTP protocol synchronization error (next input sent too soon"); ok {
+		return m.misbehaved(eximCommander(m, rest), reasonProtocol), true
+	}
+	if rest, ok := after(text, "refused connection from "); ok {
+		addr, _ := eximClient(rest)
+		return m.misbehaved(addr, reasonDenied), true
+	}
+	if rest, ok := after(text, "Connection from "); ok && ends(rest, " refused: too many connections from that IP address") {
+		addr, _ := eximClient(rest)
+		return m.misbehaved(addr, reasonFlood), false
 	}
 	if rest, ok := afterAny(text, "SMTP call from ", "rejected EHLO from ", "rejected HELO from ",
 		"SMTP protocol synchronization error (input sent without waiting for greeting): rejected connection from "); ok {
@@ -66,6 +93,17 @@ func eximMessage(m *message, text []byte) (found outcome, rejected bool) {
 		return nothing, false
 	}
 	return foreign, false
+}
+
+// eximCommander reads `COMMAND" H=CLIENT ...`. The command can hold the same, so the line names nobody if it has
+// that twice, if it may have been cut short, or if a local user (U=) gave the command.
+func eximCommander(m *message, text []byte) netip.Addr {
+	_, client, _ := cut(text, `" H=`)
+	if has(client, `" H=`) || has(text, `" U=`) || len(m.text) > maxSyslogLine || startsAny(m.text, "[1/", `[1\`) {
+		return netip.Addr{}
+	}
+	addr, _ := eximClient(client)
+	return addr
 }
 
 // eximArrival reads "SENDER H=CLIENT ... P=esmtpa ... A=AUTHENTICATOR:USER ...", the only sign of a login.

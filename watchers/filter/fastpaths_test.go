@@ -79,6 +79,20 @@ func FuzzRequiredLiteral(f *testing.F) {
 	})
 }
 
+// Whatever a client sends, a server escapes its quotes and backslashes.
+func FuzzAccessLine(f *testing.F) {
+	f.Add(`" 203.0.113.9 \`)
+	f.Add(`[02/Mar/2026:13:08:27 +0100] "203.0.113.9`)
+	f.Fuzz(func(t *testing.T, text string) {
+		sourceOf([]byte(text))
+		chosen := strings.NewReplacer(`"`, `\"`, `\`, `\\`).Replace(text)
+		line := fill(`!@ - % [02/Mar/2026:13:08:27 +0100] "%" 401 5 "%" "%"`, client, func() string { return chosen })
+		if got := sourceOf([]byte(line)); got.String() != client {
+			t.Fatalf("%v from %q", got, line)
+		}
+	})
+}
+
 func FuzzEntry(f *testing.F) {
 	for _, line := range readLines(f, "testdata/sshd/journal.jsonl")[:8] {
 		f.Add(line)

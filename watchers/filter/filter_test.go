@@ -39,6 +39,42 @@ func TestOtherWordings(t *testing.T) {
 		{"sshd", `sshd[1]: error: maximum authentication attempts exceeded for a from 198.51.100.7 port 4 ssh2 [preauth]
 			sshd[1]: Disconnecting authenticating user a 198.51.100.7 port 4: Too many authentication failures [preauth]`,
 			"failure 1 .7 a gave_up"},
+		{"sshd", `sshd[1]: error: PAM: Authentication failure for a from 198.51.100.7
+			sshd[1]: Failed keyboard-interactive/pam for a from 198.51.100.7 port 4 ssh2
+			sshd[1]: error: PAM: Authentication failure for a from 198.51.100.7
+			sshd[1]: message repeated 2 times: [ Failed password for a from 198.51.100.7 port 4 ssh2]`,
+			"failure 1 .7 a password; failure 1 .7 a password; failure 2 .7 a password"},
+		{"sshd", `Invalid user sshd[1]: Invalid user a from 203.0.113.9 from 198.51.100.7
+			host1 cron[1] sshd[2]: Invalid user a from 203.0.113.9`, "failure 1 .7 sshd[1]: Invalid user a from 203.0.113.9 unknown_user"},
+		{"dovecot", `imap-login: Login aborted: Logged out (proxy dest auth failed, 3 attempts in 9 secs) (proxy_dest_auth_failed): user=<a>, rip=198.51.100.7, lip=192.0.2.1
+			imap-login: Disconnected (tried to use disallowed plaintext auth, 3 attempts in 1 secs): user=<>, rip=198.51.100.8, lip=192.0.2.1
+			imap-login: proxy(a): started proxying to 192.0.2.2:143: user=<a>, method=PLAIN, rip=198.51.100.8, lip=192.0.2.1
+			imap-login: proxy(a): started proxying to ): Login failed: user=<a): started proxying to >, method=PLAIN, rip=198.51.100.7, lip=192.0.2.1`,
+			"failure 3 .7 a password; success 1 .8 a login"},
+		{"dovecot:aggressive", `imap-login: Disconnected (client didn't send a cert): user=<>, rip=198.51.100.7, lip=192.0.2.1`, "failure 1 .7  denied"},
+		{"nginx", `[error] 4#4: *1 PAM: user 'a' - not authenticated: User not known to the underlying authentication module, client: 198.51.100.7, server: a
+			[error] 4#4: *1 PAM: user 'a' - not authenticated: Authentication service cannot retrieve authentication info, client: 198.51.100.8, server: a`,
+			"failure 1 .7 a unknown_user"},
+		{"nginx:aggressive", `[info] 4#4: *1 client sent invalid header line: "a_b: c, client: 203.0.113.9, d" while reading client request headers, client: 198.51.100.7, server: a`, ""},
+		{"postfix:aggressive", `in/postscreen[1]: PREGREET 11 after 0 from [198.51.100.7]:4: EHLO a
+			in/postscreen[1]: NOQUEUE: reject: RCPT from [198.51.100.7]:4: 550 5.5.1 Protocol error; from=<>, to=<a@b>
+			in/postscreen[1]: NOQUEUE: reject: CONNECT from [198.51.100.8]:4: all server ports busy
+			in/postscreen[1]: NOQUEUE: reject: CONNECT from [198.51.100.9]:4: too many connections
+			in/smtpd[2]: NOQUEUE: reject: RCPT from a[198.51.100.8]: 552 5.2.2 <a@b>: Recipient address rejected: Mailbox is full; from=<>
+			in/smtpd[2]: timeout after END-OF-MESSAGE from a[198.51.100.8]
+			smtpd[3]: warning: AUTH command rate limit exceeded: 9 from a[198.51.100.8] for service smtp
+			in/smtpd[3]: warning: AUTH command rate limit exceeded: 9 from a[198.51.100.10] for service smtp`,
+			"failure 1 .7  protocol; failure 1 .9  flood; failure 1 .10  flood"},
+		{"exim:aggressive", `H=(a) [198.51.100.7] F=<a@b> rejected RCPT <c@d>: listed
+			H=(a) [198.51.100.8] F=<a@b> temporarily rejected RCPT <c@d>: greylisted
+			H=[198.51.100.9] rejected connection in "connect" ACL
+			Connection from [198.51.100.10]:4 refused: too many connections from that IP address
+			Connection from [198.51.100.8]:4 refused: too many connections
+			SMTP protocol synchronization error (next input sent too soon: pipelining was not advertised): rejected "HELO a" H=[198.51.100.11] next input="b"
+			exim[1]: [2\2] a authenticator failed for [203.0.113.9]: 535 No
+			2026-12-21 12:00:00.123456789   a authenticator failed for [203.0.113.9]: 535 No`,
+			"failure 1 .7  denied; failure 1 .9  denied; failure 1 .10  flood; failure 1 .11  protocol"},
+		{"vsftpd:aggressive", `[pid 1] [a] FTP response: Client "198.51.100.7", "530 Non-anonymous sessions must use encryption."`, "failure 1 .7  protocol"},
 		{"sshd", `sshd-auth[1]: Failed password for a from fe80::1%eth0 port 4 ssh2`, "failure 1 fe80::1 a password"},
 		{"sshd", `sshd[1]: error: PAM: Authentication failure for a from client.example`, ""},
 		{"sshd:aggressive", `sshd[1]: Did not receive identification string from 198.51.100.7`, "failure 1 .7  probe"},
@@ -109,7 +145,17 @@ func TestPrefixes(t *testing.T) {
 	local := time.Date(2026, 3, 2, 12, 8, 27, 0, time.Local)
 	utc := time.Date(2026, 3, 2, 12, 8, 27, 0, time.UTC)
 	for form, want := range map[string]time.Time{
-		"%s":                                                                       {},
+		"%s":                                {},
+		"2026-03-02 12:08:27.000000000  %s": local,
+		"2026-03-02_12:08:27.00000 auth.info: Mar  2 01:00:00 sshd[1]: %s": utc,
+		fmt.Sprintf("@4%015x%08x %%s", utc.Unix()+10, 5):                   utc.Add(5),
+		"2026-03-02T12:08:27Z Mar  2 01:00:00 host1 sshd[1]: %s":           utc,
+		"Mar  2 12:08:27 [sshd] %s":                                        local,
+		"Mar  2 12:08:27 host1 [auth.info] sshd[1]: %s":                    local,
+		"Mar  2 12:08:27 info host1 sshd: %s":                              local,
+		"Mar  2 12:08:27 host1 sshd[1] %s":                                 local,
+		"Mar  2 12:08:27 host1 sshd[1]: [ID 800047 auth.info] %s":          local,
+		"Mar  2 12:08:27 host1 sshd[1]: \x1b[0;1;31m\x1b[1m%s\x1b[0m":      local,
 		"sshd[1]: %s":                                                              {},
 		"Mar  2 12:08:27 host1 sshd[1]: %s":                                        local,
 		"Mar 02 12:08:27 host1 sshd.pam: %s":                                       local,
@@ -182,6 +228,15 @@ func TestOwnPatterns(t *testing.T) {
 			denied client:[2001:db8::5]:22 with v1.2.3.4
 			allowed 198.51.100.8
 			denied nobody`, "failure 1 .7  contains; failure 1 2001:db8::5  contains"},
+		{Spec{Contains: []string{" 401 "}}, `198.51.100.7 - 203.0.113.9 [02/Mar/2026:13:08:27 +0100] "GET /203.0.113.9 HTTP/1.1" 401 5 "http://203.0.113.9/" "a \" 203.0.113.9 Chrome/120.0.0.0" "-"
+			192.0.2.1:443 198.51.100.8 - - [02/Mar/2026:13:08:27 +0100] "GET /?a=203.0.113.9 HTTP/1.1" 401 5
+			192.0.2.1 - - [02/Mar/2026:13:08:27 +0100] "GET / HTTP/1.1" 401 5 "-" "curl" "198.51.100.9"
+			got 401 from UDP/198.51.100.10/4 with Chrome/120.0.0.0
+			got 401 from 198.51.100.11 with "Mozilla/5.0 (rv:1.8.1.20) Firefox/2.0.0.20"`,
+			"failure 1 .7  contains; failure 1 .8  contains; failure 1 .9  contains; failure 1 .10  contains; failure 1 .11  contains"},
+		{match(`bad <ADDR>:\d+$`, `worse \[<ADDR>\]`), "bad [2001:db8::5]:51234\nbad [fe80::1%eth0]:4\nworse [2001:db8::6]\nbad [1:2:3]:4",
+			"failure 1 2001:db8::5  match; failure 1 fe80::1  match; failure 1 2001:db8::6  match"},
+		{match(`^bad <F-USER>\S+</F-USER> from <ADDR>$`), "bad a from 198.51.100.7", "failure 1 .7 a match"},
 		{match(`bad .*<ADDR>`), "bad login at 198.51.100.7", "failure 1 .7  match"},
 		{match(`bad <ADDR>`), "bad 198.51.100.777\nbad ::ffff:198.51.100.7", "failure 1 .7  match"},
 		{match(`one <ADDR>`, `^two (?P<user>\w+) <ADDR>$`), `Mar  2 12:08:27 host1 app[1]: two a 198.51.100.7

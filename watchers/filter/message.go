@@ -32,8 +32,11 @@ type message struct {
 func (m *message) split(line []byte, p *program) {
 	m.line, m.text, m.times = line, line, 1
 	m.stamp, m.pid, m.tagged, m.fields, m.attempt = nil, nil, false, nil, nil
-	if starts(line, "<") {
+	m.colours()
+	if starts(m.text, "<") {
 		m.priority()
+	} else if starts(m.text, "@") {
+		m.stamp, m.text = cutTAI64N(m.text)
 	}
 	if !starts(m.text, "1 ") || !m.rfc5424(p) {
 		m.time()
@@ -43,9 +46,17 @@ func (m *message) split(line []byte, p *program) {
 			m.time()
 		}
 		if !m.usualHeader() {
+			m.colours()
 			m.header(p)
+			if !m.tagged && p != nil {
+				m.otherPrefix(p)
+			}
 		}
 	}
+	if starts(m.text, "[ID ") && m.tagged && p != nil {
+		m.messageID()
+	}
+	m.colours()
 	if starts(m.text, "message repeated ") {
 		m.repeated()
 	}

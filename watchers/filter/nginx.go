@@ -1,5 +1,7 @@
 package filter
 
+import "net/netip"
+
 // nginx reads the error log:
 //
 //	[LEVEL] PID#TID: *CONNECTION WHAT, client: ADDR, server: NAME, request: "...", ...
@@ -12,7 +14,7 @@ type nginx struct {
 const maxNginxEntry = 2048 // NGX_MAX_ERROR_STR
 
 func (n *nginx) read(m *message) outcome {
-	level, text, leveled := bracketed(m.text)
+	level, text, leveled := bracketed(nginxEntry(m))
 	worker, text := word(text)
 	isEntry := leveled && has(worker, "#") && ends(worker, ":")
 	if n.continuation.covers(m, !isEntry && has(m.line, ", client: ")) {
@@ -42,14 +44,43 @@ func (n *nginx) read(m *message) outcome {
 			return m.failed(addr, user, reasonUser)
 		}
 	}
+	if rest, ok := after(what, "PAM: user '"); ok {
+		user, cause, _ := cut(rest, "' - not authenticated: ")
+		return pamVerdict(m, addr, user, cause)
+	}
 	switch {
-	case starts(what, "access forbidden by rule"):
+	case startsAny(what, "access forbidden by rule", "client sent no required SSL certificate"):
 		return m.misbehaved(addr, reasonDenied)
 	case startsAny(what, "limiting requests, excess: ", "limiting connections by zone "):
 		return m.misbehaved(addr, reasonFlood)
 	case startsAny(what, "client sent invalid ", "client sent plain HTTP request to HTTPS port", "SSL_do_handshake() failed") &&
-		!ends(what, "upstream"):
+		!ends(what, "upstream") && !has(what, `"`): // A quoted header can hold a ", client: " of its own.
 		return m.misbehaved(addr, reasonProtocol)
+	}
+	return nothing
+}
+
+// nginxEntry takes off the "HOST nginx: TIME " that stays in the message if syslog has not taken it for a header.
+func nginxEntry(m *message) []byte {
+	if !m.tagged || starts(m.text, "[") {
+		return m.text
+	}
+	_, text := word(m.text)
+	text, ok := after(text, "nginx: ")
+	if !ok {
+		return m.text
+	}
+	_, text = cutStamp(text)
+	return text
+}
+
+// pamVerdict reads one of PAM's errors. The others are faults of the server's.
+func pamVerdict(m *message, addr netip.Addr, user, cause []byte) outcome {
+	switch {
+	case startsAny(cause, "Authentication failure", "Have exhausted maximum number of retries"):
+		return m.failed(addr, user, reasonPassword)
+	case starts(cause, "User not known"):
+		return m.failed(addr, user, reasonUser)
 	}
 	return nothing
 }

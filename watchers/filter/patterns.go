@@ -24,11 +24,21 @@ type match struct {
 }
 
 const (
-	addrToken = "<ADDR>"
-	addrGroup = "autoban_addr"
+	addrToken   = "<ADDR>"
+	addrGroup   = "autoban_addr"
+	ipv4Pattern = `\d{1,3}(?:\.\d{1,3}){3}`
+	ipv6Pattern = `(?:[[:xdigit:]]{0,4}:){2,7}(?:` + ipv4Pattern + `|[[:xdigit:]]{1,4}|:)?`
 	// addrPattern finds the likely extent of an address. The rest is checked after the match.
-	addrPattern = `(?P<` + addrGroup + `>(?:[[:xdigit:]]{0,4}:){2,7}(?:\d{1,3}(?:\.\d{1,3}){3}|[[:xdigit:]]{1,4}|:)?|\d{1,3}(?:\.\d{1,3}){3})`
+	addrPattern = `(?P<` + addrGroup + `>` + ipv6Pattern + `|` + ipv4Pattern + `|\[` + ipv6Pattern + `(?:%[\w.-]+)?\])`
 )
+
+// userTags finds fail2ban's way to mark the user's name, which many programs' manuals use.
+var userTags = regexp.MustCompile(`<F-(?:ALT_)?USER\d*>(.*?)</F-(?:ALT_)?USER\d*>`)
+
+// expand turns a user's pattern into plain RE2.
+func expand(text string) string {
+	return strings.ReplaceAll(userTags.ReplaceAllString(text, `(?P<user>$1)`), addrToken, addrPattern)
+}
 
 func newPatterns(matches, contains []string) (*patterns, error) {
 	p := &patterns{contains: slices.Clone(contains)}
@@ -58,7 +68,7 @@ func compileMatch(text string) (match, error) {
 	if !strings.Contains(text, addrToken) || strings.Contains(text, "?P"+addrToken) {
 		return match{}, fmt.Errorf("write %s where the line has the client's address", addrToken)
 	}
-	expanded := strings.ReplaceAll(text, addrToken, addrPattern)
+	expanded := expand(text)
 	tree, err := parsePattern(expanded)
 	if err != nil || !slices.Contains(tree.CapNames(), addrGroup) {
 		return match{}, fmt.Errorf("%s must stand by itself, not escaped or in square brackets; write \\[ for a bracket", addrToken)
@@ -74,7 +84,7 @@ func compileIgnore(text string) (*regexp.Regexp, error) {
 	if _, err := parsePattern(text); err != nil {
 		return nil, err
 	}
-	re, err := regexp.Compile(strings.ReplaceAll(text, addrToken, addrPattern))
+	re, err := regexp.Compile(expand(text))
 	if err == nil && re.MatchString("") && re.MatchString("\x00") {
 		return nil, errors.New("it matches every line")
 	}
@@ -157,7 +167,7 @@ func (p *patterns) read(m *message) outcome {
 	}
 	for _, text := range p.contains {
 		if has(line, text) {
-			return m.failed(lastAddress(line), nil, "contains")
+			return m.failed(sourceOf(line), nil, "contains")
 		}
 	}
 	return foreign
@@ -196,6 +206,9 @@ func (p match) read(m *message, text []byte) outcome {
 // addressAround returns the whole address of which text[start:end] is part. A greedy ".*" before <ADDR>
 // leaves it only the 8.51.100.7 of 198.51.100.7, which is somebody else.
 func addressAround(text []byte, start, end int) netip.Addr {
+	if text[start] == '[' {
+		return address(text[start+1 : end-1])
+	}
 	from, to := start, end
 	for from > 0 && tokenBytes[text[from-1]] {
 		from--

@@ -24,8 +24,8 @@ func (p *postfix) read(m *message) outcome {
 		}
 		return nothing
 	}
-	if rest, ok := after(text, "reject: RCPT from "); ok {
-		return postfixRejection(m, rest)
+	if rest, ok := after(text, "reject: "); ok {
+		return p.rejection(m, rest)
 	}
 	if rest, ok := afterAny(text, "connect from ", "CONNECT from "); ok {
 		addr, _ := postfixClient(rest)
@@ -39,12 +39,15 @@ func (p *postfix) read(m *message) outcome {
 		}
 		return nothing
 	}
-	if rest, ok := afterAny(text, "lost connection after CONNECT from ", "lost connection after EHLO from ",
-		"lost connection after HELO from ", "lost connection after AUTH from "); ok {
-		return p.misbehaved(m, rest, reasonProbe)
+	if rest, ok := afterAny(text, "lost connection after ", "timeout after "); ok {
+		if rest, early := afterAny(rest, "CONNECT from ", "EHLO from ", "HELO from ", "AUTH from "); early {
+			return p.misbehaved(m, rest, reasonProbe)
+		}
+		return nothing
 	}
 	if startsAny(text, "too many errors after ", "improper command pipelining after ", "SSL_accept error from ",
-		"PREGREET ", "NON-SMTP COMMAND from ", "COMMAND PIPELINING from ") {
+		"PREGREET ", "NON-SMTP COMMAND from ", "COMMAND PIPELINING from ", "BARE NEWLINE from ",
+		"COMMAND COUNT LIMIT from ", "COMMAND LENGTH LIMIT from ", "COMMAND TIME LIMIT from ") {
 		_, rest, _ := cut(text, " from ")
 		return p.misbehaved(m, rest, reasonProtocol)
 	}
@@ -55,6 +58,11 @@ func (p *postfix) read(m *message) outcome {
 func (p *postfix) warning(m *message, text []byte) outcome {
 	if rest, ok := after(text, "non-SMTP command from "); ok {
 		return p.misbehaved(m, rest, reasonProtocol)
+	}
+	if rest, ok := afterAny(text, "Connection rate", "Connection concurrency", "AUTH command rate",
+		"Message delivery request rate", "Recipient address rate", "New TLS session rate"); ok && starts(rest, " limit exceeded: ") {
+		_, rest, _ = cut(rest, " from ")
+		return p.misbehaved(m, rest, reasonFlood)
 	}
 	addr, rest := postfixClient(text)
 	rest, ok := after(rest, ": SASL ")
@@ -77,14 +85,24 @@ func (p *postfix) warning(m *message, text []byte) outcome {
 	return foreign
 }
 
-// postfixRejection reads "CLIENT: CODE STATUS <RECIPIENT>: CAUSE; from=...".
-func postfixRejection(m *message, text []byte) outcome {
-	addr, text := postfixClient(text)
+// rejection reads "STAGE from CLIENT: CODE STATUS <RECIPIENT>: CAUSE; from=...". The refusal of a message's content
+// does not count, since a good server may have forwarded it.
+func (p *postfix) rejection(m *message, text []byte) outcome {
+	client, ok := afterAny(text, "RCPT from ", "CONNECT from ", "EHLO from ", "HELO from ", "MAIL from ", "DATA from ",
+		"VRFY from ", "ETRN from ")
+	if !ok {
+		return nothing
+	}
+	addr, text := postfixClient(client)
 	switch cause, _, _ := cut(text, "; from=<"); {
 	case ends(cause, ": Relay access denied"):
 		return m.misbehaved(addr, reasonRelay)
 	case starts(cause, ": 5") && has(cause, ": Recipient address rejected: User unknown"):
 		return m.misbehaved(addr, reasonUser)
+	case starts(cause, ": 5") && !starts(cause, ": 552 "): // 552 is for a full mailbox or a large message.
+		return p.misbehaved(m, client, reasonDenied)
+	case string(cause) == ": too many connections": // postscreen's limit for one client
+		return p.misbehaved(m, client, reasonFlood)
 	}
 	return nothing
 }

@@ -82,8 +82,8 @@ func (p *program) logsAs(tag []byte) bool {
 			return true
 		}
 	}
-	// A second Postfix instance is postfix-NAME.
-	return p.name == "postfix" && starts(tag, "postfix-")
+	// A second Postfix instance is postfix-NAME, and syslog_name can put anything before the daemon's name.
+	return p.name == "postfix" && (starts(tag, "postfix-") || ends(tag, "/smtpd") || ends(tag, "/postscreen"))
 }
 
 // userIDs returns the ids of root and of the program's accounts on this host.

@@ -7,6 +7,7 @@ import (
 	"path"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -126,7 +127,8 @@ func TestRecordings(t *testing.T) {
 		{"postfix/3.5-*", postfix, logins, smtpJunk},
 		{"postfix/3.10-*", postfix.with(counts{".41": -1}), logins, smtpJunk},
 		{"dovecot/*", guesses.with(counts{".44": 3, ".50": 1, ".52": 1}), logins, each(".45 .46 .47 .49 .51")},
-		{"exim/*-[ms]*", exim, logins, each(".46 .48 .49 .50 .54 .55")},
+		{"exim/4.94-*", exim, logins, each(".46 .48 .49 .50 .54 .55")},
+		{"exim/4.98-[ms]*", exim, logins, each(".46 .48 .49 .50 .52 .54 .54 .55")},
 		{"exim/*-reject.log", exim, nil, each(".46 .48 .50 .54 .55")},
 		{"nginx/*-error.log", guesses.with(counts{".43": 1, ".44": 3, ".45": 1}), nil, each(".46 .48 .49 .50 .51 .51")},
 		{"nginx/*-syslog.log", guesses.with(counts{".43": 1, ".44": 4, ".45": 1}), nil, each(".48 .51 .51")},
@@ -154,6 +156,25 @@ func TestRecordings(t *testing.T) {
 	}
 }
 
+// reported holds lines that were written after public reports, and are no recordings.
+const reported = "testdata/reported/"
+
+func TestReportedLines(t *testing.T) {
+	t.Parallel()
+	for _, row := range readLines(t, reported+"expected.tsv")[1:] {
+		cells := strings.Split(string(row), "\t")
+		file, name, source, want := reported+cells[0], cells[1], shorten(netip.MustParseAddr(cells[2])), cells[3]
+		if failures, _ := count(t, name, file); strconv.Itoa(failures[source]) != want {
+			t.Errorf("%s finds %v in %s, want %s of %s: %s", name, failures, file, want, source, cells[4])
+		}
+		if mild, ok := strings.CutSuffix(name, ":aggressive"); ok {
+			if failures, _ := count(t, mild, file); len(failures) > 0 {
+				t.Errorf("%s finds %v in %s", mild, failures, file)
+			}
+		}
+	}
+}
+
 func each(sources string) counts {
 	c := counts{}
 	for source := range strings.FieldsSeq(sources) {
@@ -165,6 +186,7 @@ func each(sources string) counts {
 func recordings(t testing.TB, glob string) []string {
 	t.Helper()
 	files, err := filepath.Glob("testdata/" + glob)
+	files = slices.DeleteFunc(files, func(file string) bool { return strings.HasPrefix(file, reported) })
 	if err != nil || len(files) == 0 {
 		t.Fatalf("no recording is %s: %v", glob, err)
 	}
@@ -205,6 +227,9 @@ func TestLinesCostNoAllocation(t *testing.T) {
 		lines = append(lines, readLines(t, file)...)
 	}
 	lines = append(lines, []byte(`{"log":"GET / \u003c\n","stream":"stdout","time":"2026-12-21T12:00:00.1Z"}`))
+	for _, prefix := range prefixesOf(newFilter(t, Spec{Name: "sshd"})) {
+		lines = append(lines, []byte(prefix+"Starting session"))
+	}
 	specs := []Spec{{Match: []string{`no such text from <ADDR>`}, Contains: []string{"no such text"}}}
 	for _, name := range Names() {
 		specs = append(specs, Spec{Name: name})

@@ -98,6 +98,12 @@ func (s *sshd) read(m *message) outcome {
 			rest, _ = word(rest)
 			return m.misbehaved(endpoint(rest), reasonDenied)
 		}
+	case 'r':
+		// libwrap writes "NAME (ADDR)", and the name is the client's choice.
+		if rest, ok := after(text, "refused connect from "); ok && ends(rest, ")") {
+			_, host, _ := cutLast(rest[:len(rest)-1], " (")
+			return m.misbehaved(address(host), reasonDenied)
+		}
 	case 'S':
 		if starts(text, "Server listening on ") {
 			return nothing
@@ -126,6 +132,10 @@ func (s *sshd) failed(m *message, text []byte) outcome {
 	if len(method) > len("password") && m.pid == nil && !c.ahead {
 		c = s.connection(m, sshPeer{addr: peer.addr}) // pamRefused knows no port, so it keeps its state here.
 	}
+	if c.prompted && string(method) == "password" {
+		c.ahead = false // The wrong answer got no line of this kind, and this is another guess.
+	}
+	c.prompted = false
 	if unknown {
 		return c.attempt(m, m.failed(peer.addr, user, reasonUser))
 	}
@@ -172,7 +182,7 @@ func (s *sshd) pamRefused(m *message, text []byte) outcome {
 	if unknown || !peer.addr.IsValid() {
 		return nothing // The "Failed" line always follows for an unknown user.
 	}
-	s.connection(m, peer).connectionState = connectionState{counted: true, ahead: true}
+	s.connection(m, peer).connectionState = connectionState{counted: true, ahead: true, prompted: true}
 	return m.failed(peer.addr, user, reasonPassword)
 }
 

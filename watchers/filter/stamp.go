@@ -8,6 +8,7 @@ import "time"
 //	Dec 21 12:08:27[.123][ 2026]                  also after a weekday
 //	2026-12-21T12:08:27[.123][Z|+01:00| +0100]    also with slashes, or a space for the T
 //	21/Dec/2026:12:08:27 +0100                    access logs
+//	@400000006b29154f075bcd15                     TAI64N, of s6-log, svlogd and multilog
 
 // cutStamp splits off the time that b starts with, in square brackets or not. Without one, rest is b.
 func cutStamp(b []byte) (stamp, rest []byte) {
@@ -31,10 +32,40 @@ func cutStamp(b []byte) (stamp, rest []byte) {
 	if inBrackets {
 		tail, _ = after(tail, "]")
 	}
+	if !starts(tail, " ") {
+		tail = skipColours(tail)
+	}
 	if len(stamp) == 0 || !starts(tail, " ") {
 		return nil, b
 	}
+	// s6-log writes two spaces. Any others are the message's, and may mark it as part of the one before.
+	if len(stamp) == len("2026-12-21 12:08:27.123456789") && stamp[10] == ' ' && starts(tail, "  ") {
+		return stamp, tail[2:]
+	}
 	return stamp, tail[1:]
+}
+
+var hexBytes = newClass(digits + "abcdef")
+
+// cutTAI64N is cutStamp for a label, which only the start of a line can have.
+func cutTAI64N(b []byte) (stamp, rest []byte) {
+	stamp, rest = word(b)
+	if len(stamp) != len("@400000006b29154f075bcd15") || !starts(stamp, "@4000000") || !hexBytes.holds(stamp[1:]) {
+		return nil, b
+	}
+	return stamp, rest
+}
+
+// tai64n reads a label as daemontools and runit write it, 10 seconds ahead of Unix time. s6 adds the leap seconds too.
+func tai64n(stamp []byte) time.Time {
+	value := func(hex []byte) (n int64) {
+		for i := range hex {
+			digit, _ := hexNumber(hex[i : i+1])
+			n = n<<4 | int64(digit)
+		}
+		return n
+	}
+	return time.Unix(value(stamp[2:17])-10, value(stamp[17:]))
 }
 
 // findStamp returns the time that access logs have in the middle of the line.
@@ -132,6 +163,8 @@ func (c *clock) time(stamp []byte) time.Time {
 	switch {
 	case stamp == nil:
 		return time.Time{}
+	case stamp[0] == '@':
+		return tai64n(stamp)
 	case !isDigit(stamp[0]):
 		h.month = month(stamp)
 		day, _ := after(stamp[4:], " ")
@@ -155,6 +188,7 @@ func (c *clock) time(stamp []byte) time.Time {
 			h.year, _ = number(rest[1:])
 		}
 	}
+	h.zoned = h.zoned || stamp[10] == '_' // svlogd -tt writes UTC.
 	if h.month < 1 || h.month > 12 || h.day < 1 || h.day > 31 || h.hour > 23 {
 		return time.Time{}
 	}

@@ -111,6 +111,12 @@ func (c *class) span(b []byte) (members, rest []byte) {
 	return b[:i], b[i:]
 }
 
+// holds reports whether all of b is in the class.
+func (c *class) holds(b []byte) bool {
+	_, rest := c.span(b)
+	return len(rest) == 0
+}
+
 // between returns what stands after the first opening and before the next closing, or else the end.
 func between(b []byte, opening, closing string) []byte {
 	_, b, _ = cut(b, opening)

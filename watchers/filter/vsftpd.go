@@ -18,8 +18,9 @@ func (vsftpd) read(m *message) outcome {
 	if !ok || !startsAny(head, "[", "CONNECT", "FTP ") {
 		return foreign
 	}
-	host, closed := before(host, `"`)
-	if !closed || has(head, `", `) {
+	host, cause, closed := cut(host, `"`)
+	explained := ends(head, "] FAIL LOGIN") && starts(cause, ", ")
+	if !closed || len(cause) > 0 && !explained || has(head, `", `) {
 		return nothing
 	}
 	addr := address(host)
@@ -43,9 +44,10 @@ func (vsftpd) read(m *message) outcome {
 func vsftpdRefusal(text []byte) (head []byte, reason string) {
 	head, reply, _ := cutLast(text, `, "`)
 	switch string(reply) {
-	case `530 Permission denied."`, `Connection refused: tcp_wrappers denial."`:
+	case `530 Permission denied."`, `Connection refused: tcp_wrappers denial."`, `530 This FTP server is anonymous only."`:
 		return head, reasonDenied
-	case `500 HTTP protocol commands not allowed."`:
+	case `500 HTTP protocol commands not allowed."`, `530 Non-anonymous sessions must use encryption."`,
+		`530 Anonymous sessions must use encryption."`:
 		return head, reasonProtocol
 	case `Connection refused: too many sessions for this address."`:
 		return head, reasonFlood

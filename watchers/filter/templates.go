@@ -1,0 +1,73 @@
+package filter
+
+import "bytes"
+
+// This file has the rarer prefixes. Only built-in filters take them off, since what the ^ of a user's pattern
+// stands for must not depend on a guess.
+
+// otherPrefix is for a line whose usual header, if it has one, is not the program's.
+func (m *message) otherPrefix(p *program) {
+	text := m.text
+	// socklog writes "FACILITY.LEVEL: TIME TAG[PID]: ".
+	if name, rest := hostNameBytes.span(text); starts(rest, ": ") && has(name, ".") && isPriority(name) {
+		m.text = rest[len(": "):]
+	}
+	m.time() // A supervisor, or docker logs, has put its time before the program's.
+	m.colours()
+	if len(m.text) < len(text) {
+		m.header(p)
+	}
+	if !m.tagged {
+		m.template(p)
+	}
+}
+
+// template takes off a host and priorities in any order, and then "TAG[PID]: ", "TAG[PID] " or metalog's "[TAG] ".
+// Only one word before the tag may be unknown, so that the first words of a message cannot pass for a header.
+func (m *message) template(p *program) {
+	rest, hostSeen := m.text, false
+	for position := range 4 {
+		var field []byte
+		field, rest = word(rest)
+		tag, hasColon := before(field, ":")
+		tag, pid, hasPID := cut(tag, "[")
+		pid, closed := before(pid, "]")
+		_, notDigits := number(pid)
+		switch {
+		case isPriority(field):
+		case len(tag) == 0 && closed && position == 0 && m.stamp != nil:
+			m.accept(p, pid, nil, rest)
+			return
+		case hasPID && closed && len(notDigits) == 0, hasColon && !hasPID:
+			m.accept(p, tag, pid, rest)
+			return
+		case hostSeen || !nameBytes.holds(field):
+			return
+		default:
+			hostSeen = true
+		}
+	}
+}
+
+// isPriority reports whether a word is syslog's LEVEL or FACILITY.LEVEL, in brackets or not. A facility alone
+// will not do: "user" is one, and a client's name follows "Invalid user".
+func isPriority(field []byte) bool {
+	if len(field) > len("[authpriv.warning]") {
+		return false
+	}
+	if len(field) > 2 && (field[0] == '[' || field[0] == '<') {
+		field = field[1 : len(field)-1]
+	}
+	switch string(field[bytes.LastIndexByte(field, '.')+1:]) {
+	case "emerg", "alert", "crit", "err", "warn", "warning", "notice", "info", "debug":
+		return hostNameBytes.holds(field)
+	}
+	return false
+}
+
+// messageID takes off the "[ID N FACILITY.LEVEL] " that Solaris and illumos put after the tag.
+func (m *message) messageID() {
+	if field, rest, ok := bracketed(m.text); ok && isPriority(field[lastWord(field):]) {
+		m.text = rest
+	}
+}
