@@ -16,7 +16,7 @@ BUILD_TOOL = go build -modfile=tools/go.mod -ldflags '-s -w' -o bin/tools/ \
 # Real sshd, journald, systemd and Docker need real root. Root compiles into a cache of its own.
 AS_ROOT = $(if $(filter 0,$(shell id -u)),,-exec "sudo env 'PATH=$(PATH)' 'GOFLAGS=$(GOFLAGS)' GOMODCACHE=$(shell go env GOMODCACHE) CI=$(CI) 'AUTOBAN_TEST_ASTERISK=$(AUTOBAN_TEST_ASTERISK)' AUTOBAN_TEST_SSHD_LOG=$(abspath $(SSHD_LOG))")
 
-.PHONY: build demo test bench lint clean
+.PHONY: build demo test test-kernels bench lint clean
 
 build:
 	$(BUILD) -o bin/autoban ./cmd/autoban
@@ -33,6 +33,14 @@ test: test-tools
 	@$(MAKE) --no-print-directory engine
 	@test -d '$(AUTOBAN_TEST_ASTERISK)' || printf '\n%s\n!!! THE LIVE ASTERISK TESTS ARE LEFT OUT: %s\n%s\n\n' \
 		$(BANNER) 'scripts/fetch-asterisk says why' $(BANNER) >&2
+
+# Debian 11 has Linux 5.10, and Debian 12 has 6.1. RUN=REGEXP chooses other tests.
+KERNELS ?= bullseye bookworm
+test-kernels:
+	scripts/need nftables iproute2 iptables qemu-system-x86 busybox-static cpio kmod
+	go build -o bin/kernels/ ./cmd/autoban
+	go test -c -vet=off -o bin/kernels/ ./nftstate ./internal/core/judge ./tests
+	status=0; for release in $(KERNELS); do scripts/test-kernel $$release || status=1; done; exit $$status
 
 bench:
 	scripts/need $$(cat tests/packages.txt) sshguard fail2ban python3-pyinotify

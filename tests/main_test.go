@@ -36,8 +36,12 @@ var (
 	plainBinary = builder("plain", "CGO_ENABLED=0", "-trimpath")
 )
 
+// builder builds nothing if $AUTOBAN_TEST_BINARY gives the full path of a binary to test.
 func builder(name, env, flag string) func(testing.TB) string {
 	build := sync.OnceValues(func() (string, error) {
+		if prebuilt := os.Getenv("AUTOBAN_TEST_BINARY"); prebuilt != "" {
+			return prebuilt, nil
+		}
 		path := filepath.Join(buildDir, name, "autoban")
 		cmd := exec.Command("go", "build", flag, "-ldflags=-w", "-o", path, "../cmd/autoban")
 		cmd.Env = append(os.Environ(), env)

@@ -1,0 +1,28 @@
+#!/bin/sh
+# Runs the kernel-facing tests in the guest. $RUN, if set, chooses among the tests of all packages.
+set -u
+export PATH=/usr/sbin:/usr/bin:/sbin:/bin HOME=/tmp AUTOBAN_TEST_BINARY=/tmp/autoban
+cd /run/repository || exit
+built=$PWD/bin/kernels
+cp "$built/autoban" "$AUTOBAN_TEST_BINARY"
+kernel=$(uname -v | grep -o 'Debian [^ ]*')
+echo "Testing on $kernel"
+
+failed=
+run() {
+	(cd "$1" && "$built/${1##*/}.test" -test.v -test.parallel 2 -test.timeout 20m -test.run "${RUN:-$2}") >/tmp/log 2>&1 || failed="$failed $1"
+	grep -v '^=== ' /tmp/log
+}
+
+tests_in() { (cd tests && sed -n 's/^func \(Test[A-Za-z0-9_]*\)(.*/\1/p' "$@" | paste -s -d '|'); }
+
+run nftstate .
+run internal/core/judge .
+run tests "^($(tests_in recovery_test.go state_test.go packets_test.go))\$|^TestWhyKnows|^TestNeighbourDiscovery"
+[ -n "$RUN" ] || run tests '^TestModel$'
+
+if [ -n "$failed" ]; then
+	echo "Tests failed on $kernel in:$failed"
+	exit 1
+fi
+echo "All tests passed on $kernel"
