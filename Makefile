@@ -37,7 +37,7 @@ test: test-tools
 # Debian 11 has Linux 5.10, and Debian 12 has 6.1. RUN=REGEXP chooses other tests.
 KERNELS ?= bullseye bookworm
 test-kernels:
-	scripts/need nftables iproute2 iptables qemu-system-x86 busybox-static cpio kmod
+	scripts/need nftables iproute2 iptables ipset redis-server qemu-system-x86 busybox-static cpio kmod
 	go build -o bin/kernels/ ./cmd/autoban
 	go test -c -vet=off -o bin/kernels/ ./nftstate ./internal/core/judge ./tests
 	status=0; for release in $(KERNELS); do scripts/test-kernel $$release || status=1; done; exit $$status

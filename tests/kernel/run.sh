@@ -8,10 +8,9 @@ cp "$built/autoban" "$AUTOBAN_TEST_BINARY"
 kernel=$(uname -v | grep -o 'Debian [^ ]*')
 echo "Testing on $kernel"
 
-failed=
 run() {
-	(cd "$1" && "$built/${1##*/}.test" -test.v -test.parallel 2 -test.timeout 20m -test.run "${RUN:-$2}") >/tmp/log 2>&1 || failed="$failed $1"
-	grep -v '^=== ' /tmp/log
+	(cd "$1" && "$built/${1##*/}.test" -test.v -test.parallel 2 -test.timeout 20m -test.run "${RUN:-$2}" || echo "$1" >>/tmp/failed) 2>&1 |
+		grep --line-buffered -v '^=== '
 }
 
 tests_in() { (cd tests && sed -n 's/^func \(Test[A-Za-z0-9_]*\)(.*/\1/p' "$@" | paste -s -d '|'); }
@@ -21,8 +20,8 @@ run internal/core/judge .
 run tests "^($(tests_in recovery_test.go state_test.go packets_test.go))\$|^TestWhyKnows|^TestNeighbourDiscovery"
 [ -n "$RUN" ] || run tests '^TestModel$'
 
-if [ -n "$failed" ]; then
-	echo "Tests failed on $kernel in:$failed"
+if [ -e /tmp/failed ]; then
+	echo "Tests failed on $kernel in: $(paste -s /tmp/failed)"
 	exit 1
 fi
 echo "All tests passed on $kernel"
