@@ -56,11 +56,12 @@ func Why(w io.Writer, c editor.Case, groups []string, conf *policies.Settings, n
 }
 
 func headline(c editor.Case, conf *policies.Settings) string {
-	if c.Whitelisted && len(c.Names) > 0 {
+	switch {
+	case c.Whitelisted && len(c.Names) > 0:
 		return "is not dropped: it is whitelisted as " + strings.Join(c.Names, " and ")
-	} else if c.Whitelisted {
+	case c.Whitelisted:
 		return "is not dropped: it is whitelisted"
-	} else if c.Own {
+	case c.Own:
 		return "is not dropped: it is this host's own, and loopback always passes"
 	}
 	banned := slices.ContainsFunc(c.Elements, func(e nftstate.Element) bool { return editor.Bans(e, c.Addr) })
@@ -71,11 +72,12 @@ func headline(c editor.Case, conf *policies.Settings) string {
 	for _, set := range c.DroppedBy {
 		causes = append(causes, set.String()+scope(set, conf))
 	}
-	if conf.Input && len(causes) > 0 {
+	switch {
+	case conf.Input && len(causes) > 0:
 		return "is dropped by " + strings.Join(causes, " and ") + ", but with hook = input not where this host forwards it"
-	} else if len(causes) > 0 {
+	case len(causes) > 0:
 		return "is dropped by " + strings.Join(causes, " and ")
-	} else if banned {
+	case banned:
 		return "is not dropped: no rule drops by its set, and no enforcer does"
 	}
 	return "is not dropped"
