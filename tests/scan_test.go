@@ -81,6 +81,18 @@ func TestScanShowsVerdictsAndLines(t *testing.T) {
 	contains(t, n.autoban("scan", "--filter", "exim", "--json", log), `"sources": []`)
 }
 
+func TestScanAndCheckSayWhyNothingIsRecognised(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	log := n.write("ssh.log", strings.Repeat("ssh-1 | Failed password for a from 198.51.100.7 port 4 ssh2\n", 30))
+	contains(t, n.try("scan", "--filter", "sshd", log).Stderr, "recognises none of the 30 lines", `follow "ssh-1 | "`)
+	contains(t, n.try("scan", "--filter", "exim", sshdRecording).Stderr, "the filter sshd recognises")
+	quiet := n.write("quiet.log", strings.Repeat("Mar  2 12:08:27 host1 sshd[1]: Starting session\n", 30))
+	equal(t, n.try("scan", "--filter", "sshd", quiet, sshdRecording).Stderr, "")
+	n.configure("[log.ssh]\nfilter = sshd\nfile = " + log)
+	n.refuses(1, []string{"check"}, "recognises none of the last 30 lines", `follow "ssh-1 | "`)
+}
+
 func TestScanRefusesWhatCannotWork(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
@@ -136,7 +148,7 @@ func TestScanShowsProgressOnATerminal(t *testing.T) {
 	var shown rig.Output
 	go func() { _, _ = io.Copy(&shown, screen) }() // It ends when the terminal has closed.
 
-	_, err = io.WriteString(input, strings.Repeat(strings.Repeat("x", 999)+"\n", 2000))
+	_, err = io.WriteString(input, strings.Repeat("sshd: "+strings.Repeat("x", 993)+"\n", 2000))
 	rig.Check(t, err)
 	rig.Eventually(t, "progress is shown", func() bool { return strings.Contains(shown.String(), "scanned 2 MB") })
 	rig.Check(t, input.Close())

@@ -127,6 +127,9 @@ func (a *app) scan(ctx context.Context, options scan.Options, files []string, sh
 }
 
 func noteDoubts(r *scan.Report) {
+	for _, doubt := range r.Doubts {
+		note("%s", doubt)
+	}
 	for _, cause := range slices.Sorted(maps.Keys(r.Skipped)) {
 		note("skipped %d as %s", r.Skipped[cause], strings.ReplaceAll(cause, "_", " "))
 	}

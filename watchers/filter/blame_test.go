@@ -104,6 +104,8 @@ var forms = map[string][]string{
 		`-[1/2] SMTP protocol synchronization error (next input sent too soon: pipelining was not advertised): rejected "%`,
 		`-[2\2] %`,
 		`-[2/2] %`,
+		`-  exim: %`,
+		`- %`,
 		`?H=(%) [@] rejected MAIL <%>: no`,
 		`!refused connection from [@] (host_reject_connection)`,
 		`?plain authenticator failed for (%) [@]:4: 535 Incorrect authentication data (set_id=%)`,

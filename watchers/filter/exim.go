@@ -17,6 +17,9 @@ func (e *exim) read(m *message) outcome {
 		}
 		text = rest
 	}
+	if starts(text, " ") {
+		return foreign // It may be a header of a refused mail.
+	}
 	found, rejected := eximMessage(m, text)
 	if rejected && m.pid != nil { // Syslog gets the reject log's copy too.
 		pid, _ := number(m.pid)

@@ -34,6 +34,7 @@ type Filter struct {
 	spare   grammar // for Recognises, so that its lines do not change what grammar remembers
 	ignore  []*regexp.Regexp
 	fields  []string
+	knewOne bool     // see RecognisedAny
 	trusted []string // user ids that may speak for the program
 
 	docker  docker
@@ -149,6 +150,9 @@ func (f *Filter) Recognises(line []byte) bool {
 	return m.tagged || f.spare.read(&m) != foreign
 }
 
+// RecognisedAny reports whether the filter has recognised any of what Line and Entry were given.
+func (f *Filter) RecognisedAny() bool { return f.knewOne }
+
 // RecognisesEntry is Recognises for the journal, which must vouch for a program's entry.
 func (f *Filter) RecognisesEntry(e Entry) bool {
 	if f.program == nil {
@@ -161,6 +165,7 @@ func (f *Filter) RecognisesEntry(e Entry) bool {
 func (f *Filter) read(event *watchers.Event) bool {
 	m := &f.message
 	found := f.grammar.read(m)
+	f.knewOne = f.knewOne || found != foreign || m.tagged && f.program != nil
 	if !m.counts(found) {
 		return false
 	}

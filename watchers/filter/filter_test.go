@@ -71,6 +71,7 @@ func TestOtherWordings(t *testing.T) {
 			Connection from [198.51.100.10]:4 refused: too many connections from that IP address
 			Connection from [198.51.100.8]:4 refused: too many connections
 			SMTP protocol synchronization error (next input sent too soon: pipelining was not advertised): rejected "HELO a" H=[198.51.100.11] next input="b"
+			  exim: a authenticator failed for [203.0.113.9]: 535 No
 			exim[1]: [2\2] a authenticator failed for [203.0.113.9]: 535 No
 			2026-12-21 12:00:00.123456789   a authenticator failed for [203.0.113.9]: 535 No`,
 			"failure 1 .7  denied; failure 1 .9  denied; failure 1 .10  flood; failure 1 .11  protocol"},

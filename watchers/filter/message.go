@@ -166,6 +166,9 @@ func skipStructuredData(b []byte) []byte {
 }
 
 func (m *message) accept(p *program, tag, pid, text []byte) {
+	if p != nil && p.quotesMail && starts(m.text, " ") {
+		return // A mail's header can have the program's name.
+	}
 	if p == nil || p.logsAs(programName(tag)) {
 		m.tagged, m.pid, m.text = true, pid, text
 	}

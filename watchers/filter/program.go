@@ -11,6 +11,7 @@ type program struct {
 	identifiers []string // its names in syslog and the journal
 	accounts    []string // the users other than root that it logs as, on the usual distributions
 	units       []string // how the names of its systemd units begin
+	quotesMail  bool     // it logs a refused mail's headers, on lines that start with a space
 	newGrammar  func() grammar
 }
 
@@ -57,6 +58,7 @@ var programs = []program{
 		identifiers: []string{"exim", "exim4"},
 		accounts:    []string{"Debian-exim", "exim"},
 		units:       []string{"exim"},
+		quotesMail:  true,
 		newGrammar:  func() grammar { return new(exim) },
 	},
 	{

@@ -17,7 +17,8 @@ const sampleSize = 4 << 20
 // A Sample tells what the ends of the files hold.
 type Sample struct {
 	Files, Lines int
-	Recognised   int // lines that the filter knows as its program's, failures or not
+	Recognised   int    // lines that the filter knows as its program's, failures or not
+	Hint         string // why it may know none of a file's
 }
 
 // Check reads the end of each file. It fails if a pattern matches nothing or a file cannot be read.
@@ -63,13 +64,20 @@ func (s *Sample) add(path string, spec filter.Spec) error {
 		return err
 	}
 	s.Files++
+	var survey filter.Survey
 	splitter := lines.Splitter{Line: func(line []byte) {
 		s.Lines++
+		survey.Add(line)
 		if f.Recognises(line) {
 			s.Recognised++
 		}
 	}}
 	start := enter(&splitter, handle, info.Size()-sampleSize)
 	_, err = io.Copy(&splitter, io.NewSectionReader(handle, start, info.Size()-start))
+	if s.Recognised > 0 {
+		s.Hint = ""
+	} else if s.Hint == "" {
+		s.Hint = survey.Hint(spec)
+	}
 	return err
 }

@@ -44,6 +44,8 @@ type stream struct {
 	// The stream's goroutine owns these fields. Others may read them once full is closed.
 	batch   []Match
 	lines   int
+	survey  filter.Survey
+	journal bool
 	skipped map[string]int
 	err     error
 }
@@ -108,7 +110,7 @@ func (s *stream) readLog(ctx context.Context, r io.Reader) error {
 	splitter.Line = func(first []byte) {
 		splitter.Line = s.readLine
 		if isJournal(first) {
-			splitter.Line = s.readEntry
+			splitter.Line, s.journal = s.readEntry, true
 		}
 		splitter.Line(first)
 	}
@@ -127,6 +129,7 @@ func isJournal(line []byte) bool {
 
 func (s *stream) readLine(line []byte) {
 	s.lines++
+	s.survey.Add(line)
 	if event, ok := s.filter.Line(line); ok {
 		if m := s.add(&event); s.options.Matched != nil {
 			m.Number, m.Line = s.lines, string(line)
@@ -142,6 +145,27 @@ func (s *stream) readEntry(line []byte) {
 		m := s.add(&event)
 		m.Number, m.Line = s.lines, entry.Message()
 	}
+}
+
+// manyLines is enough for it to be odd that the filter recognises none.
+const manyLines = 20
+
+// doubt tells why nothing may have been found in the input, or is "" if the filter could read it.
+func (s *stream) doubt() string {
+	if s.filter == nil || s.lines < manyLines || s.filter.RecognisedAny() {
+		return ""
+	}
+	hint := s.survey.Hint(s.options.Filter)
+	switch {
+	case hint != "":
+	case s.filter.Identifiers() == nil:
+		hint = "check the patterns against a line that should count"
+	case s.journal:
+		hint = "check that the program logs here under its usual name, as root or its own account"
+	default:
+		hint = "check that the program logs here"
+	}
+	return fmt.Sprintf("the filter recognises none of the %d lines of %s: %s", s.lines, escape(s.Name), hint)
 }
 
 // add fills in the next match where it lies, which spares copying it.

@@ -15,6 +15,7 @@ type Report struct {
 	Skipped   map[string]int `json:"skipped,omitempty"` // unusable input, by cause
 	Untimed   int            `json:"untimed,omitempty"` // lines with a failure and no time
 	Sources   []Source       `json:"sources"`           // each that failed at least once
+	Doubts    []string       `json:"-"`                 // one for each input of which the filter recognises nothing
 }
 
 // A Source is an IPv4 address or an IPv6 network, and what it did in all of the input.

@@ -84,6 +84,9 @@ func (s *Scanner) Run(ctx context.Context, inputs []Input) (*Report, error) {
 	report := ladders.report()
 	for _, stream := range streams {
 		report.Lines += stream.lines
+		if doubt := stream.doubt(); doubt != "" {
+			report.Doubts = append(report.Doubts, doubt)
+		}
 		for cause, n := range stream.skipped {
 			report.Skipped[cause] += n
 		}
