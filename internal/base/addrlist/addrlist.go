@@ -4,7 +4,6 @@ package addrlist
 
 import (
 	"fmt"
-	"io"
 	"iter"
 	"net"
 	"net/netip"
@@ -15,8 +14,6 @@ import (
 	"unicode"
 
 	"go4.org/netipx"
-
-	"autoban/internal/base/textfile"
 )
 
 // Parse reads an address, a network (its mask may be dotted, and its host bits set), or a range a-b.
@@ -81,9 +78,19 @@ var joints = sync.OnceValue(func() *regexp.Regexp {
 	return regexp.MustCompile(`[ \t]*([-/])[ \t]*|[ \t]+(?:(?:net)?mask[ \t]+)?(255\.\d+\.\d+\.\d+)`)
 })
 
+// mayHaveJoint spares most lines the expression, which is slow.
+func mayHaveJoint(text string) bool {
+	for _, sign := range []string{" -", "- ", " /", "/ ", " 255.", "\t-", "-\t", "\t/", "/\t", "\t255."} {
+		if strings.Contains(text, sign) {
+			return true
+		}
+	}
+	return false
+}
+
 // Entries splits a list whose entries are set apart by commas or spaces, and may be in quotes.
 func Entries(text string) iter.Seq[string] {
-	if strings.ContainsAny(text, " \t") {
+	if strings.ContainsAny(text, " \t") && mayHaveJoint(text) {
 		text = joints().ReplaceAllStringFunc(text, func(joint string) string {
 			m := joints().FindStringSubmatch(joint)
 			if m[1] != "" {
@@ -108,55 +115,6 @@ func ParseList(text string) (nets []netip.Prefix, err error) {
 }
 
 func isSeparator(r rune) bool { return unicode.IsSpace(r) || strings.ContainsRune(",;\"'\uFEFF", r) }
-
-// Read reads a file of lists. It may have comments after #, ; or //, and a header as its first line.
-func Read(r io.Reader) (nets []netip.Prefix, err error) {
-	content, err := textfile.Read(r)
-	if err != nil {
-		return nil, err
-	}
-	var header error
-	number := 0
-	for line := range strings.Lines(content) {
-		number++
-		line = uncomment(line)
-		more, err := ParseList(line)
-		if err != nil {
-			err = fmt.Errorf("line %d: %w", number, err)
-			if len(nets) > 0 || header != nil || !isHeader(line) {
-				return nil, err
-			}
-			header = err
-		}
-		nets = append(nets, more...)
-	}
-	if len(nets) == 0 {
-		return nil, header
-	}
-	return nets, nil
-}
-
-// uncomment takes a semicolon for a separator where only addresses follow it directly, as spreadsheets write.
-func uncomment(line string) string {
-	line, _, _ = strings.Cut(line, "#")
-	line, _, _ = strings.Cut(line, "//")
-	if before, after, found := strings.Cut(line, ";"); found {
-		if _, err := ParseList(after); err != nil || before == "" || unicode.IsSpace(rune(before[len(before)-1])) {
-			return before
-		}
-	}
-	return line
-}
-
-// isHeader tells "IPv4 address" from a mistyped address or a host name.
-func isHeader(line string) bool {
-	for word := range strings.FieldsFuncSeq(line, isSeparator) {
-		if strings.Contains(strings.Trim(word, ".:"), ".") || strings.Count(word, ":") > 1 {
-			return false
-		}
-	}
-	return true
-}
 
 // Format prints a single address without a length.
 func Format(network netip.Prefix) string {

@@ -1,25 +1,33 @@
 package addrlist
 
 import (
+	"bufio"
+	"cmp"
+	"errors"
 	"fmt"
 	"io"
 	"net/netip"
+	"regexp"
+	"sync"
+
+	"autoban/internal/base/textfile"
 )
 
-// A Reader reads a list in any of the formats of docs/lists.md.
+// A Reader reads a list in any of the formats of docs/lists.md, which it tells by the content. It holds one line at a time.
 type Reader struct {
-	Pick             string
-	MaxSize, MaxLine int
-	Whole            bool
+	Pick    string // the part of a JSON list to take
+	MaxSize int    // in bytes, before and after unzipping; textfile.MaxSize if unset
+	MaxLine int    // the longest line, or string of JSON; MaxSize if unset
+	Whole   bool   // refuse a list that states more entries than it has
 }
 
-// An Entry is one entry of a list, or a line that should have been one.
+// An Entry is one entry of a list, or what should have been one.
 type Entry struct {
-	Number int
+	Number int // of its line, or among the entries of a JSON list
 	InJSON bool
 	Nets   []netip.Prefix
-	Err    error
-	Title  bool
+	Err    error // why there are no Nets
+	Title  bool  // it has an Err, but is the first line and reads as a title
 }
 
 // Place names the entry for a message.
@@ -30,19 +38,65 @@ func (e Entry) Place() string {
 	return fmt.Sprint("line ", e.Number)
 }
 
-// CheckPick reports what is wrong with a Reader's Pick.
-func CheckPick(pick string) error {
-	if pick != "" {
-		return fmt.Errorf("cannot pick %q: JSON lists are not read yet", pick)
+var errCutShort = errors.New("the list is cut short")
+
+// Read returns all the networks of a list. It fails at the first bad entry.
+func Read(r io.Reader) (nets []netip.Prefix, err error) {
+	var title error
+	err = Reader{}.Each(r, func(e Entry) error {
+		switch {
+		case e.Title:
+			title = fmt.Errorf("%s: %w", e.Place(), e.Err)
+		case e.Err != nil:
+			return fmt.Errorf("%s: %w", e.Place(), e.Err)
+		}
+		nets = append(nets, e.Nets...)
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	} else if len(nets) == 0 {
+		return nil, title
 	}
-	return nil
+	return nets, nil
 }
 
-// Each visits the entries in order.
+// starts matches the beginning of JSON, of a web page, or of a packed file. [2001:db8::1] is an address.
+var starts = sync.OnceValue(func() *regexp.Regexp {
+	return regexp.MustCompile(`^\s*(?:(\{\s*(?:["}]|$)|\[\s*(?:["{\[\]]|$))|((?i)<(?:!doctype|html|head|body|\?xml))|(PK\x03\x04|BZh\d1AY|.7zXZ\x00))`)
+})
+
+// Each visits the entries in order, and stops at visit's first error. Its own errors quote nothing of the list.
 func (o Reader) Each(r io.Reader, visit func(Entry) error) error {
-	nets, err := Read(r)
-	for i := 0; i < len(nets) && err == nil; i++ {
-		err = visit(Entry{Number: i + 1, InJSON: true, Nets: nets[i : i+1]})
+	o.MaxSize = cmp.Or(o.MaxSize, textfile.MaxSize)
+	o.MaxLine = cmp.Or(o.MaxLine, o.MaxSize)
+	err := o.each(r, visit)
+	if errors.Is(err, io.ErrUnexpectedEOF) {
+		return errCutShort
 	}
 	return err
+}
+
+func (o Reader) each(r io.Reader, visit func(Entry) error) error {
+	text, err := textfile.Stream(r, o.MaxSize)
+	if err != nil {
+		return err
+	}
+	in := bufio.NewReaderSize(text, 64<<10)
+	start, err := in.Peek(1024)
+	if err != nil && err != io.EOF {
+		return err
+	}
+	kind := starts().FindSubmatch(start)
+	switch {
+	case kind == nil && o.Pick != "":
+		return errors.New("pick needs a JSON list, and this is none")
+	case kind == nil:
+		return o.eachLine(in, visit)
+	case kind[1] != nil:
+		return o.eachOfJSON(in, visit)
+	case kind[2] != nil:
+		return errors.New("it is a web page, not a list")
+	}
+	return errors.New("it is packed, and not with gzip: unpack it, or save a spreadsheet as CSV")
 }

@@ -36,7 +36,13 @@ type page struct {
 func (f *fetcher) fetchPages(ctx context.Context, old snapshot) (snapshot, error) {
 	c := old
 	c.Parts = slices.DeleteFunc(slices.Clone(old.Parts), func(p part) bool { return time.Until(p.Until) <= 0 })
-	for range pagesAtOnce {
+	if len(f.requests) >= pagesAtOnce {
+		return c, errors.New("APIBAN's rate limit is reached: try again in 2 minutes")
+	}
+	for range pagesAtOnce - len(f.requests) {
+		if f.official() {
+			f.requests = append(f.requests, time.Now())
+		}
 		id := cmp.Or(c.LastID, firstID)
 		answer, err := f.askPage(ctx, id)
 		if err != nil {

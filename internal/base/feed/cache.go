@@ -48,15 +48,16 @@ func (p part) equal(q part) bool {
 
 // An attempt is the outcome of the last try. It has a file of its own, so that a try without news does not write the list again.
 type attempt struct {
-	Version    int       `json:"version"`
-	Origin     string    `json:"origin"`
-	Fetched    time.Time `json:"fetched,omitzero"`
-	Tried      time.Time `json:"tried"`
-	RetryAfter time.Time `json:"retry_after,omitzero"`
-	Failures   int       `json:"failures,omitempty"`   // in a row
-	Answered   bool      `json:"answered,omitempty"`   // the failed try reached the server, and so may count against a quota
-	Unfinished bool      `json:"unfinished,omitempty"` // a paged list has more pages
-	Fault      string    `json:"fault,omitempty"`
+	Version    int         `json:"version"`
+	Origin     string      `json:"origin"`
+	Fetched    time.Time   `json:"fetched,omitzero"`
+	Tried      time.Time   `json:"tried"`
+	RetryAfter time.Time   `json:"retry_after,omitzero"`
+	Failures   int         `json:"failures,omitempty"`   // in a row
+	Answered   bool        `json:"answered,omitempty"`   // the failed try reached the server, and so may count against a quota
+	Unfinished bool        `json:"unfinished,omitempty"` // a paged list has more pages
+	Requests   []time.Time `json:"requests,omitempty"`   // of a paged list, within its rate limit's window
+	Fault      string      `json:"fault,omitempty"`
 }
 
 func (s Settings) path(suffix string) string { return filepath.Join(s.Dir, s.Name+suffix) }

@@ -29,6 +29,7 @@ type fetcher struct {
 	answered   bool
 	unfinished bool
 	retryAfter time.Time
+	requests   []time.Time
 }
 
 func (s Settings) fetcher() *fetcher {

@@ -58,8 +58,6 @@ func (s Settings) read(r io.Reader) (part, error) {
 	})
 	p.list = p.list.merged()
 	switch {
-	case errors.Is(err, io.ErrUnexpectedEOF):
-		return p, errors.New("the list is cut short")
 	case err != nil:
 		return p, err
 	case p.Entries+p.Skipped == 0:

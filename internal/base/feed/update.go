@@ -16,6 +16,7 @@ import (
 type Info struct {
 	Entries, Skipped    int
 	FirstSkipped        string // which entry that was, and why
+	Unfinished          bool   // a paged list has more pages, which its rate limit holds back until Due
 	Fetched, Tried, Due time.Time
 	Fault               string // of the last try: the copy is stale
 }
@@ -25,7 +26,7 @@ func (s Settings) Info() Info {
 	a := s.lastAttempt()
 	c, err := s.load(false)
 	info := c.info()
-	info.Tried, info.Due, info.Fault = a.Tried, s.due(a), a.Fault
+	info.Tried, info.Due, info.Fault, info.Unfinished = a.Tried, s.due(a), a.Fault, a.Unfinished
 	if c.Version != 0 {
 		info.Fetched = a.Fetched
 	} else if a.Fault == "" {
@@ -56,7 +57,7 @@ func (s Settings) due(a attempt) time.Time {
 		wait = min(wait, time.Minute<<min(a.Failures-1, 20))
 	}
 	if a.Unfinished {
-		wait = min(wait, pageWindow)
+		wait = pageWindow
 	}
 	if a.Answered {
 		wait = max(wait, s.least())
@@ -77,6 +78,8 @@ func (s Settings) Update(ctx context.Context) (changed bool, err error) {
 	defer unlock()
 	f := s.fetcher()
 	defer f.client.CloseIdleConnections()
+	last := s.lastAttempt()
+	f.requests = slices.DeleteFunc(last.Requests, func(t time.Time) bool { return time.Since(t).Abs() >= pageWindow })
 	old, _ := s.load(true) // A damaged copy is fetched anew.
 	fresh, err := f.fetch(ctx, old)
 	if fresh.LastID != old.LastID || !slices.EqualFunc(fresh.Parts, old.Parts, part.equal) {
@@ -90,8 +93,8 @@ func (s Settings) Update(ctx context.Context) (changed bool, err error) {
 		return changed, ctx.Err() // Being stopped is no fault of the list's.
 	}
 	err = s.withoutSecrets(err)
-	last, now := s.lastAttempt(), time.Now()
-	a := attempt{Fetched: now, Tried: now, Unfinished: f.unfinished}
+	now := time.Now()
+	a := attempt{Fetched: now, Tried: now, Unfinished: f.unfinished, Requests: f.requests}
 	if err != nil {
 		a.Fetched, a.Failures, a.Fault = last.Fetched, last.Failures+1, err.Error()
 		a.Answered, a.RetryAfter = f.answered, f.retryAfter
@@ -134,6 +137,9 @@ func (i Info) summary() string {
 	}
 	if i.Skipped > 0 {
 		text += fmt.Sprintf(", %d skipped (%s)", i.Skipped, i.FirstSkipped)
+	}
+	if i.Unfinished {
+		text += ", more to come"
 	}
 	return text
 }

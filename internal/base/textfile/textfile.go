@@ -1,12 +1,10 @@
-// Package textfile reads small files the way editors save them.
+// Package textfile reads files the way editors save them.
 // It keeps no state. The readers of the configuration, the state file, address lists and asban's files call it.
 package textfile
 
 import (
-	"bytes"
-	"fmt"
+	"bufio"
 	"io"
-	"strings"
 
 	"golang.org/x/text/encoding/unicode"
 )
@@ -17,20 +15,15 @@ const MaxSize = 256 << 20
 // Read returns all of r with no byte-order mark, UTF-16 turned into UTF-8, and lines that end in LF.
 // Other bytes stay as they are, so that a secret in any encoding keeps its value.
 func Read(r io.Reader) (string, error) {
-	data, err := io.ReadAll(io.LimitReader(r, MaxSize+1))
+	text, err := decoded(bufio.NewReader(&limited{r: r, limit: MaxSize}))
 	if err != nil {
 		return "", err
-	} else if len(data) > MaxSize {
-		return "", fmt.Errorf("the file is larger than %d MiB", MaxSize>>20)
 	}
-	if order, ok := utf16Order(data); ok {
-		data, err = unicode.UTF16(order, unicode.UseBOM).NewDecoder().Bytes(data)
-		if err != nil {
-			return "", err
-		}
+	content, err := io.ReadAll(text)
+	if err != nil {
+		return "", err
 	}
-	text := string(bytes.TrimPrefix(data, []byte("\uFEFF")))
-	return strings.ReplaceAll(strings.ReplaceAll(text, "\r\n", "\n"), "\r", "\n"), nil
+	return string(content), nil
 }
 
 // utf16Order goes by the mark, or else by the zero halves of two ASCII characters.

@@ -3,7 +3,6 @@
 package importer
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"net/netip"
@@ -49,16 +48,26 @@ type Options struct {
 
 // Read tells the format by the content.
 func (o Options) Read(r io.Reader) (*Batch, error) {
-	content, err := textfile.Read(r)
+	text, err := textfile.Stream(r, textfile.MaxSize)
+	if err != nil {
+		return nil, err
+	}
+	content, err := textfile.Read(text)
 	switch {
 	case err != nil:
 		return nil, err
-	case regexp.MustCompile(`^\s*(\[\s*([{\]]|$)|\{)`).MatchString(content):
+	case isPyruse(content):
 		return o.readPyruse(content)
 	case regexp.MustCompile(`(?m)^\s*table\s.*\{`).MatchString(content):
 		return o.readState(content)
 	}
 	return o.readList(content)
+}
+
+// isPyruse tells Pyruse's array from other JSON lists by its keys. An empty array is Pyruse's.
+func isPyruse(content string) bool {
+	has := func(pattern string) bool { return regexp.MustCompile(pattern).MatchString(content) }
+	return has(`^\s*\[\s*(\]|$)`) || has(`^\s*\[\s*\{`) && (has(`"nfSet"`) || has(`(?i)"ip"\s*:`) && has(`(?i)"timestamp"\s*:\s*[-\d]`))
 }
 
 func (o Options) readState(content string) (*Batch, error) {
@@ -73,21 +82,21 @@ func (o Options) readState(content string) (*Batch, error) {
 }
 
 func (o Options) readList(content string) (*Batch, error) {
-	b, set, number := &Batch{Format: List}, nftstate.Set{Role: nftstate.Blacklist}, 0
+	b, set := &Batch{Format: List}, nftstate.Set{Role: nftstate.Blacklist}
 	if o.Policy != nil {
 		set = jailOf(o.Policy)
 	}
-	for line := range strings.Lines(content) {
-		number++
-		nets, err := addrlist.Read(strings.NewReader(line))
-		if err == nil {
-			err = o.take(b, set, nets, o.For)
-		} else if cause := errors.Unwrap(err); cause != nil {
-			err = cause // To Read, each line is the first.
+	err := addrlist.Reader{}.Each(strings.NewReader(content), func(e addrlist.Entry) error {
+		if e.Err == nil {
+			e.Err = o.take(b, set, e.Nets, o.For)
 		}
-		if err != nil {
-			b.Skipped = append(b.Skipped, Skipped{fmt.Sprint("line ", number), err.Error()})
+		if e.Err != nil {
+			b.Skipped = append(b.Skipped, Skipped{e.Place(), e.Err.Error()})
 		}
+		return nil
+	})
+	if err != nil {
+		return nil, fmt.Errorf("it is no ban file of Pyruse's, no state file, and no list with an address to take: %w", err)
 	}
 	if len(b.Elements) == 0 && len(b.Skipped) > 0 {
 		return nil, fmt.Errorf("it is no ban file of Pyruse's, no state file, and no list with an address to take: %s: %s",
