@@ -25,6 +25,8 @@ type Transaction struct {
 	Edits []Edit
 	// Loaded says that it loaded autoban's rules from a file, and Stamped that this is a state file or a dump.
 	Loaded, Stamped bool
+	// Program is the name of the process that committed it, such as "nft".
+	Program string
 }
 
 // A tally nets out the changes of a transaction: to write an element in any case takes add, delete, add.
@@ -163,6 +165,7 @@ func (m *Monitor) Run(ctx context.Context, each func(Transaction)) error {
 			if kind := uint16(r.Header.Type) & 0xff; kind != unix.NFT_MSG_NEWGEN {
 				m.note(&tx, message{kind: kind, body: r.Data})
 			} else if tx.Structure || tx.Partial || len(tx.Added)+len(tx.Deleted) > 0 {
+				tx.Program = text(attribute(message{body: r.Data}.attributes(), unix.NFTA_GEN_PROC_NAME))
 				each(tx.finish())
 				tx = tally{}
 			} else {

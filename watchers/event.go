@@ -67,6 +67,10 @@ type Event struct {
 	Account string
 	Fields  map[string]string
 
+	// Evidence is the log line that the event comes from, or the like, if the sink WantsEvidence. It may hold
+	// anything, and is valid only until Offer or Put returns.
+	Evidence []byte
+
 	// Time is when an event from a backlog or a recording happened. It is zero for a live event,
 	// so that a log's clock or time zone cannot make a live attack look old.
 	Time time.Time
@@ -103,6 +107,15 @@ func SetDown(sink Sink, cause error) {
 		s.SetFault(cause)
 	}
 	sink.SetUp(false)
+}
+
+// MaxEvidence is how many bytes of an event's Evidence are kept.
+const MaxEvidence = 512
+
+// WantsEvidence reports whether a sink has a use for Event.Evidence.
+func WantsEvidence(sink Sink) bool {
+	s, ok := sink.(interface{ WantsEvidence() bool })
+	return ok && s.WantsEvidence()
 }
 
 // A Watcher reports to a Sink until the context ends. It rides out faults of its source by itself,

@@ -103,7 +103,9 @@ func withEditor(load func() (*modules.Config, error), use func(*configuredEditor
 		return err
 	}
 	defer ed.Close()
-	return use(&configuredEditor{ed, c})
+	err = use(&configuredEditor{ed, c})
+	recordEdits(c, ed.Edits) // One that fails may have changed something all the same.
+	return err
 }
 
 // A configuredEditor is an editor, with the whole configuration that its settings come from.

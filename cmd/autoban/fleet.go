@@ -69,7 +69,9 @@ func (a *app) editFleet(ctx context.Context, e *edit, q editor.Request) error {
 	nodes, err := fleet.Edit{Request: q, Adds: e.adds, Guard: guard}.Send(ctx, c.Fleet())
 	if err != nil {
 		return err
-	} else if len(nodes) == 0 {
+	}
+	recordOrder(c, q, e.adds)
+	if len(nodes) == 0 {
 		note("no node enforces as yet: the order waits for one with enforce = yes")
 	}
 	for _, m := range nodes {

@@ -83,5 +83,6 @@ func trustRegistered(ctx context.Context, path string) (int, error) {
 	if err := r.Table.Add(elements...); err != nil {
 		return 0, err
 	}
+	recordEdits(c, r.Edits)
 	return len(addrs), r.Keep()
 }

@@ -60,6 +60,7 @@ func (a *app) rootCommand() *cobra.Command {
 		"read the configuration from `FILE` (default $AUTOBAN_CONFIG, /etc/autoban/autoban.conf or /etc/asterisk/autoban.conf)")
 	root.AddCommand(
 		a.statusCommand(), a.banCommand(), a.unbanCommand(), a.allowCommand(), a.reloadCommand(), a.purgeCommand(),
+		a.historyCommand(), a.statsCommand(),
 		a.runCommand(), a.showCommand(), a.listCommand(), a.addCommand(), a.delCommand(), a.whyCommand(),
 		a.checkCommand(), a.healthCommand(), a.initCommand(), a.saveCommand(), a.restoreCommand(), a.importCommand(),
 		a.scanCommand(), a.asbanCommand(), a.dumpCommand(), a.reportCommand(), a.versionCommand(), manCommand(),

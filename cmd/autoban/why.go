@@ -12,6 +12,7 @@ import (
 	"autoban/internal/core/editor"
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/policies"
+	"autoban/internal/output/history"
 	"autoban/nftstate"
 )
 
@@ -41,10 +42,16 @@ func (a *app) whyCommand() *cobra.Command {
 				if slices.ContainsFunc(c.Elements, func(e nftstate.Element) bool { return e.Set.Role == nftstate.ASBan }) {
 					groups = groupsOf(ed.whole, c.Addr)
 				}
+				store, _ := ed.whole.History()
+				past, err := store.Past(c.Addr, policy)
+				if err != nil {
+					note("warning: %v", unreadableHistory(err))
+				}
 				if a.json {
-					return whyJSON(c, groups, ed.Config.DryRun)
+					return whyJSON(c, past, groups, ed.Config.DryRun)
 				}
 				view.Why(os.Stdout, c, groups, ed.Config, time.Now())
+				view.Past(os.Stdout, c.Addr, past)
 				return nil
 			})
 		},
@@ -55,7 +62,7 @@ func (a *app) whyCommand() *cobra.Command {
 	return cmd
 }
 
-func whyJSON(c editor.Case, groups []string, dryRun bool) error {
+func whyJSON(c editor.Case, past history.Past, groups []string, dryRun bool) error {
 	type prospect struct {
 		Policy   string   `json:"policy"`
 		Failures int      `json:"failures"`
@@ -73,7 +80,8 @@ func whyJSON(c editor.Case, groups []string, dryRun bool) error {
 		Failing   []editor.FailingAccount `json:"failing,omitempty"`
 		Gaps      []string                `json:"gaps"`
 		DryRun    bool                    `json:"dry_run,omitempty"`
-	}{c.Addr.String(), len(c.DroppedBy) > 0, []string{}, []editor.Entry{}, groups, c.Spared, []prospect{}, view.Cure(c), c.Failing, append([]string{}, c.Gaps...), dryRun}
+		Past      history.Past            `json:"past"`
+	}{c.Addr.String(), len(c.DroppedBy) > 0, []string{}, []editor.Entry{}, groups, c.Spared, []prospect{}, view.Cure(c), c.Failing, append([]string{}, c.Gaps...), dryRun, past}
 	for _, set := range c.DroppedBy {
 		report.DroppedBy = append(report.DroppedBy, set.String())
 	}

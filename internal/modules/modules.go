@@ -33,6 +33,7 @@ func (c *Config) kinds() []config.Kind {
 		c.sourceKind("local", c.readNetbanLocal, config.Unnamed),
 		{Name: "asban", Read: c.readASBan, Switchable: true},
 		c.sourceKind("net", c.readNetbanNet, config.Unnamed),
+		{Name: "history", Read: c.readHistory},
 		{Name: "metrics", Read: c.readMetrics, Switchable: true},
 	}
 }
@@ -50,6 +51,7 @@ type Config struct {
 
 	modules     []module
 	mail        mailSettings
+	history     historySettings
 	drafts      map[*policies.Policy]*policyDraft
 	sourceKinds []string
 }
@@ -117,7 +119,7 @@ func (c *Config) makeDry() {
 func Keys() map[string][]string { return config.Keys(defaults(config.Input{}).kinds()) }
 
 func defaults(in config.Input) *Config {
-	c := &Config{modules: []module{basics{}, peers{}, reports{}, outputs{}}, mail: defaultMail()}
+	c := &Config{modules: []module{basics{}, peers{}, reports{}, outputs{}, recorder{}}, mail: defaultMail(), history: defaultHistory()}
 	c.Enabled, c.LogFormat = true, logging.Text
 	c.Table, c.IPv6Prefix, c.PeerDir = "autoban", 64, asteriskconf.DefaultDir
 	c.StateFile = filepath.Join(cmp.Or(in.Variable("DOCKER_NFT_DIR"), "/etc/nftables.d"), cmp.Or(in.Variable("DOCKER_NFT_FILE"), "autoban.nft"))

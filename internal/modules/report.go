@@ -117,6 +117,7 @@ func decideAlone(ctx context.Context, c *Config, event watchers.Event, log *slog
 	for _, v := range verdicts {
 		a.Announce(v)
 	}
+	c.recordVerdicts(log, verdicts)
 	if err := ed.Keep(); err != nil {
 		log.Warn("the report has counted, but the state file is not saved", "error", err)
 	}

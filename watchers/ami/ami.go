@@ -89,6 +89,7 @@ func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 
 func (w *Watcher) listen(s *session, sink watchers.Sink, reportDown func(error)) error {
 	defer s.close()
+	s.parser.describes = func() bool { return watchers.WantsEvidence(sink) }
 	heard, err := s.awaitSecurityEvent(firstEventTime)
 	if !heard && err == nil {
 		reportDown(w.errNoEvents())

@@ -23,6 +23,7 @@ type message struct {
 	password bool   // UsingPassword: 1
 
 	remote    netip.Addr // from the first pair of addresses
+	ends      [2][]byte  // that pair as it was written
 	conflicts bool       // another pair says otherwise
 	broken    bool       // it holds an empty line
 	inner     string     // an event that begins within it, too far in to be a PJSIP user name
@@ -115,7 +116,7 @@ func (m *message) pair(local, remote []byte) bool {
 		return false
 	}
 	if !m.remote.IsValid() {
-		m.remote = addr
+		m.remote, m.ends = addr, [2][]byte{local, remote}
 	}
 	m.conflicts = m.conflicts || addr != m.remote
 	return true

@@ -33,6 +33,8 @@ type parser struct {
 	onEvent    func(watchers.Event)
 	onSkip     func(cause string)
 	onResponse func(*message)
+	describes  func() bool // whether events get their Evidence; nil for never
+	evidence   []byte
 
 	buffer   []byte
 	started  bool // the first line has come
@@ -49,7 +51,8 @@ type parser struct {
 		attempts.Step
 		alone  bool // it counts whatever else its session holds
 		header uint8
-		since  int // bytes
+		since  int    // bytes
+		facts  []byte // for its Evidence
 	}
 }
 
@@ -154,6 +157,10 @@ func (p *parser) hold(m *message) {
 	if p.timed {
 		held.Time = attempts.ParseTime(m.when)
 	}
+	held.facts = held.facts[:0]
+	if p.describes != nil && p.describes() {
+		held.facts = m.appendFacts(held.facts)
+	}
 	held.alone, held.header, held.since = failed && (kind == 0 || kind == attempts.Challenge), m.header, 0
 }
 
@@ -176,6 +183,10 @@ func (p *parser) count(step attempts.Step) {
 	event, counts := p.attempts.Count(&step)
 	if p.timed {
 		event.Time = step.Time
+	}
+	if counts && len(p.held.facts) > 0 {
+		p.evidence = appendEvidence(p.evidence[:0], &event, p.held.facts)
+		event.Evidence = p.evidence
 	}
 	if counts {
 		p.onEvent(event)

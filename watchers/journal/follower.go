@@ -131,7 +131,11 @@ func (f *follower) line(line []byte) {
 	if entry.Cursor == f.Cursor {
 		return
 	}
-	if event, ok := f.filter.Entry(entry); ok && entry.Time.Before(f.began) {
+	event, ok := f.filter.Entry(entry)
+	if ok && f.reporter.WantsEvidence() {
+		event.Evidence = []byte(entry.Message())
+	}
+	if ok && entry.Time.Before(f.began) {
 		f.reporter.Backlog(event, entry.Time)
 	} else if ok {
 		f.reporter.Live(event)

@@ -47,6 +47,9 @@ type file struct {
 
 func (f *file) line(line []byte) {
 	event, ok := f.filter.Line(line)
+	if ok && f.reporter.WantsEvidence() {
+		event.Evidence = line
+	}
 	switch {
 	case !ok || f.muted:
 	case f.Offset < f.doubtEnd && (!event.Time.After(f.doubtUntil) || event.Time.After(time.Now())):

@@ -18,6 +18,7 @@ import (
 type Editor struct {
 	Config *policies.Settings
 	Table  *nftstate.Table
+	Edits  []nftstate.Edit // what has been changed through Table, apart from a recovery
 	store  *state.Store
 }
 
@@ -27,13 +28,16 @@ func Open(c *policies.Settings, log *slog.Logger) (*Editor, error) {
 	if err != nil {
 		return nil, err
 	}
-	ed := &Editor{c, table, state.New(c.StateFile, log)}
+	ed := &Editor{Config: c, Table: table, store: state.New(c.StateFile, log)}
 	var recovered bool
 	stamps, _ := table.Stamps() // Recovery meets any fault again.
 	if !c.Served && (!c.Doubtful || !stamps.Live()) {
 		recovered, err = ed.store.RecoverAlone(c, table)
 	}
-	table.Observe(ed.store.Note)
+	table.Observe(func(edits []nftstate.Edit) {
+		ed.Edits = append(ed.Edits, edits...)
+		ed.store.Note(edits)
+	})
 	if recovered && err == nil && !c.Doubtful {
 		err = ed.claimWhitelist()
 	}
@@ -41,6 +45,7 @@ func Open(c *policies.Settings, log *slog.Logger) (*Editor, error) {
 		_ = ed.Close()
 		return nil, err
 	}
+	ed.Edits = nil
 	return ed, nil
 }
 

@@ -190,5 +190,8 @@ func (j *Judge) Witness(tx nftstate.Transaction) {
 			issue(Deleted, c.Element)
 		}
 	}
+	if len(tx.Edits) > 0 && j.wants(Edited) {
+		verdicts = append(verdicts, &Verdict{Outcome: Edited, Time: now, Edits: tx.Edits, Program: tx.Program})
+	}
 	j.publish(verdicts, tx.Partial)
 }

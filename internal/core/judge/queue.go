@@ -25,6 +25,8 @@ const (
 type entry struct {
 	watchers.Event
 	adopted *nftstate.Element // the sentence of another node, if that is what the entry is
+	lines   chain
+	heard   time.Time // zero unless its line is to be kept
 }
 
 // A group is the events of one address that wait to be judged.
@@ -74,7 +76,7 @@ func newGroup(e *entry) *group {
 }
 
 // fold adds an event to the last entry, if the difference between them does not matter.
-func (g *group) fold(e *entry, detailed bool) bool {
+func (g *group) fold(e *entry, detailed bool, evidence *ring) bool {
 	last := &g.entries[len(g.entries)-1]
 	if last.Kind != e.Kind || last.Part != e.Part || e.Part == watchers.Cancellation ||
 		last.adopted != nil || e.adopted != nil || !last.Time.Equal(e.Time) ||
@@ -83,14 +85,25 @@ func (g *group) fold(e *entry, detailed bool) bool {
 		return false
 	}
 	count := min(last.Count, math.MaxInt32-e.Count) + e.Count
+	e.keepLine(evidence, last.lines, last.Count)
 	*last = *e
 	last.Count = count
 	return true
 }
 
+// keepLine moves the event's line, which is only lent, to the end of the lines of some events before it.
+func (e *entry) keepLine(evidence *ring, lines chain, before int) {
+	e.lines = lines
+	if !e.heard.IsZero() {
+		evidence.add(&e.lines, before, &e.Event, e.heard)
+	}
+	e.Evidence = nil
+}
+
 // A queue holds groups in order of their first event. Like events in a row take one place in it.
 type queue struct {
-	ready wake.Signal
+	ready    wake.Signal
+	evidence ring
 
 	mu             sync.Mutex // guards the rest
 	first, last    *group
@@ -109,13 +122,15 @@ func (q *queue) push(e *entry, detailed bool, limit int) (full <-chan struct{}) 
 		g = nil
 	}
 	switch {
-	case g != nil && g.fold(e, detailed):
+	case g != nil && g.fold(e, detailed, &q.evidence):
 		return nil
 	case q.entries >= limit, q.entries >= patientLimit && g != nil && len(g.entries) >= maxEntries:
 		return q.progressLocked()
 	case g != nil && len(g.entries) < maxEntries:
+		e.keepLine(&q.evidence, chain{}, 0)
 		g.entries = append(g.entries, *e)
 	default:
+		e.keepLine(&q.evidence, chain{}, 0)
 		q.appendLocked(newGroup(e))
 	}
 	q.entries++

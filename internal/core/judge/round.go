@@ -28,6 +28,7 @@ type round struct {
 	full      []*Verdict
 	verdicts  []*Verdict
 	followUps []*group
+	counts    []count
 	changes   []change
 	batch     nftstate.Batch
 }
@@ -56,6 +57,7 @@ func (r *round) decide(groups []*group) (followUps []*group, err error) {
 	if err := r.commit(); err != nil {
 		return nil, err
 	}
+	r.judge.evidence.link(r.counts)
 	r.announce()
 	r.recordPast()
 	return r.followUps, nil
@@ -69,6 +71,8 @@ func (r *round) reset() {
 	clear(r.verdicts)
 	r.inputs, r.sources, r.keys, r.askedBy = r.inputs[:0], r.sources[:0], r.keys[:0], r.askedBy[:0]
 	r.verdicts, r.changes, r.full, r.followUps = r.verdicts[:0], r.changes[:0], nil, nil
+	clear(r.counts)
+	r.counts = r.counts[:0]
 	r.batch.Reset()
 }
 
@@ -211,6 +215,9 @@ func (r *round) step(in *input, src *source, e *entry) {
 	r.join(src, nftstate.Excuse, len(src.after.Excuses) > excuses)
 
 	v := r.issueIfCurrent(outcome, src, e)
+	if (outcome == Counted || outcome == Jailed) && r.judge.wants(Edited) {
+		r.counts = append(r.counts, countOf(e, src, &was, age, outcome == Jailed, v))
+	}
 	switch outcome {
 	case Counted:
 		src.watchNote = noteOf(src.after.Failures, &e.Event, src.after.Watch, r.now)

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"math"
 	"net/netip"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -82,6 +83,9 @@ func (s *Sink) isDue(e *watchers.Event) bool {
 	if at.IsZero() && (s.timer != nil || e.Part == watchers.Opening) {
 		at = time.Now()
 	}
+	if e.Part == watchers.Opening {
+		e.Evidence = slices.Clone(e.Evidence[:min(len(e.Evidence), watchers.MaxEvidence)]) // It will wait.
+	}
 	due := s.pending.Admit(e, at, s.offer)
 	if !due && s.timer == nil {
 		s.timer = time.AfterFunc(ladder.OpeningWait, s.releaseDue)
@@ -116,7 +120,7 @@ func (s *Sink) Adopt(ctx context.Context, offender netip.Addr, sentence nftstate
 		event.Rule = &watchers.Rule{Protocol: uint8(sentence.Port.Protocol), Port: sentence.Port.Number}
 	}
 	sentence.Left = cmp.Or(sentence.Left, sentence.Timeout)
-	return s.put(ctx, &entry{event, &sentence})
+	return s.put(ctx, &entry{Event: event, adopted: &sentence})
 }
 
 func (s *Sink) put(ctx context.Context, e *entry) error {
@@ -146,10 +150,17 @@ func (s *Sink) admit(e *entry) (detailed, matters bool) {
 		return false, false
 	}
 	s.events[e.Kind].Add(uint64(e.Count))
-	s.heard.Store(time.Now().Unix())
+	now := time.Now()
+	s.heard.Store(now.Unix())
+	if e.Kind != watchers.Success && e.adopted == nil && s.WantsEvidence() {
+		e.heard = now
+	}
 	trusts := policy.TrustTime > 0
 	return trusts || settings.Detailed, trusts || e.Kind != watchers.Success || e.Rule != nil || e.Part == watchers.Cancellation
 }
+
+// WantsEvidence reports whether a history is being kept.
+func (s *Sink) WantsEvidence() bool { return s.judge.wants(Edited) }
 
 // Sync returns once all events queued so far have been decided and committed.
 func (s *Sink) Sync(ctx context.Context) error { return s.judge.Sync(ctx) }

@@ -28,12 +28,13 @@ const (
 	Full                          // Element.Set has reached its limit; said once until it has emptied a little
 	Added                         // someone else, such as the CLI or nft, added or renewed the element
 	Deleted                       // someone else deleted it
+	Edited                        // someone else committed a transaction, which the verdict has whole
 	outcomes
 )
 
 func (o Outcome) String() string {
 	return [outcomes]string{
-		"ignored", "counted", "jailed", "excused", "trusted", "forgiven", "spared", "adopted", "full", "added", "deleted",
+		"ignored", "counted", "jailed", "excused", "trusted", "forgiven", "spared", "adopted", "full", "added", "deleted", "edited",
 	}[o]
 }
 
@@ -50,7 +51,12 @@ type Verdict struct {
 	Event watchers.Event
 
 	// For Jailed, the source has also left the watch set.
-	Parole  time.Duration // the timeout of the parole element that was written with it, or 0 for none
-	Repeat  bool          // it was on parole
-	Latency time.Duration // from when the event was queued until the commit
+	Parole   time.Duration // the timeout of the parole element that was written with it, or 0 for none
+	Repeat   bool          // it was on parole
+	Latency  time.Duration // from when the event was queued until the commit
+	Evidence Evidence      // is kept only while some feed takes Edited, as the history's does
+
+	// For Edited.
+	Edits   []nftstate.Edit
+	Program string
 }

@@ -134,6 +134,7 @@ func (f *follower) markObeyed(o order) {
 	}
 	f.checkDisk(err)
 	if len(o.nets) > 0 {
+		f.tellOf(o)
 		f.Log.Info("obeyed an order to the fleet", "do", o.verb(), "by", o.by, "first", o.nets[0], "networks", len(o.nets))
 	}
 }

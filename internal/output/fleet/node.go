@@ -28,6 +28,7 @@ type Parts struct {
 	Sink   *judge.Sink
 	Feed   *judge.Feed
 	Log    *slog.Logger
+	Obeyed func(Obeyed) // may be nil
 }
 
 // Tables is the daemon, as the keeper of the kernel's tables and of their record.
