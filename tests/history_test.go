@@ -115,6 +115,25 @@ func TestHistorySaysWhoChangedWhat(t *testing.T) {
 	n.refuses(2, []string{"history", "nobody"}, "nobody")
 }
 
+func TestHistoryNamesTheNodeOfAnOrder(t *testing.T) {
+	t.Parallel()
+	h, _ := newFleet(t)
+	a, b := h.join("a"), h.join("b", enforcing)
+	a.env = append(a.env, "SUDO_USER=alice")
+	a.fail(roamer1, 10)
+	b.await("jail", roamer1)
+	b.awaitHistory(1)
+	a.do("ban --fleet --note spam " + roamer2)
+	b.awaitHistory(2)
+	a.do("unban --fleet " + roamer2)
+	var got string
+	for _, r := range append(b.awaitHistory(3), a.history(roamer2)...) {
+		got += fmt.Sprintf("%s %s %s/%s/%s\n", r.Action, r.Addrs[0], r.Node, r.User, r.Note)
+	}
+	equal(t, got, "adopted "+roamer1+" a//\nadded "+roamer2+" a//spam\ndeleted "+roamer2+" a//\n"+
+		"ordered_add "+roamer2+" a/alice/spam\nordered_del "+roamer2+" a/alice/\n")
+}
+
 func TestHistoryCanBeSwitchedOff(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)

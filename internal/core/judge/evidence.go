@@ -18,9 +18,10 @@ const (
 	// MaxEvidence is how many lines a jailing keeps.
 	MaxEvidence = 10
 
-	// The ring and the index of its watched sources stay under 4 MB together.
-	ringSize   = 3 << 20
-	maxIndexed = 24 << 10
+	// The ring, the index of its watched sources and twice pendingBytes stay under 4 MB together.
+	ringSize     = 3 << 20
+	maxIndexed   = 24 << 10
+	pendingBytes = 128 << 10
 
 	// maxFolded keeps one flood from pushing out the lines of everybody else.
 	maxFolded = 1024
@@ -51,6 +52,15 @@ func (e Evidence) Lines() (lines []Line) {
 	}
 	slices.Reverse(lines)
 	return lines
+}
+
+// copyForPending returns a copy of the line of a failure that must wait before it is queued, or nil if too many do.
+func (j *Judge) copyForPending(line []byte) []byte {
+	line = line[:min(len(line), watchers.MaxEvidence)]
+	if len(line) == 0 || !j.pendingLines.AllowN(time.Now(), len(line)) {
+		return nil
+	}
+	return slices.Clone(line)
 }
 
 // A position counts the bytes that a ring has ever taken. 0 is none.

@@ -17,6 +17,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"autoban/internal/base/wake"
+	"autoban/internal/core/ladder"
 	"autoban/internal/core/policies"
 	"autoban/internal/core/spared"
 	"autoban/nftstate"
@@ -49,10 +50,11 @@ type Judge struct {
 
 	subscribers
 	queue
-	settings atomic.Pointer[Settings]
-	log      *slog.Logger
-	complain rate.Sometimes
-	refused  atomic.Pointer[string] // the policy whose sets last refused a write, until Writable finds them working
+	settings     atomic.Pointer[Settings]
+	log          *slog.Logger
+	complain     rate.Sometimes
+	pendingLines *rate.Limiter          // in bytes
+	refused      atomic.Pointer[string] // the policy whose sets last refused a write, until Writable finds them working
 
 	mu    sync.Mutex // guards round, and so is held while deciding
 	round round
@@ -62,6 +64,7 @@ type Judge struct {
 func New(table *nftstate.Table, never *spared.List, settings Settings, log *slog.Logger) *Judge {
 	j := &Judge{Census: newCensus(), Spared: never, log: log, complain: rate.Sometimes{Interval: time.Minute}}
 	j.ready = wake.New()
+	j.pendingLines = rate.NewLimiter(rate.Limit(pendingBytes/ladder.OpeningWait.Seconds()), pendingBytes)
 	j.round = round{
 		judge: j, table: table,
 		indexes: map[nftstate.Key]int{}, sizes: map[nftstate.Set]int{}, saidFull: map[nftstate.Set]bool{},

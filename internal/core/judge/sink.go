@@ -6,7 +6,6 @@ import (
 	"maps"
 	"math"
 	"net/netip"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -84,7 +83,7 @@ func (s *Sink) isDue(e *watchers.Event) bool {
 		at = time.Now()
 	}
 	if e.Part == watchers.Opening {
-		e.Evidence = slices.Clone(e.Evidence[:min(len(e.Evidence), watchers.MaxEvidence)]) // It will wait.
+		e.Evidence = s.judge.copyForPending(e.Evidence)
 	}
 	due := s.pending.Admit(e, at, s.offer)
 	if !due && s.timer == nil {
