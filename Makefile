@@ -43,7 +43,7 @@ test-kernels:
 	status=0; for release in $(KERNELS); do scripts/test-kernel $$release || status=1; done; exit $$status
 
 bench:
-	scripts/need $$(cat tests/packages.txt) sshguard fail2ban python3-pyinotify
+	scripts/need $$(cat tests/packages.txt) sshguard fail2ban python3-pyinotify time
 	AUTOBAN_TEST_SSHD_LOG=$(abspath $(SSHD_LOG)) go test $(AS_ROOT) ./tests -run '^$$' -bench '$(or $(BENCH),.)' -benchtime 1x -timeout 60m
 
 lint:

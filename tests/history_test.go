@@ -52,13 +52,15 @@ func TestHistoryKeepsTheEventsThatCounted(t *testing.T) {
 	contains(t, r.Evidence[9].Text, "Event: InvalidPassword", "/"+attacker+"/", "AccountID: u12")
 	equal(t, len(n.history(bystander)), 0)
 
-	n.do("unban " + attacker)
-	p.send(strings.Repeat(failure(attacker, hostile), 12))
-	equal(t, fmt.Sprint(n.awaitHistory(3, attacker)[2].Accounts), "["+hostile+"]")
+	for _, count := range []int{3, 5} {
+		n.do("unban " + attacker)
+		p.send(strings.Repeat(failure(attacker, hostile), 12))
+		equal(t, fmt.Sprint(n.awaitHistory(count, attacker)[count-1].Accounts), "["+hostile+"]")
+	}
 	equal(t, len(n.history("--account", "u5")), 1)
 	equal(t, daemon.Stop(), 0)
 
-	contains(t, n.do("why "+attacker), "On record: 2 bans", `"u12" (1 ban)`)
+	contains(t, n.do("why "+attacker), "On record: 3 bans", `"u3" (1 ban)`)
 	for _, command := range []string{"why " + attacker, "history " + attacker, "stats", "stats --html -"} {
 		out := n.do(command)
 		contains(t, out, `\x1b[2J`)
