@@ -47,8 +47,7 @@ func (m *message) split(line []byte, p *program) {
 		}
 		if !m.usualHeader() {
 			m.colours()
-			m.header(p)
-			if !m.tagged && p != nil {
+			if !m.header(p) && p != nil {
 				m.otherPrefix(p)
 			}
 		}
@@ -81,8 +80,8 @@ func (m *message) time() {
 }
 
 // header takes off "[HOST] [FACILITY.LEVEL] TAG[PID]: ". Busybox and the BSDs write the second word,
-// and nginx has the host there once more.
-func (m *message) header(p *program) {
+// and nginx has the host there once more. It reports whether there is such a header, even another program's.
+func (m *message) header(p *program) bool {
 	rest := m.text
 	for position := range 3 {
 		var name, pid []byte
@@ -90,7 +89,7 @@ func (m *message) header(p *program) {
 		if starts(rest, "[") {
 			_, tail := number(rest[1:])
 			if !starts(tail, "]:") {
-				return
+				return false
 			}
 			pid, rest = rest[1:len(rest)-len(tail)], tail[1:]
 		}
@@ -101,17 +100,18 @@ func (m *message) header(p *program) {
 			if m.tagged && pid != nil {
 				m.usual = append(m.usual[:0], text[:len(text)-len(rest)-len(pid)-len("]")]...)
 			}
-			return
+			return pid != nil || !isPriority(name)
 		case position == 0 && starts(rest, ":"): // The host is an IPv6 address.
 			_, rest = addressBytes.span(rest)
 		case position == 1 && bytes.IndexByte(name, '.') < 0 && !starts(m.text, "<") && !bytes.HasPrefix(m.text, name):
-			return
+			return false
 		}
 		if !starts(rest, " ") {
-			return
+			return false
 		}
 		rest = rest[1:]
 	}
+	return false
 }
 
 // usualHeader is the fast path of header, for one that differs from the last only in its PID.

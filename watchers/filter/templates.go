@@ -5,7 +5,7 @@ import "bytes"
 // This file has the rarer prefixes. Only built-in filters take them off, since what the ^ of a user's pattern
 // stands for must not depend on a guess.
 
-// otherPrefix is for a line whose usual header, if it has one, is not the program's.
+// otherPrefix is for a line without the usual header.
 func (m *message) otherPrefix(p *program) {
 	text := m.text
 	// socklog writes "FACILITY.LEVEL: TIME TAG[PID]: ".
