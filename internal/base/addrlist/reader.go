@@ -84,7 +84,7 @@ func (o Reader) each(r io.Reader, visit func(Entry) error) error {
 	}
 	in := bufio.NewReaderSize(text, 64<<10)
 	start, err := in.Peek(1024)
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		return err
 	}
 	kind := starts().FindSubmatch(start)

@@ -18,7 +18,7 @@ type table struct {
 	separator byte
 	columns   int
 	address   []int // the columns with addresses: one, or one for each family
-	end, mask int   // the columns of a range's last address or of a mask; 0 for none
+	end, mask int   // the columns of a range's last address or of a mask; -1 for none
 	named     bool  // it has a header
 	certain   bool  // a row that has only addresses is not a plain list
 }
@@ -61,26 +61,34 @@ func readHeader(line string) (table, bool) {
 		if len(names) < 2 || slices.ContainsFunc(names, resemblesAddress) {
 			continue
 		}
-		t, best := table{separator: separator, columns: len(names), named: true}, other
-		for i, name := range names {
-			switch r := roleOf(name); {
-			case r == rangeEnd && best == rangeStart && t.address[0] == i-1:
-				t.end, best = i, address
-			case r == mask && best >= maybeAddress:
-				t.mask = i
-			case r == note:
-				t.certain = t.certain || len(wordsOf(name)) == 1 // More words may be a sentence.
-			case r > best:
-				t.address, best = []int{i}, r
-			case r == address && strings.Contains(name, "6"):
-				t.address = append(t.address, i)
-			}
-		}
-		if best >= maybeAddress {
+		if t, ok := tableOf(names, separator); ok {
 			return t, true
 		}
 	}
 	return table{}, false
+}
+
+func tableOf(names []string, separator byte) (table, bool) {
+	roles := make([]role, len(names))
+	t := table{separator: separator, columns: len(names), named: true, end: -1}
+	for i, name := range names {
+		roles[i] = roleOf(name)
+		t.certain = t.certain || roles[i] == note && len(wordsOf(name)) == 1 // More words may be a sentence.
+	}
+	best := slices.Max(roles)
+	if best < address && slices.Contains(roles, rangeStart) && slices.Contains(roles, rangeEnd) {
+		best, t.end = rangeStart, slices.Index(roles, rangeEnd)
+	} else if best < maybeAddress {
+		return table{}, false
+	}
+	for i, r := range roles {
+		if r == best && (t.address == nil || r == address && strings.Contains(names[i]+names[t.address[0]], "6")) {
+			t.address = append(t.address, i)
+		}
+	}
+	t.mask = slices.Index(roles, mask)
+	t.certain = t.certain || t.mask >= 0 || t.end >= 0 && t.columns > 2
+	return t, true
 }
 
 // guessTable takes a row's first address for the entry, and the other cells for notes.
@@ -92,7 +100,7 @@ func guessTable(line string) (table, bool) {
 		cells, _ := split(line, separator)
 		i := slices.IndexFunc(cells, resemblesAddress)
 		if i >= 0 && len(cells) > 1 && !slices.ContainsFunc(cells[:i], endsEntries) {
-			return table{separator: separator, columns: len(cells), address: []int{i}, certain: true}, true
+			return table{separator: separator, columns: len(cells), address: []int{i}, end: -1, mask: -1, certain: true}, true
 		}
 	}
 	return table{}, false
@@ -109,16 +117,16 @@ func (t table) read(cells []string) (nets []netip.Prefix, err error) {
 		return nil, nil
 	}
 	cell := func(i int) string {
-		if i >= len(cells) {
+		if i < 0 || i >= len(cells) {
 			return ""
 		}
 		return uncomment(cells[i])
 	}
 	text, next := cell(t.address[0]), t.address[0]+1
 	switch {
-	case t.end != 0 && cell(t.end) != "":
+	case cell(t.end) != "":
 		text += "-" + cell(t.end)
-	case t.mask != 0 && cell(t.mask) != "" && !strings.Contains(text, "/"):
+	case cell(t.mask) != "" && !strings.Contains(text, "/"):
 		text += "/" + strings.TrimPrefix(cell(t.mask), "/")
 	case (!t.named || len(cells) > t.columns) && resemblesAddress(cell(next)):
 		return block(text, cell(next), cell(next+1))

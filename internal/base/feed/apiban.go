@@ -73,7 +73,7 @@ func (f *fetcher) askPage(ctx context.Context, id string) (page, error) {
 	case reply.StatusCode == http.StatusBadRequest && answer.ID == "none" && bytes.Contains(answer.Addresses, []byte("no new bans")):
 		return answer, nil
 	case reply.StatusCode != http.StatusOK:
-		return page{}, refusal(reply)
+		return page{}, f.refusal(reply)
 	case answer.ID == "unauthorized":
 		return page{}, errors.New("APIBAN refused the key, or its rate limit is reached")
 	case err != nil || answer.ID == "" || len(answer.ID) > 64:

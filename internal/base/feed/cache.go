@@ -75,12 +75,11 @@ func (c snapshot) list() List {
 	if len(c.Parts) == 1 {
 		return c.Parts[0].list
 	}
-	var all List
-	for _, p := range c.Parts {
-		all.v4 = append(all.v4, p.list.v4...)
-		all.v6 = append(all.v6, p.list.v6...)
+	lists := make([]List, len(c.Parts))
+	for i, p := range c.Parts {
+		lists[i] = p.list
 	}
-	return all.merged()
+	return union(lists...)
 }
 
 var errDamaged = errors.New("the copy is damaged, and the next update will replace it")

@@ -95,7 +95,7 @@ func (f *fetcher) download(ctx context.Context, place string, old part) (part, e
 	case reply.StatusCode == http.StatusNotModified && old.ETag+old.Modified != "":
 		return old, nil
 	case reply.StatusCode != http.StatusOK:
-		return old, refusal(reply)
+		return old, f.refusal(reply)
 	case reply.ContentLength > maxSize:
 		return old, fmt.Errorf("the list is larger than %d MiB", maxSize>>20)
 	}
@@ -181,9 +181,9 @@ func (s Settings) redirect(next *http.Request, via []*http.Request) error {
 }
 
 // refusal quotes nothing of the reply, which may repeat the key.
-func refusal(reply *http.Response) error {
+func (s Settings) refusal(reply *http.Response) error {
 	text := strings.TrimSpace(fmt.Sprintf("%s answered %d %s", reply.Request.URL.Host, reply.StatusCode, http.StatusText(reply.StatusCode)))
-	if reply.StatusCode == http.StatusUnauthorized || reply.StatusCode == http.StatusForbidden {
+	if reply.StatusCode == http.StatusUnauthorized || reply.StatusCode == http.StatusForbidden && s.Key != "" {
 		text += ": check the key"
 	}
 	return errors.New(text)

@@ -141,8 +141,12 @@ func (l List) merged() List {
 	return List{v4, v6}
 }
 
-func union(a, b List) List {
-	return List{slices.Concat(a.v4, b.v4), slices.Concat(a.v6, b.v6)}.merged()
+func union(lists ...List) List {
+	v4, v6 := make([][]uint64, len(lists)), make([][][4]uint64, len(lists))
+	for i, l := range lists {
+		v4[i], v6[i] = l.v4, l.v6
+	}
+	return List{slices.Concat(v4...), slices.Concat(v6...)}.merged()
 }
 
 // size4 returns the number of IPv4 addresses.

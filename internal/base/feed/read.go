@@ -16,6 +16,7 @@ const (
 	maxSize    = 128 << 20 // before and after unzipping
 	maxLine    = 16 << 20
 	maxEntries = 2_000_000
+	blockSize  = 4096
 	widest4    = 8
 	widest6    = 16
 )
@@ -35,6 +36,7 @@ func tooWide(net netip.Prefix) bool {
 // read takes a whole list, and refuses one that looks like something else.
 func (s Settings) read(r io.Reader) (part, error) {
 	var p part
+	var blocks []List // One growing slice would leave several times its size as garbage.
 	bad := 0
 	reader := addrlist.Reader{Pick: s.Pick, MaxSize: maxSize, MaxLine: maxLine, Whole: true}
 	err := reader.Each(r, func(e addrlist.Entry) error {
@@ -49,6 +51,9 @@ func (s Settings) read(r io.Reader) (part, error) {
 		default:
 			p.take(e)
 		}
+		if p.list.Len() >= blockSize {
+			blocks, p.list = append(blocks, p.list), List{}
+		}
 		if p.Entries+p.Skipped > maxEntries {
 			return fmt.Errorf("the list has more than %d entries", maxEntries)
 		} else if bad > 10+maxEntries/20 {
@@ -56,10 +61,11 @@ func (s Settings) read(r io.Reader) (part, error) {
 		}
 		return nil
 	})
-	p.list = p.list.merged()
+	if err != nil {
+		return part{}, err
+	}
+	p.list = union(append(blocks, p.list)...)
 	switch {
-	case err != nil:
-		return p, err
 	case p.Entries+p.Skipped == 0:
 		return p, errors.New("the list is empty")
 	case p.Entries == 0, bad > p.Entries, bad > 10+p.Entries/20:
