@@ -45,7 +45,7 @@ func (r Ruleset) write(w io.Writer, elements []Element, stamp string) {
 	for _, f := range families {
 		fmt.Fprintf(w, "table %s %s {\n", f, r.Table)
 		for _, set := range r.sets(sets...) {
-			r.place(set, f).write(w, elements, func(e *Element) bool { return e.Set == set && familyOf(e.Net) == f })
+			r.place(set, f).write(w, elements, func(e *Element) bool { return e.Set == set && familyOf(e.Net) == f && !e.FromFeed() })
 		}
 		if stamp != "" {
 			r.stampPlace(f).write(w, []Element{{Key: Key{Net: fileStamp}, Comment: stamp}}, func(*Element) bool { return true })

@@ -119,17 +119,19 @@ type Monitor struct {
 const maxChanges = 10000
 
 // Monitor starts listening for changes to autoban's tables and the given sets, other than those made
-// through t's elements methods. It may be used in another goroutine than t.
+// through t's elements methods or to the elements of a FeedWriter. It may be used in another goroutine than t.
 func (t *Table) Monitor(userSets ...UserSetName) (*Monitor, error) {
 	conn, err := netlink.Dial(unix.NETLINK_NETFILTER, nil)
 	if err != nil {
 		return nil, fmt.Errorf("monitor nftables: %w", err)
 	}
 	const portOffset = 12
-	ownPort := binary.BigEndian.Uint32(binary.NativeEndian.AppendUint32(nil, t.socket.port))
+	asLoaded := func(port uint32) uint32 { return binary.BigEndian.Uint32(binary.NativeEndian.AppendUint32(nil, port)) }
 	notOwn, err := bpf.Assemble([]bpf.Instruction{
 		bpf.LoadAbsolute{Off: portOffset, Size: 4},
-		bpf.JumpIf{Cond: bpf.JumpEqual, Val: ownPort, SkipTrue: 1},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: asLoaded(t.socket.port), SkipTrue: 3},
+		bpf.ALUOpConstant{Op: bpf.ALUOpAnd, Val: asLoaded(quietMask)},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: asLoaded(quietPorts), SkipTrue: 1},
 		bpf.RetConstant{Val: 1 << 30},
 		bpf.RetConstant{Val: 0},
 	})
@@ -191,6 +193,8 @@ func (m *Monitor) note(tx *tally, msg message) {
 	var places []*place
 	if own && user.set == stampSet {
 		tx.Structure, tx.Stamped = true, tx.Stamped || added
+	} else if _, isFeed := feedOf(user.set); isFeed && own {
+		tx.Structure = true
 	} else if set, ok := ParseSet(user.set); ok && own {
 		places, user = []*place{m.ruleset.place(set, f)}, UserSetName{}
 	} else if slices.Contains(m.userSets, user) {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"math/rand/v2"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -38,13 +39,30 @@ type replySlots struct {
 	data    [maxReplies][replySize]byte
 }
 
-func dial() (*socket, error) {
+func dial() (*socket, error) { return dialFrom(bindAnywhere) }
+
+func bindAnywhere(fd int) error { return unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK}) }
+
+// A Monitor does not hear what is committed from the quiet ports. The kernel hands out none of them unasked,
+// since they are neither process ids nor negative.
+const quietPorts, quietMask = 0x61620000, 0xffff0000
+
+func bindQuietly(fd int) error {
+	for range 100 {
+		if unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Pid: quietPorts | rand.Uint32()&^quietMask}) == nil {
+			return nil
+		}
+	}
+	return errors.New("other processes have taken the ports for feeds")
+}
+
+func dialFrom(bind func(fd int) error) (*socket, error) {
 	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.NETLINK_NETFILTER)
 	if err != nil {
 		return nil, fmt.Errorf("open netlink socket (does this kernel have nftables?): %w", err)
 	}
 	s := &socket{fd: fd, page: make([]byte, pageSize), slots: new(replySlots)}
-	if err := s.configure(); err != nil {
+	if err := s.configure(bind); err != nil {
 		_ = s.close()
 		return nil, fmt.Errorf("set up netlink socket: %w", err)
 	}
@@ -57,8 +75,8 @@ func dial() (*socket, error) {
 	return s, nil
 }
 
-func (s *socket) configure() error {
-	if err := unix.Bind(s.fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK}); err != nil {
+func (s *socket) configure(bind func(fd int) error) error {
+	if err := bind(s.fd); err != nil {
 		return err
 	}
 	name, err := unix.Getsockname(s.fd)

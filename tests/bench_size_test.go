@@ -126,8 +126,12 @@ func BenchmarkShow(b *testing.B) {
 // The receiving side of a veth pair runs on the sender's core, so its cost shows in the rate.
 func packetRate(b *testing.B, size int) func() float64 {
 	n := newNode(b)
-	clients := n.clients(bystander)
 	n.fill(nftstate.Ruleset{ASBan: true}, size)
+	return n.packetRate(b)
+}
+
+func (n *node) packetRate(b *testing.B) func() float64 {
+	clients := n.clients(bystander)
 	sink := n.ListenPacket("udp", net.JoinHostPort(server4, "9"))
 	conn, err := clients.DialFrom("udp", bystander, server4, 9, time.Second)
 	rig.Check(b, err)

@@ -149,7 +149,13 @@ func TestTheSurfaceIsPinned(t *testing.T) {
 
 	n.daemon()
 	p.send(failure(attacker, "x\r\nLocalAddress: IPV4/UDP/0.0.0.0/1\r\nRemoteAddress: IPV4/UDP/0.0.0.1/1"))
-	for _, m := range metricLine.FindAllStringSubmatch(n.awaitMetrics("autoban_skipped_total"), -1) {
+	fed := newNode(t)
+	fed.configure(noSource, "[metrics]", "[feed.x]\nfile = "+fed.write("list", listed4+"\n"))
+	fed.daemon()
+	fed.awaitFeed(listed4, true)
+	s.addJSON("feed list ", json.RawMessage(fed.do("feed list --json")))
+	s.addJSON("why ", json.RawMessage(fed.do("why --json "+listed4)))
+	for _, m := range metricLine.FindAllStringSubmatch(n.awaitMetrics("autoban_skipped_total")+fed.awaitMetrics("autoban_feed_stale"), -1) {
 		s.add("metric", m[1]+metricLabel.ReplaceAllString(regexp.MustCompile(`[^"]*"(,|$)`).ReplaceAllString(m[2], ""), " $1"))
 	}
 	n.do("add asban = 203.0.113.0/24")

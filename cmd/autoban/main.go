@@ -63,7 +63,7 @@ func (a *app) rootCommand() *cobra.Command {
 		a.historyCommand(), a.statsCommand(),
 		a.runCommand(), a.showCommand(), a.listCommand(), a.addCommand(), a.delCommand(), a.whyCommand(),
 		a.checkCommand(), a.healthCommand(), a.initCommand(), a.saveCommand(), a.restoreCommand(), a.importCommand(),
-		a.scanCommand(), a.asbanCommand(), a.dumpCommand(), a.reportCommand(), a.versionCommand(), manCommand(),
+		a.scanCommand(), a.asbanCommand(), a.feedCommand(), a.dumpCommand(), a.reportCommand(), a.versionCommand(), manCommand(),
 	)
 	return root
 }

@@ -18,7 +18,7 @@ func (a *app) restoreCommand() *cobra.Command {
 		Long: "With no FILE, bring the tables back from the state file if the kernel has none: live state wins.\n" +
 			"With FILE (- is standard input), add its entries to the live ones, less the time since it was saved.",
 		Args: cobra.MaximumNArgs(1),
-		RunE: func(_ *cobra.Command, args []string) error {
+		RunE: func(cmd *cobra.Command, args []string) error {
 			return a.withEditor(func(ed *configuredEditor) error {
 				if len(args) > 0 {
 					if err := restoreFile(ed, args[0], force); err != nil {
@@ -29,7 +29,10 @@ func (a *app) restoreCommand() *cobra.Command {
 					return nil // The rules are the daemon's to keep.
 				}
 				defer enforce(ed)
-				return ed.Reinstate()
+				if err := ed.Reinstate(); err != nil {
+					return err
+				}
+				return ed.whole.RestoreFeeds(cmd.Context(), logger())
 			})
 		},
 	}

@@ -72,13 +72,13 @@ func (a *app) unban(ed *configuredEditor, q editor.Request) error {
 func stillDropping(ed *configuredEditor, nets []netip.Prefix) ([]string, error) {
 	causes := []string{}
 	for _, net := range nets[:min(len(nets), 100)] {
-		c, err := ed.Why(net.Addr(), "", ed.whole.HasEnforcer)
+		c, err := ed.whole.Why(ed.Editor, net.Addr(), "")
 		if err != nil {
 			return nil, err
 		}
-		for _, set := range c.DroppedBy {
+		for _, set := range c.Droppers() {
 			cause := fmt.Sprintf("%s is still dropped by %s", addrlist.Format(net), set)
-			if groups := groupsOf(ed.whole, c.Addr); set.Role == nftstate.ASBan && len(groups) > 0 {
+			if groups := groupsOf(ed.whole, c.Addr); set == nftstate.ASBan.String() && len(groups) > 0 {
 				cause += ", as part of " + strings.Join(groups, " and ")
 			}
 			causes = append(causes, cause)

@@ -34,7 +34,7 @@ func (a *app) whyCommand() *cobra.Command {
 				return a.whyFleet(cmd.Context(), nets[0].Addr(), policy)
 			}
 			return a.withEditorEvenIfBroken(func(ed *configuredEditor) error {
-				c, err := ed.Why(nets[0].Addr(), policy, ed.whole.HasEnforcer)
+				c, err := ed.whole.Why(ed.Editor, nets[0].Addr(), policy)
 				if err != nil {
 					return err
 				}
@@ -74,6 +74,7 @@ func whyJSON(c editor.Case, past history.Past, groups []string, dryRun bool) err
 		DroppedBy []string                `json:"dropped_by"`
 		Entries   []editor.Entry          `json:"entries"`
 		Groups    []string                `json:"groups,omitempty"`
+		Feeds     []editor.FeedMatch      `json:"feeds,omitempty"`
 		Spared    string                  `json:"spared,omitempty"`
 		Next      []prospect              `json:"next"`
 		Free      string                  `json:"free,omitempty"`
@@ -81,10 +82,7 @@ func whyJSON(c editor.Case, past history.Past, groups []string, dryRun bool) err
 		Gaps      []string                `json:"gaps"`
 		DryRun    bool                    `json:"dry_run,omitempty"`
 		Past      history.Past            `json:"past"`
-	}{c.Addr.String(), len(c.DroppedBy) > 0, []string{}, []editor.Entry{}, groups, c.Spared, []prospect{}, view.Cure(c), c.Failing, append([]string{}, c.Gaps...), dryRun, past}
-	for _, set := range c.DroppedBy {
-		report.DroppedBy = append(report.DroppedBy, set.String())
-	}
+	}{c.Addr.String(), len(c.Droppers()) > 0, c.Droppers(), []editor.Entry{}, groups, c.Feeds, c.Spared, []prospect{}, view.Cure(c), c.Failing, append([]string{}, c.Gaps...), dryRun, past}
 	for _, e := range c.Elements {
 		report.Entries = append(report.Entries, editor.EntryOf(e, time.Now()))
 	}

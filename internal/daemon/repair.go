@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"log/slog"
+	"net/netip"
 	"slices"
 	"strings"
 	"sync"
@@ -23,14 +24,16 @@ type repairer struct {
 	table  *nftstate.Table // the judge's, and so for use only while the judge is held
 	log    *slog.Logger
 
-	suspect wake.Signal // the tables may need repair
-	saveDue wake.Signal
+	suspect  wake.Signal // the tables may need repair
+	saveDue  wake.Signal
+	repaired wake.Broadcast
 
 	loads, loadsUndone atomic.Uint64         // files that were loaded over the tables, and those that have been corrected
 	fault              atomic.Pointer[error] // of the last repair
 
-	mu      sync.Mutex // guards watched, and is held while repairing
-	watched bool       // the tables have been whole once
+	mu      sync.Mutex                // guards what follows, and is held while repairing
+	watched bool                      // the tables have been whole once
+	allowed map[string][]netip.Prefix // what the allow feeds list, by their names
 }
 
 // witness takes in what someone else has committed.
@@ -94,7 +97,7 @@ func (r *repairer) repair(next *Config) error {
 			return err
 		}
 		whitelist := slices.Concat(c.Whitelist, r.judge.Spared.Names.Networks(c.WhitelistNames...))
-		if err := table.Claim(nftstate.Set{Role: nftstate.Whitelist}, nftstate.ByConfig, whitelist); err != nil {
+		if err := table.ClaimWhitelist(whitelist, r.fedLocked(c)); err != nil {
 			return err
 		}
 		if next != nil {
@@ -113,6 +116,7 @@ func (r *repairer) repair(next *Config) error {
 		r.fault.Store(&err)
 	} else {
 		r.fault.Store(nil)
+		r.repaired.Send()
 	}
 	return err
 }

@@ -27,8 +27,7 @@ func (c *Config) readMetrics(s *config.Section) {
 
 func (e exporter) tasks(_ *Config, p *process) ([]daemon.Task, error) {
 	if p.metrics == nil { // It is kept, so that a reload resets no counter.
-		d := p.Daemon
-		p.metrics = metrics.New(func() metrics.Reading { return readMetrics(d) }, d.Health)
+		p.metrics = metrics.New(func() metrics.Reading { return readMetrics(p) }, p.Health)
 	}
 	m := p.metrics
 	return []daemon.Task{
@@ -42,8 +41,8 @@ func (e exporter) tasks(_ *Config, p *process) ([]daemon.Task, error) {
 	}, nil
 }
 
-func readMetrics(d *daemon.Daemon) (r metrics.Reading) {
-	c := d.Config()
+func readMetrics(p *process) (r metrics.Reading) {
+	d, c := p.Daemon, p.Config()
 	r.Watchers, r.Lost = map[string]judge.Figures{}, map[string]uint64{}
 	for name, w := range d.Tasks() {
 		if w.Sink != nil {
@@ -60,6 +59,7 @@ func readMetrics(d *daemon.Daemon) (r metrics.Reading) {
 			r.Sizes[set] = d.Judge.Census.Size(set)
 		}
 		r.Dropped, _ = table.Dropped()
+		r.Feeds = p.feedFigures(table)
 		return err
 	})
 	for _, p := range c.Policies {

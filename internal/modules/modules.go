@@ -7,6 +7,7 @@ import (
 	"context"
 	"path/filepath"
 	"slices"
+	"sync/atomic"
 
 	"autoban/internal/base/asteriskconf"
 	"autoban/internal/base/logging"
@@ -34,6 +35,7 @@ func (c *Config) kinds() []config.Kind {
 		{Name: "asban", Read: c.readASBan, Switchable: true},
 		c.sourceKind("net", c.readNetbanNet, config.Unnamed),
 		{Name: "history", Read: c.readHistory},
+		{Name: "feed", Read: c.readFeed, Naming: config.Named, Switchable: true},
 		{Name: "metrics", Read: c.readMetrics, Switchable: true},
 	}
 }
@@ -103,6 +105,7 @@ func parse(in config.Input) (*Config, error) {
 	if c.DryRun {
 		c.makeDry()
 	}
+	c.placeFeeds()
 	c.Warnings = file.Warnings
 	return c, file.Err()
 }
@@ -119,7 +122,7 @@ func (c *Config) makeDry() {
 func Keys() map[string][]string { return config.Keys(defaults(config.Input{}).kinds()) }
 
 func defaults(in config.Input) *Config {
-	c := &Config{modules: []module{basics{}, peers{}, reports{}, outputs{}, recorder{}}, mail: defaultMail(), history: defaultHistory()}
+	c := &Config{modules: []module{basics{}, peers{}, reports{}, feeds{}, outputs{}, recorder{}}, mail: defaultMail(), history: defaultHistory()}
 	c.Enabled, c.LogFormat = true, logging.Text
 	c.Table, c.IPv6Prefix, c.PeerDir = "autoban", 64, asteriskconf.DefaultDir
 	c.StateFile = filepath.Join(cmp.Or(in.Variable("DOCKER_NFT_DIR"), "/etc/nftables.d"), cmp.Or(in.Variable("DOCKER_NFT_FILE"), "autoban.nft"))
@@ -146,4 +149,5 @@ func (c *Config) Probes() (probes []Probe) {
 type process struct {
 	*daemon.Daemon
 	metrics *metrics.Metrics
+	feeds   atomic.Pointer[[]*Feed] // those of the configuration in force
 }

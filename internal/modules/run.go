@@ -27,6 +27,7 @@ func Run(ctx context.Context, options RunOptions) error {
 		if options.DryRun && !c.DryRun {
 			c.DryRunFlag = true
 			c.makeDry()
+			c.placeFeeds()
 		}
 		c.Plan = func(d *daemon.Daemon) ([]daemon.Task, error) {
 			if p.Daemon == nil {

@@ -2,6 +2,8 @@
 // Each Signal belongs to the goroutine that receives it. The daemon, its modules and the logfile watcher use it.
 package wake
 
+import "sync"
+
 // A Signal is received once, however often it was sent since the last time.
 type Signal chan struct{}
 
@@ -13,5 +15,31 @@ func (s Signal) Send() {
 	select {
 	case s <- struct{}{}:
 	default:
+	}
+}
+
+// A Broadcast wakes any number of goroutines. The zero value is ready for use.
+type Broadcast struct {
+	mu   sync.Mutex
+	next chan struct{}
+}
+
+// Next returns a channel that the next Send closes. Call it before looking at what may change.
+func (b *Broadcast) Next() <-chan struct{} {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.next == nil {
+		b.next = make(chan struct{})
+	}
+	return b.next
+}
+
+// Send never waits.
+func (b *Broadcast) Send() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.next != nil {
+		close(b.next)
+		b.next = nil
 	}
 }

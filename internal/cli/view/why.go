@@ -30,6 +30,9 @@ func Why(w io.Writer, c editor.Case, groups []string, conf *policies.Settings, n
 			fmt.Fprintf(w, "    note: %q\n", text)
 		}
 	}
+	for _, f := range c.Feeds {
+		fmt.Fprintf(w, "  feed.%s: this %s feed lists it\n", f.Name, f.Action)
+	}
 	if conf.DryRun {
 		fmt.Fprintln(w, DryRunNotice)
 	}
@@ -65,12 +68,19 @@ func headline(c editor.Case, conf *policies.Settings) string {
 		return "is not dropped: it is this host's own, and loopback always passes"
 	}
 	banned := slices.ContainsFunc(c.Elements, func(e nftstate.Element) bool { return editor.Bans(e, c.Addr) })
-	if conf.DryRun && banned {
+	if conf.DryRun && (banned || len(c.Feeds) > 0) {
 		return "would be dropped"
 	}
 	var causes []string
 	for _, set := range c.DroppedBy {
 		causes = append(causes, set.String()+scope(set, conf))
+	}
+	for _, f := range c.Feeds {
+		if f.Drops && len(f.Ports) > 0 {
+			causes = append(causes, fmt.Sprintf("feed.%s (connections that it opens to %s)", f.Name, strings.Trim(fmt.Sprint(f.Ports), "[]")))
+		} else if f.Drops {
+			causes = append(causes, "feed."+f.Name+" (connections that it opens)")
+		}
 	}
 	switch {
 	case conf.Input && len(causes) > 0:
@@ -115,6 +125,8 @@ func cause(e nftstate.Element) string {
 	switch {
 	case note.Source == nftstate.ByHand:
 		return "added by hand"
+	case strings.HasPrefix(e.Comment, nftstate.ByFeed):
+		return "from an allow feed"
 	case note.Source == nftstate.ByConfig:
 		return "from the configuration"
 	case failures == 0 && note.Source != "":
@@ -131,7 +143,8 @@ func cause(e nftstate.Element) string {
 
 // Cure returns the command that frees an address, or "" if it is free.
 func Cure(c editor.Case) string {
-	if slices.Contains(c.DroppedBy, nftstate.Set{Role: nftstate.ASBan}) {
+	byFeed := slices.ContainsFunc(c.Feeds, func(f editor.FeedMatch) bool { return f.Drops })
+	if byFeed || slices.Contains(c.DroppedBy, nftstate.Set{Role: nftstate.ASBan}) {
 		return "autoban allow " + c.Addr.String()
 	} else if len(c.DroppedBy) > 0 {
 		return "autoban unban " + c.Addr.String()

@@ -129,7 +129,7 @@ func (ed *Editor) Remove(sets []nftstate.Set, nets []netip.Prefix) (removed []nf
 			cut := nets
 			if role == nftstate.Whitelist {
 				cut = without(nets, ed.Config.CachedWhitelist())
-				if err := ed.Table.Yield(set, nftstate.ByConfig, without(nets, cut)); err != nil {
+				if err := ed.yield(without(nets, cut)); err != nil {
 					return removed, err
 				}
 			}
@@ -143,6 +143,15 @@ func (ed *Editor) Remove(sets []nftstate.Set, nets []netip.Prefix) (removed []nf
 	return removed, nil
 }
 
+// yield hands what was added by hand within nets over to the configuration, which whitelists all of them.
+func (ed *Editor) yield(nets []netip.Prefix) error {
+	whitelist, fed := nftstate.Set{Role: nftstate.Whitelist}, without(nets, ed.Config.OwnWhitelist())
+	if err := ed.Table.Yield(whitelist, nftstate.ByFeed, fed); err != nil {
+		return err
+	}
+	return ed.Table.Yield(whitelist, nftstate.ByConfig, without(nets, fed))
+}
+
 // Reinstate makes the rules and the whitelist those of the configuration, as a starting daemon would.
 func (ed *Editor) Reinstate() error {
 	if err := ed.claimWhitelist(); err != nil {
@@ -153,5 +162,5 @@ func (ed *Editor) Reinstate() error {
 }
 
 func (ed *Editor) claimWhitelist() error {
-	return ed.Table.Claim(nftstate.Set{Role: nftstate.Whitelist}, nftstate.ByConfig, ed.Config.CachedWhitelist())
+	return ed.Table.ClaimWhitelist(ed.Config.OwnWhitelist(), ed.Config.FedWhitelist())
 }

@@ -149,6 +149,7 @@ func (ed *Editor) List(names []string, policy string) (listings []Listing, err e
 			return nil, err
 		}
 		if set.Role == nftstate.Whitelist {
+			elements = slices.DeleteFunc(elements, nftstate.Element.FromFeed)
 			ed.nameElements(elements)
 		}
 		if !all || len(elements) > 0 || Classic(set) || policy != "" && set.Role <= nftstate.Parole {

@@ -19,11 +19,34 @@ type Case struct {
 	Whitelisted bool
 	Names       []string // those on the whitelist that have the address
 	DroppedBy   []nftstate.Set
-	Gaps        []string // what gets past those sets all the same
-	Own         bool     // it is this host's, so its packets come by loopback
-	Spared      string   // why it is never jailed, if so
+	Feeds       []FeedMatch // filled in by the caller, which knows the feeds
+	Gaps        []string    // what gets past those sets all the same
+	Own         bool        // it is this host's, so its packets come by loopback
+	Spared      string      // why it is never jailed, if so
 	Prospects   []Prospect
 	Failing     []FailingAccount
+}
+
+// A FeedMatch is a feed that lists an address.
+type FeedMatch struct {
+	Name   string               `json:"name"`
+	Action string               `json:"action"`
+	Drops  bool                 `json:"drops"`
+	Ports  []nftstate.PortRange `json:"-"`
+}
+
+// Droppers names the sets and the feeds that drop the address.
+func (c Case) Droppers() []string {
+	names := []string{}
+	for _, set := range c.DroppedBy {
+		names = append(names, set.String())
+	}
+	for _, f := range c.Feeds {
+		if f.Drops {
+			names = append(names, "feed."+f.Name)
+		}
+	}
+	return names
 }
 
 // A FailingAccount is one that keeps failing from a trusted source.

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"autoban/internal/base/feed"
 	"autoban/internal/base/hostname"
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/spared"
@@ -39,6 +40,7 @@ type Settings struct {
 	Policies       []*Policy // the default one first
 	Whitelist      []netip.Prefix
 	WhitelistNames []hostname.Name
+	AllowFeeds     []feed.Settings
 	PeerDir        string // Asterisk's configuration; empty if its peers are not spared
 
 	Table      string
@@ -95,8 +97,22 @@ func (s *Settings) Beside(suffix string) string {
 	return s.StateFile + "." + suffix
 }
 
-// CachedWhitelist returns the whitelist's networks, and the addresses that the daemon last saved for its names.
+// CachedWhitelist returns all that the configuration whitelists, as the daemon last saved it.
 func (s *Settings) CachedWhitelist() []netip.Prefix {
+	return slices.Concat(s.OwnWhitelist(), s.FedWhitelist())
+}
+
+// FedWhitelist returns what the cached copies of the allow feeds list.
+func (s *Settings) FedWhitelist() (nets []netip.Prefix) {
+	for _, f := range s.AllowFeeds {
+		list, _ := f.Cached() // The daemon warns of a damaged one.
+		nets = append(nets, list.Prefixes()...)
+	}
+	return nets
+}
+
+// OwnWhitelist returns the whitelist's networks, and the addresses that the daemon last saved for its names.
+func (s *Settings) OwnWhitelist() []netip.Prefix {
 	cache, _ := hostname.OpenCache(s.Spared().CacheFile) // The daemon warns of a damaged one.
 	return slices.Concat(s.Whitelist, cache.Networks(s.WhitelistNames...))
 }

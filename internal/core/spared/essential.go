@@ -1,8 +1,6 @@
 package spared
 
 import (
-	"fmt"
-	"net"
 	"net/netip"
 	"slices"
 
@@ -50,14 +48,9 @@ func Essentials() (all []Essential, err error) {
 			all = append(all, Resolver.At(addr))
 		}
 	}
-	own, err := net.InterfaceAddrs()
-	if err != nil {
-		return nil, fmt.Errorf("list this host's addresses: %w", err)
-	}
-	for _, addr := range own {
-		network, err := netip.ParsePrefix(addr.String())
-		if err == nil && !network.IsSingleIP() && !network.Addr().IsLoopback() {
-			all = append(all, Essential{LocalNetwork, network.Masked()})
+	for _, network := range l.current.Load().local {
+		if !network.IsSingleIP() && !network.Addr().IsLoopback() {
+			all = append(all, Essential{LocalNetwork, network})
 		}
 	}
 	return all, nil

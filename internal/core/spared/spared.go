@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"autoban/internal/base/hostname"
+	"autoban/internal/base/wake"
 )
 
 // A List holds the host's addresses, default gateways and resolvers, and the peers. It is safe for concurrent use.
@@ -27,9 +28,13 @@ type List struct {
 
 	current atomic.Pointer[addresses]
 	remotes atomic.Pointer[remotes]
+	changed wake.Broadcast
 }
 
-type addresses struct{ own, gateways []netip.Addr } // sorted
+type addresses struct {
+	own, gateways []netip.Addr   // sorted
+	local         []netip.Prefix // the networks of the interfaces
+}
 
 // Read returns the list as it is now. It asks no DNS server: names have the addresses that the cache holds.
 func Read(settings Settings) (*List, error) {
@@ -43,6 +48,7 @@ func Read(settings Settings) (*List, error) {
 func (l *List) publish(s survey) bool {
 	now := s.remotes(l.Names)
 	before := l.remotes.Swap(now)
+	l.changed.Send()
 	return before == nil || !slices.Equal(before.nets, now.nets)
 }
 
@@ -119,6 +125,9 @@ func (l *List) readHost() error {
 		if network, ok := addr.(*net.IPNet); ok {
 			now.own = appendIP(now.own, network.IP)
 		}
+		if network, err := netip.ParsePrefix(addr.String()); err == nil {
+			now.local = append(now.local, network.Masked())
+		}
 	}
 	anyTable := &netlink.Route{Table: unix.RT_TABLE_UNSPEC}
 	err = netlink.RouteListFilteredIter(netlink.FAMILY_ALL, anyTable, netlink.RT_FILTER_TABLE, func(r netlink.Route) bool {
@@ -136,6 +145,7 @@ func (l *List) readHost() error {
 	slices.SortFunc(now.own, netip.Addr.Compare)
 	slices.SortFunc(now.gateways, netip.Addr.Compare)
 	l.current.Store(&now)
+	l.changed.Send()
 	return nil
 }
 

@@ -68,7 +68,7 @@ func (s *Store) Recover(c *policies.Settings, table *nftstate.Table, known Knowl
 	}
 	var released int
 	r.elements, released = refit(c, r.elements)
-	if err := table.Install(func() []nftstate.Element { return r.elements }); err != nil {
+	if err := table.Install(func() []nftstate.Element { return append(allowed(c), r.elements...) }); err != nil {
 		return err
 	}
 	if legacy.Legacy && !r.exists {
@@ -101,6 +101,15 @@ func (s *Store) Recover(c *policies.Settings, table *nftstate.Table, known Knowl
 		}
 	}
 	return table.Stamp()
+}
+
+// allowed returns the elements of the allow feeds. No record holds them, and they must be in place before the rules are.
+func allowed(c *policies.Settings) (elements []nftstate.Element) {
+	for _, net := range c.FedWhitelist() {
+		key := nftstate.Key{Set: nftstate.Set{Role: nftstate.Whitelist}, Net: net}
+		elements = append(elements, nftstate.Element{Key: key, Comment: nftstate.ByFeed})
+	}
+	return elements
 }
 
 // correct brings one table that was found in the kernel up to date. It returns how many sentences it had to end.

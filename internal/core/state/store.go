@@ -45,10 +45,11 @@ func New(path string, log *slog.Logger) *Store {
 
 // Note takes edits that the kernel has just committed, for the next Write. It never waits for the disk.
 func (s *Store) Note(edits []nftstate.Edit) {
+	edits = slices.DeleteFunc(slices.Clone(edits), nftstate.Edit.FromFeed)
 	if len(edits) == 0 {
 		return
 	}
-	b := batch{moment.Now(), slices.Clone(edits)}
+	b := batch{moment.Now(), edits}
 	s.queueMu.Lock()
 	s.queue = append(s.queue, b)
 	s.queueMu.Unlock()

@@ -1,6 +1,8 @@
 package metrics
 
 import (
+	"time"
+
 	"github.com/prometheus/client_golang/prometheus"
 
 	"autoban/internal/core/judge"
@@ -15,6 +17,16 @@ type Reading struct {
 	Sizes    map[nftstate.Set]int
 	Dropped  map[nftstate.Set]uint64
 	Full     map[string]bool // by policy
+	Feeds    []Feed
+}
+
+// A Feed is the figures of one subscribed list.
+type Feed struct {
+	Name    string
+	Entries int
+	Fetched time.Time // zero if it never was
+	Stale   bool
+	Dropped uint64
 }
 
 type collector func() Reading
@@ -38,8 +50,18 @@ func (read collector) Collect(out chan<- prometheus.Metric) {
 	size := family(gauge, "set_size", "Elements in the set, both families together.", "set")
 	dropped := family(counter, "packets_dropped_total", "Packets dropped for being from a member of the set.", "set")
 	full := family(gauge, "jail_full", "Whether the policy has reached maxjailed.", "policy")
+	feedEntries := family(gauge, "feed_entries", "Entries in the feed's last good copy.", "feed")
+	feedFetched := family(gauge, "feed_fetched_timestamp_seconds", "When that copy was last known to be current, or 0.", "feed")
+	feedStale := family(gauge, "feed_stale", "Whether the feed's last update failed.", "feed")
+	feedDropped := family(counter, "feed_packets_dropped_total", "Packets dropped for being from an address in the feed.", "feed")
 
 	r := read()
+	for _, f := range r.Feeds {
+		feedEntries(float64(f.Entries), f.Name)
+		feedFetched(float64(max(f.Fetched.Unix(), 0)), f.Name)
+		feedStale(truth[f.Stale], f.Name)
+		feedDropped(float64(f.Dropped), f.Name)
+	}
 	for watcher, figures := range r.Watchers {
 		for kind, n := range figures.Events {
 			events(float64(n), watcher, kind.String())

@@ -1,0 +1,138 @@
+package modules
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"autoban/internal/base/feed"
+	"autoban/internal/config"
+	"autoban/internal/daemon"
+	"autoban/internal/output/metrics"
+	"autoban/nftstate"
+)
+
+// A Feed is a [feed.NAME] section.
+type Feed struct {
+	feed.Settings
+	Ports  []nftstate.PortRange // none means all traffic
+	digest config.Digest
+}
+
+const blockAction, allowAction = "block", "allow"
+
+func (f *Feed) action() string {
+	if f.Allow {
+		return allowAction
+	}
+	return blockAction
+}
+
+// label is the name of its task, its probe and its request to the daemon.
+func (f *Feed) label() string { return "feed." + f.Name }
+
+func (c *Config) readFeed(s *config.Section) {
+	f, faults := &Feed{Settings: feed.Settings{Name: s.Name}}, s.Faults()
+	var action string
+	config.GetAs(s, "url", config.Verbatim, &f.URL, config.Text)
+	config.Get(s, "file", &f.File, s.Path)
+	config.Get(s, "preset", &f.Preset, config.OneOf(feed.Presets()...))
+	config.Get(s, "action", &action, config.OneOf(blockAction, allowAction))
+	config.Get(s, "interval", &f.Interval, config.Time)
+	config.GetAll(s, "ports", config.Plain, &f.Ports, asPorts)
+	config.Get(s, "pick", &f.Pick, config.Text)
+	s.Secret("key", &f.Key)
+	f.Allow, f.digest = action == allowAction, s.Digest()
+
+	var err error
+	f.Settings, err = f.Complete()
+	if action == blockAction {
+		f.Allow = false // The user's word goes before the preset's.
+	}
+	switch {
+	case s.Faults() > faults:
+	case err != nil:
+		s.FailWhole("[%s] %v", s, err)
+	case f.Allow && len(f.Ports) > 0:
+		s.Fail("ports", "an allow feed counts as the whitelist does, on all ports: leave this key out")
+	case c.StateFile == "":
+		s.FailWhole("[%s] keeps its copy beside the state file: set statefile", s)
+	default:
+		c.modules = append(c.modules, f)
+	}
+}
+
+// placeFeeds runs once it is known whether this is a dry run. That has copies of its own, since its feeds may differ.
+func (c *Config) placeFeeds() {
+	c.AllowFeeds = nil
+	for _, f := range All[*Feed](c) {
+		f.Dir = c.Beside("feeds")
+		if c.DryRun {
+			f.Dir = c.wetStateFile + ".feeds.dry"
+		}
+		if f.Allow {
+			c.AllowFeeds = append(c.AllowFeeds, f.Settings)
+		}
+	}
+}
+
+func (f *Feed) probes(*Config) []Probe { return []Probe{{f.label(), f.Check}} }
+
+func (f *Feed) tasks(c *Config, p *process) ([]daemon.Task, error) {
+	digest := f.digest
+	if c.Input { // Its chain must move to the other hook.
+		digest[0]++
+	}
+	return []daemon.Task{{Name: f.label(), Digest: digest, Run: func(ctx context.Context, to daemon.Wiring) error {
+		return keepFeed(ctx, f, c, p, to.Report)
+	}}}, nil
+}
+
+// feeds is the module that takes a feed out of the kernel when it has left the configuration. Every daemon has it.
+type feeds struct{}
+
+func (feeds) probes(*Config) []Probe { return nil }
+
+func (feeds) tasks(c *Config, p *process) ([]daemon.Task, error) {
+	return []daemon.Task{{Name: "feeds", Run: func(ctx context.Context, _ daemon.Wiring) error {
+		p.feeds.Store(new(All[*Feed](c)))
+		for ctx.Err() == nil {
+			repaired := p.Repaired() // A firewall's file may bring an old feed back.
+			if err := c.WithTable(c.pruneFeeds); err != nil && !errors.Is(err, nftstate.ErrMissing) {
+				return err
+			}
+			select {
+			case <-repaired:
+			case <-ctx.Done():
+			}
+		}
+		return nil
+	}}}, nil
+}
+
+func (c *Config) blockFeeds() []*Feed {
+	return slices.DeleteFunc(All[*Feed](c), func(f *Feed) bool { return f.Allow })
+}
+
+func (c *Config) pruneFeeds(table *nftstate.Table) error {
+	var keep []string
+	for _, f := range c.blockFeeds() {
+		keep = append(keep, f.Name)
+	}
+	return table.PruneFeeds(keep...)
+}
+
+func (p *process) feedFigures(table *nftstate.Table) (figures []metrics.Feed) {
+	all := p.feeds.Load()
+	if all == nil || len(*all) == 0 {
+		return nil
+	}
+	drops, _ := table.FeedDrops() // While the tables are gone, so are their figures.
+	for _, f := range *all {
+		info := f.Info()
+		figures = append(figures, metrics.Feed{
+			Name: f.Name, Entries: info.Entries, Fetched: info.Fetched, Stale: info.Fault != "", Dropped: drops[f.Name],
+		})
+	}
+	return figures
+}

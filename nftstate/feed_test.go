@@ -1,0 +1,148 @@
+package nftstate
+
+import (
+	"context"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"testing"
+
+	"go4.org/netipx"
+
+	"autoban/tests/rig"
+)
+
+func feedWriter(t *testing.T) (*Table, *FeedWriter) {
+	table := installed(t, Ruleset{})
+	rig.Check(t, table.Stamp())
+	w, err := OpenFeed(Ruleset{}, "x", []PortRange{{UDP, 5060, 5061}})
+	rig.Check(t, err)
+	t.Cleanup(func() { _ = w.Close() })
+	return table, w
+}
+
+// randomRanges are single addresses and short ranges in both families, up to the very last address.
+func randomRanges(random *rand.Rand, count int) (ranges []netipx.IPRange) {
+	for _, bounds := range [][2]string{{"11.0.0.0", "255.255.255.250"}, {"2001:db8::", "ffff:ffff:ffff:ffff:ffff:ffff:ffff:fff0"}} {
+		at := netip.MustParseAddr(bounds[0])
+		for range count {
+			first := at
+			for range random.IntN(3) {
+				at = at.Next()
+			}
+			ranges = append(ranges, netipx.IPRangeFrom(first, at))
+			for range 1 + random.IntN(3) {
+				at = at.Next()
+			}
+		}
+		ranges = append(ranges, netipx.IPRangeFrom(netip.MustParseAddr(bounds[1]), netipx.PrefixLastIP(netip.PrefixFrom(at, 0))))
+	}
+	return ranges
+}
+
+func writeAndCompare(t *testing.T, table *Table, w *FeedWriter, ranges []netipx.IPRange) (written int) {
+	t.Helper()
+	written, err := w.Write(t.Context(), slices.Values(ranges))
+	rig.Check(t, err)
+	var got []netipx.IPRange
+	for _, sets := range w.sets {
+		hosts, err := table.hashElements(sets.hosts)
+		rig.Check(t, err)
+		for _, e := range hosts {
+			got = append(got, netipx.RangeOfPrefix(e.Net))
+		}
+		spans, err := table.spans(sets.nets)
+		rig.Check(t, err)
+		for _, s := range spans {
+			got = append(got, netipx.IPRangeFrom(s.first, s.last))
+		}
+	}
+	slices.SortFunc(got, func(a, b netipx.IPRange) int { return a.From().Compare(b.From()) })
+	if !slices.Equal(got, ranges) || !w.Intact() {
+		t.Fatalf("the kernel has %d ranges, want %d; intact: %t", len(got), len(ranges), w.Intact())
+	}
+	return written
+}
+
+func TestAFeedFollowsRandomListsByTheirDifference(t *testing.T) {
+	table, w := feedWriter(t)
+	random := rand.New(rand.NewPCG(1, 2))
+	var ranges []netipx.IPRange
+	for range 4 {
+		ranges = randomRanges(random, 3000)
+		writeAndCompare(t, table, w, ranges)
+		if name := w.sets[0].hosts.name; name != "feed_x/hosts_a" {
+			t.Fatalf("it was loaded anew, into %s", name)
+		}
+	}
+	if written := writeAndCompare(t, table, w, ranges[7:]); written != 7 {
+		t.Fatalf("wrote %d changes, want 7", written)
+	}
+	// This range overlaps more elements than one transaction takes.
+	writeAndCompare(t, table, w, randomRanges(random, 5000))
+	writeAndCompare(t, table, w, []netipx.IPRange{netipx.MustParseIPRange("11.0.0.0-11.255.255.255")})
+	shapes, err := table.shapes(ip4, "autoban")
+	rig.Check(t, err)
+	if _, stays := shapes["feed_x/hosts_a"]; stays {
+		t.Fatal("the old copy stays")
+	}
+}
+
+// A peephole looks at the kernel before each transaction, since that is when the writer asks whether to stop.
+type peephole struct {
+	context.Context
+	look func()
+}
+
+func (p peephole) Err() error {
+	p.look()
+	return nil
+}
+
+func TestAFeedIsNeverOpenBetweenTransactions(t *testing.T) {
+	table, w := feedWriter(t)
+	random := rand.New(rand.NewPCG(3, 4))
+	old, wanted := randomRanges(random, 4000)[:4000], randomRanges(random, 4000)[:4000]
+	var both []netip.Addr
+	var builder netipx.IPSetBuilder
+	for _, r := range old {
+		builder.AddRange(r)
+	}
+	before, _ := builder.IPSet()
+	for _, r := range wanted {
+		both = append(both, r.From(), r.To())
+	}
+	both = slices.DeleteFunc(both, func(addr netip.Addr) bool { return !before.Contains(addr) })
+	writeAndCompare(t, table, w, old)
+	looks, sets := 0, w.sets[0]
+	_, err := w.Write(peephole{t.Context(), func() {
+		looks++
+		for _, addr := range both {
+			single, _ := table.socket.holds(sets.hosts, addr)
+			ranged, _ := table.socket.holds(sets.nets, addr)
+			if !single && !ranged {
+				t.Fatalf("%s is open before transaction %d", addr, looks)
+			}
+		}
+	}}, slices.Values(wanted))
+	if err != nil || looks < 3 {
+		t.Fatalf("%d transactions: %v", looks, err)
+	}
+}
+
+func TestAMonitorHearsNoElementOfAFeed(t *testing.T) {
+	table, w := feedWriter(t)
+	random := rand.New(rand.NewPCG(5, 6))
+	writeAndCompare(t, table, w, randomRanges(random, 10))
+	monitor, err := table.Monitor()
+	rig.Check(t, err)
+	writeAndCompare(t, table, w, randomRanges(random, 3000))
+	nft(t, "add element ip autoban jail { 192.0.2.1 }")
+	ctx, stop := context.WithCancel(t.Context())
+	rig.Check(t, monitor.Run(ctx, func(tx Transaction) {
+		if ctx.Err() == nil && (tx.Structure || len(tx.Added) != 1) {
+			t.Errorf("it first heard %+v", tx)
+		}
+		stop()
+	}))
+}

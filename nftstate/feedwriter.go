@@ -1,0 +1,255 @@
+package nftstate
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"net/netip"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
+	"go4.org/netipx"
+)
+
+// A FeedWriter keeps one feed in the kernel. A Monitor hears nothing of the elements that it writes.
+// It is not safe for concurrent use.
+type FeedWriter struct {
+	table *Table
+	name  string
+	ports []PortRange
+
+	// These describe the last Write. Ranges is nil if there was none, or if it failed.
+	ranges  iter.Seq[netipx.IPRange]
+	sets    [len(families)]feedSets
+	stamps  Stamps
+	samples map[*place]netip.Addr // one address in each set that has any, by which a flush shows
+}
+
+// OpenFeed connects to the kernel, and changes nothing there. A feed with no ports drops on all of them.
+func OpenFeed(ruleset Ruleset, name string, ports []PortRange) (*FeedWriter, error) {
+	if !validName(name) || strings.Contains(name, "/") {
+		return nil, fmt.Errorf("%q cannot be the name of a feed", name)
+	}
+	s, err := dialFrom(bindQuietly)
+	if err != nil {
+		return nil, err
+	}
+	return &FeedWriter{table: &Table{ruleset: ruleset.withDefaults(), socket: s}, name: name, ports: ports}, nil
+}
+
+// Close ends the connection, and leaves the feed in force.
+func (w *FeedWriter) Close() error { return w.table.Close() }
+
+// Write makes the feed list just the ranges, and returns how many it had to add or delete. They must be sorted and free
+// of overlaps, and the next Write reads them again to find the difference. An address that both have is never let in.
+func (w *FeedWriter) Write(ctx context.Context, ranges iter.Seq[netipx.IPRange]) (written int, err error) {
+	err = ErrChanged
+	if w.Intact() {
+		written, err = w.writeDifference(ctx, w.ranges, ranges)
+	}
+	if err != nil && ctx.Err() == nil {
+		written, err = w.replace(ctx, ranges)
+	}
+	if err != nil {
+		w.ranges = nil
+		return 0, fmt.Errorf("load feed %s: %w", w.name, missing(err))
+	}
+	w.ranges, w.samples = ranges, map[*place]netip.Addr{}
+	for r := range ranges {
+		if p := w.placeOf(r); !w.samples[p].IsValid() {
+			w.samples[p] = r.From()
+		}
+	}
+	return written, nil
+}
+
+// Intact reports whether the kernel still has what was last written, as far as that shows without a dump.
+func (w *FeedWriter) Intact() bool {
+	stamps, err := w.table.Stamps()
+	if w.ranges == nil || err != nil || stamps != w.stamps {
+		return false
+	}
+	for p, addr := range w.samples {
+		if listed, _ := w.table.socket.holds(p, addr); !listed {
+			return false
+		}
+	}
+	return withConn(w.checkChains) == nil
+}
+
+func (w *FeedWriter) checkChains(conn *nftables.Conn) error {
+	for i, f := range families {
+		feeds, err := w.table.liveFeeds(conn, f)
+		if err != nil {
+			return err
+		}
+		header, rules := w.table.feedChain(w.name, f), w.table.ruleset.feedRules(w.sets[i], w.ports)
+		matches := func(live liveFeed) bool {
+			header.Table = live.chain.Table
+			return reflect.DeepEqual(live.chain, header) && reflect.DeepEqual(live.rules, rules)
+		}
+		if !slices.ContainsFunc(feeds, matches) {
+			return ErrChanged
+		}
+	}
+	return nil
+}
+
+// replace fills fresh sets, and then turns the rules to them in one transaction.
+func (w *FeedWriter) replace(ctx context.Context, ranges iter.Seq[netipx.IPRange]) (written int, err error) {
+	w.stamps, err = w.table.Stamps()
+	if err != nil {
+		return 0, err
+	}
+	if err := withConn(w.makeSets); err != nil {
+		return 0, err
+	}
+	written, err = w.writeDifference(ctx, slices.Values([]netipx.IPRange{}), ranges)
+	if err != nil {
+		return 0, err
+	}
+	return written, withConn(w.swapChains)
+}
+
+func (w *FeedWriter) makeSets(conn *nftables.Conn) error {
+	t := w.table
+	for i, f := range families {
+		feeds, err := t.liveFeeds(conn, f)
+		if err != nil {
+			return err
+		}
+		w.sets[i] = t.ruleset.feedSets(w.name, f, "_a")
+		inUse := func(live liveFeed) bool { return slices.ContainsFunc(live.sets, w.sets[i].has) }
+		if slices.ContainsFunc(feeds, inUse) {
+			w.sets[i] = t.ruleset.feedSets(w.name, f, "_b")
+		}
+		// A load that was interrupted has left its sets behind.
+		if _, err := t.planFeedRemoval(conn, f, w.sets[i].has); err != nil {
+			return err
+		}
+		for _, p := range w.sets[i].both() {
+			if err := conn.AddSet(p.librarySet(t.libraryTable(f)), nil); err != nil {
+				return err
+			}
+		}
+	}
+	return conn.Flush()
+}
+
+func (s feedSets) has(name string) bool { return name == s.hosts.name || name == s.nets.name }
+
+func (w *FeedWriter) swapChains(conn *nftables.Conn) error {
+	t := w.table
+	for i, f := range families {
+		dropped, err := t.planFeedRemoval(conn, f, func(object string) bool {
+			name, isFeed := feedOf(object)
+			return isFeed && name == w.name && !w.sets[i].has(object)
+		})
+		if err != nil {
+			return err
+		}
+		rules := t.ruleset.feedRules(w.sets[i], w.ports)
+		last := rules[len(rules)-1]
+		last[len(last)-2] = &expr.Counter{Packets: dropped} // The count goes on.
+		c := conn.AddChain(t.feedChain(w.name, f))
+		for _, r := range rules {
+			conn.AddRule(&nftables.Rule{Table: c.Table, Chain: c, Exprs: r})
+		}
+	}
+	return conn.Flush()
+}
+
+func (w *FeedWriter) placeOf(r netipx.IPRange) *place {
+	sets := w.sets[0]
+	if r.From().Is6() {
+		sets = w.sets[1]
+	}
+	if r.From() == r.To() {
+		return sets.hosts
+	}
+	return sets.nets
+}
+
+// feedStride is how many ranges make a transaction. It keeps a ban from waiting long for the kernel's commit lock.
+const feedStride = 2000
+
+var errTangled = errors.New("too many changes overlap for one transaction")
+
+// A feedChange is a range to remove or to create.
+type feedChange struct {
+	netipx.IPRange
+	step step
+}
+
+// writeDifference ends a transaction only between changes that do not overlap. So an address that moves from one
+// element to another does so at once.
+func (w *FeedWriter) writeDifference(ctx context.Context, old, wanted iter.Seq[netipx.IPRange]) (written int, err error) {
+	most := min(2*feedStride, w.table.socket.rowsPerTransaction())
+	var changes []feedChange
+	var reach netip.Addr
+	for c := range feedChanges(old, wanted) {
+		if len(changes) >= most/2 && reach.Less(c.From()) {
+			if err := w.commit(ctx, changes); err != nil {
+				return 0, err
+			}
+			changes = changes[:0]
+		} else if len(changes) == most {
+			return 0, errTangled
+		}
+		changes = append(changes, c)
+		written++
+		if reach.Less(c.To()) {
+			reach = c.To()
+		}
+	}
+	return written, w.commit(ctx, changes)
+}
+
+// feedChanges yields the ranges that only one of two lists has, in the order of their first addresses.
+func feedChanges(old, wanted iter.Seq[netipx.IPRange]) iter.Seq[feedChange] {
+	return func(yield func(feedChange) bool) {
+		next, stop := iter.Pull(old)
+		defer stop()
+		had, more := next()
+		for r := range wanted {
+			for ; more && had != r && !r.From().Less(had.From()); had, more = next() {
+				if !yield(feedChange{had, remove}) {
+					return
+				}
+			}
+			if more && had == r {
+				had, more = next()
+			} else if !yield(feedChange{r, create}) {
+				return
+			}
+		}
+		for more && yield(feedChange{had, remove}) {
+			had, more = next()
+		}
+	}
+}
+
+func (w *FeedWriter) commit(ctx context.Context, changes []feedChange) error {
+	if ctx.Err() != nil || len(changes) == 0 {
+		return ctx.Err()
+	}
+	tx := w.table.socket.begin()
+	for _, st := range [...]step{remove, create} {
+		for _, p := range append(w.sets[0].both(), w.sets[1].both()...) {
+			for _, c := range changes {
+				switch {
+				case c.step != st || w.placeOf(c.IPRange) != p:
+				case p.intervals:
+					tx.span(p, st, span{first: c.From(), last: c.To()})
+				default:
+					tx.row(p, st, row{addr: c.From()})
+				}
+			}
+		}
+	}
+	return tx.commit()
+}

@@ -1,0 +1,147 @@
+package tests
+
+import (
+	"encoding/binary"
+	"fmt"
+	"net/netip"
+	"os/exec"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"autoban/tests/rig"
+)
+
+const million = 1000000
+
+// millionEntries are scattered over public space, and no two touch. One in ten is a /28. Shifted, one in a hundred differs.
+func millionEntries(shifted bool) []string {
+	entries := make([]string, million)
+	for i := range entries {
+		slot := uint32(i) * 2654435761 % (1 << 24) // An odd factor gives each entry a slot of its own.
+		number := 11<<24 + slot<<6
+		if shifted && i%100 == 1 || shifted && i%1000 == 0 {
+			number += 32
+		}
+		entries[i] = netip.AddrFrom4([4]byte(binary.BigEndian.AppendUint32(nil, number))).String()
+		if i%10 == 0 {
+			entries[i] += "/28"
+		}
+	}
+	return entries
+}
+
+// A cost is in seconds. On a busy machine only the processor's time means much.
+type cost struct{ wall, cpu float64 }
+
+func (c cost) print(name string) {
+	fmt.Printf("  %-44s %6.2f s, %6.2f s of CPU\n", name, c.wall, c.cpu)
+}
+
+func daemonCPU(b *testing.B, p *rig.Process) (seconds float64) {
+	const userField, ticksPerSecond = 13, 100
+	for _, field := range strings.Fields(fileText(b, fmt.Sprintf("/proc/%d/stat", p.PID())))[userField : userField+2] {
+		ticks, err := strconv.Atoi(field)
+		rig.Check(b, err)
+		seconds += float64(ticks) / ticksPerSecond
+	}
+	return seconds
+}
+
+func (n *node) costOf(cmd *exec.Cmd) cost {
+	began := time.Now()
+	if r := n.Run(cmd); r.Code != 0 {
+		n.t.Fatalf("%s: %s", cmd, r.Stderr)
+	}
+	return cost{time.Since(began).Seconds(), (cmd.ProcessState.UserTime() + cmd.ProcessState.SystemTime()).Seconds()}
+}
+
+// untilLoaded returns what it costs the daemon from an action until it has next loaded a feed.
+func (c *contender) untilLoaded(act func()) cost {
+	loads := func() int { return strings.Count(fileText(c.b, c.path("daemon.log")), "loaded a feed") }
+	before, began, cpu := loads(), time.Now(), daemonCPU(c.b, c.process)
+	act()
+	rig.Eventually(c.b, "the feed is loaded", func() bool { return loads() > before })
+	return cost{time.Since(began).Seconds(), daemonCPU(c.b, c.process) - cpu}
+}
+
+// commandCosts returns the processor's time in milliseconds for each command on one address.
+func (n *node) commandCosts(verbs []string) map[string]series {
+	costs := map[string]series{}
+	for range 15 {
+		for _, verb := range verbs {
+			costs[verb] = append(costs[verb], 1000*n.costOf(n.command(verb, unlisted4)).cpu)
+		}
+	}
+	return costs
+}
+
+// nftCost loads the entries as a cron job would, into the same two kinds of set.
+func nftCost(b *testing.B, entries []string) cost {
+	var hosts, nets []string
+	for _, e := range entries {
+		if strings.Contains(e, "/") {
+			nets = append(nets, e)
+		} else {
+			hosts = append(hosts, e)
+		}
+	}
+	n := newNode(b)
+	script := fmt.Sprintf("table ip t {\nset hosts { type ipv4_addr; elements = { %s }; }\nset nets { type ipv4_addr; flags interval; elements = { %s }; }\n}\n",
+		strings.Join(hosts, ",\n"), strings.Join(nets, ",\n"))
+	defer n.Must("nft", "flush", "ruleset")
+	return n.costOf(exec.Command("nft", "-f", n.write("list.nft", script)))
+}
+
+func BenchmarkFeed(b *testing.B) {
+	fmt.Println("\nA feed of 1,000,000 entries, a tenth of them networks")
+	entries := millionEntries(false)
+	nft := nftCost(b, entries)
+	nft.print("nft -f")
+
+	c := autobanOnLog(b)
+	verbs := []string{"why", "ban", "unban", "add", "del"}
+	emptyLatency, emptyCosts := c.latencies(200), c.commandCosts(verbs)
+	c.write("feed.txt", strings.Join(entries, "\n"))
+	c.configure(fileText(b, c.path("autoban.conf")), "[feed.big]\nfile = feed.txt\ninterval = 1d")
+	load := c.untilLoaded(func() { c.autoban("reload") })
+	load.print("first load")
+	printRatio("  CPU, to nft -f", load.cpu/nft.cpu, "target: at most 1")
+	equal(b, c.feeds()[0].Entries, million)
+	contains(b, c.autoban("why", entries[million-1]), "is dropped by feed.big")
+
+	c.write("feed.txt", strings.Join(millionEntries(true), "\n"))
+	c.untilLoaded(func() { c.autoban("feed", "update") }).print("an update that moves 11,000 entries")
+	contains(b, fileText(b, c.path("daemon.log")), "written=22000")
+	back := c.untilLoaded(func() { c.Must("nft", "flush", "ruleset") })
+	back.print("back after a flush")
+	printRatio("  CPU, to nft -f", back.cpu/nft.cpu, "target: at most 1")
+	c.rest()
+	series{megabytes(b, c.process, "VmHWM")}.print("peak (target: under 300)", "MB")
+	series{megabytes(b, c.process, "VmRSS")}.print("afterwards (target: under 40)", "MB")
+
+	for len(c.bans) > 0 {
+		<-c.bans
+	}
+	emptyLatency.print("ban latency without the feed", "µs")
+	c.latencies(200).print("ban latency with it", "µs")
+	costs := c.commandCosts(verbs)
+	for _, verb := range verbs {
+		printRatio("CPU of "+verb+", to that without", costs[verb].median()/emptyCosts[verb].median(), "target: at most 2")
+	}
+}
+
+func BenchmarkFeedPackets(b *testing.B) {
+	fmt.Println("\nPackets from a good client, with a feed of 1,000,000 entries")
+	bare, fed := newNode(b), newNode(b)
+	bare.autoban("restore")
+	fed.configure(noSource, "[feed.big]\nfile = "+fed.write("feed.txt", strings.Join(millionEntries(false), "\n")))
+	fed.autoban("feed", "update")
+	empty, full := bare.packetRate(b), fed.packetRate(b)
+	var ratios series
+	for range 61 {
+		ratios = append(ratios, full()/empty())
+	}
+	printRatio("feed / empty sets, median of pairs", ratios.median(), "target: at least 0.9")
+}
