@@ -50,13 +50,13 @@ func (dovecot) read(m *message) outcome {
 }
 
 // startsProxying reads "[proxy(USER[,BACKEND]): ]Started proxying to ", which is a proxy's login. The whole name
-// must stand there, or one that holds these words would do.
+// must stand there and end in one place, or one that holds these words would do.
 func startsProxying(what, user []byte) bool {
 	if rest, ok := after(what, "proxy("); ok {
 		var name []byte
 		name, what, _ = cut(rest, "): ")
 		name, _, _ = cut(name, ",")
-		if string(name) != string(user) {
+		if string(name) != string(user) || has(what, "): ") {
 			return false
 		}
 	}

@@ -49,6 +49,7 @@ func TestOtherWordings(t *testing.T) {
 		{"dovecot", `imap-login: Login aborted: Logged out (proxy dest auth failed, 3 attempts in 9 secs) (proxy_dest_auth_failed): user=<a>, rip=198.51.100.7, lip=192.0.2.1
 			imap-login: Disconnected (tried to use disallowed plaintext auth, 3 attempts in 1 secs): user=<>, rip=198.51.100.8, lip=192.0.2.1
 			imap-login: proxy(a): started proxying to 192.0.2.2:143: user=<a>, method=PLAIN, rip=198.51.100.8, lip=192.0.2.1
+			imap-login: proxy(a,b): started proxying to ): Login failed: user=<a>, rip=198.51.100.7, lip=192.0.2.1
 			imap-login: proxy(a): started proxying to ): Login failed: user=<a): started proxying to >, method=PLAIN, rip=198.51.100.7, lip=192.0.2.1`,
 			"failure 3 .7 a password; success 1 .8 a login"},
 		{"dovecot:aggressive", `imap-login: Disconnected (client didn't send a cert): user=<>, rip=198.51.100.7, lip=192.0.2.1`, "failure 1 .7  denied"},
