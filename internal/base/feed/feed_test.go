@@ -160,12 +160,12 @@ func TestAFile(t *testing.T) {
 
 func TestALongListIsWholeAndAnEndlessOneIsRefused(t *testing.T) {
 	var list strings.Builder
-	for i := range 1 << 14 {
-		fmt.Fprintf(&list, "198.18.%d.%d\n2001:db8::%x\n", i%64, i/64, i)
+	for i := range 1 << 16 {
+		fmt.Fprintf(&list, "198.18.%d.%d\n2001:db8::%x\n", i%256, i/256, i)
 	}
 	s := complete(t, Settings{File: filepath.Join(t.TempDir(), "list")})
 	write(t, s.File, list.String())
-	updates(t, s, true, "198.18.0.0/18 2001:db8::/114")
+	updates(t, s, true, "198.18.0.0/16 2001:db8::/112")
 	write(t, s.File, strings.Repeat("2001:db8::1-2001:db8:ffff:ffff:ffff:ffff:ffff:fffe\n", 11_000)) // Each is 190 networks.
 	fails(t, s, "more than 2000000 entries")
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
+	"runtime"
 	"slices"
 
 	"go4.org/netipx"
@@ -16,7 +17,7 @@ const (
 	maxSize    = 128 << 20 // before and after unzipping
 	maxLine    = 16 << 20
 	maxEntries = 2_000_000
-	blockSize  = 4096
+	blockSize  = 1 << 16
 	widest4    = 8
 	widest6    = 16
 )
@@ -52,7 +53,9 @@ func (s Settings) read(r io.Reader) (part, error) {
 			p.take(e)
 		}
 		if p.list.Len() >= blockSize {
-			blocks, p.list = append(blocks, p.list), List{}
+			blocks = append(blocks, List{slices.Clone(p.list.v4), slices.Clone(p.list.v6)})
+			p.list = List{p.list.v4[:0], p.list.v6[:0]}
+			runtime.GC() // Left alone, the lines' garbage would grow as large as the old and the new list together.
 		}
 		if p.Entries+p.Skipped > maxEntries {
 			return fmt.Errorf("the list has more than %d entries", maxEntries)
