@@ -62,7 +62,14 @@ func (t *Table) carryOut(elements []Element, do plan) error {
 }
 
 func (t *Table) add(elements []Element, addSource plan) error {
+	sizes := map[*place]int{}
+	for _, e := range elements {
+		sizes[t.placeOf(e.Key)]++
+	}
 	byPlace := map[*place][]Element{}
+	for p, size := range sizes {
+		byPlace[p] = make([]Element, 0, size)
+	}
 	for _, e := range elements {
 		p := t.placeOf(e.Key)
 		if !p.intervals {
@@ -77,13 +84,13 @@ func (t *Table) add(elements []Element, addSource plan) error {
 			switch {
 			case whitelist != (p.set.Role == Whitelist):
 			case whitelist:
-				err = t.rewrite(p, func(old []span) []span {
+				err = t.rewriteNear(p, spansOf(elements), func(old []span) []span {
 					now := time.Now()
 					claimed, added := splitClaim(append(spansOf(elements), old...), ByConfig, now)
 					return joinClaim(claimed, added, now)
 				})
 			case p.intervals:
-				err = t.rewrite(p, func(old []span) []span { return union(append(spansOf(elements), old...)) })
+				err = t.rewriteNear(p, spansOf(elements), func(old []span) []span { return union(append(spansOf(elements), old...)) })
 			default:
 				slices.SortFunc(elements, compareElements)
 				err = t.carryOut(slices.CompactFunc(elements, func(a, b Element) bool { return a.Key == b.Key }), addSource)
@@ -114,7 +121,7 @@ func (t *Table) Remove(set Set, nets ...netip.Prefix) (removed []Element, err er
 		switch {
 		case len(holes) == 0:
 		case p.intervals:
-			err = t.rewrite(p, func(old []span) []span {
+			err = t.rewriteNear(p, holes, func(old []span) []span {
 				kept, spans := subtract(old, holes)
 				cut = p.prefixes(spans)
 				return kept
@@ -192,9 +199,16 @@ const maxStride = 2000
 
 // rewrite reads an interval set, edits it and writes the difference. The kernel does no arithmetic itself:
 // it refuses an interval that overlaps another, and a deletion from inside one.
-func (t *Table) rewrite(p *place, edit func([]span) []span) error {
+func (t *Table) rewrite(p *place, edit func([]span) []span) error { return t.rewriteNear(p, nil, edit) }
+
+// rewriteNear is rewrite for an edit that concerns only some ranges, and so may be given only the spans near them.
+func (t *Table) rewriteNear(p *place, ranges []span, edit func([]span) []span) error {
 	return retry(func() error {
-		old, err := t.spans(p)
+		if p.set.Role == ASBan {
+			ranges = nil // Its memo needs all of it.
+		}
+		old, err := t.spansNear(p, ranges)
+		ranges = nil // If this attempt fails, the next one reads the whole set.
 		if err != nil {
 			return err
 		}

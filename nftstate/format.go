@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"time"
 
 	"autoban/internal/base/duration"
 	"autoban/internal/base/moment"
@@ -22,22 +23,34 @@ const (
 // WriteSnapshot writes a state file: the ruleset and the snapshot's elements, in a form that nft -f loads.
 func (r Ruleset) WriteSnapshot(w io.Writer, s Snapshot) error {
 	out := bufio.NewWriterSize(w, 64<<10)
-	fmt.Fprintf(out, headerFormat+"\n", FormatVersion, s.Taken.UTC().Format(timeFormat))
-	r.write(out, s.Elements, r.stampComment(moment.Moment{Wall: s.Taken}, 0))
-	fmt.Fprintln(out, trailer)
+	r.writeState(out, s.Taken, setsOf(s.Elements), func(p *place, write func(Element)) {
+		for _, e := range s.Elements {
+			if e.Set == p.set && familyOf(e.Net) == p.family {
+				write(e)
+			}
+		}
+	})
 	return out.Flush()
+}
+
+// A filler passes the elements of a set to write.
+type filler func(p *place, write func(Element))
+
+func (r Ruleset) writeState(w io.Writer, taken time.Time, sets []Set, fill filler) {
+	fmt.Fprintf(w, headerFormat+"\n", FormatVersion, taken.UTC().Format(timeFormat))
+	r.write(w, sets, fill, r.stampComment(moment.Moment{Wall: taken}, 0))
+	fmt.Fprintln(w, trailer)
 }
 
 // String returns the ruleset in nft syntax.
 func (r Ruleset) String() string {
 	var text strings.Builder
-	r.write(&text, nil, "")
+	r.write(&text, nil, func(*place, func(Element)) {}, "")
 	return text.String()
 }
 
-func (r Ruleset) write(w io.Writer, elements []Element, stamp string) {
+func (r Ruleset) write(w io.Writer, sets []Set, fill filler, stamp string) {
 	r = r.withDefaults()
-	sets := setsOf(elements)
 	hook := "prerouting"
 	if r.Input {
 		hook = "input"
@@ -45,10 +58,10 @@ func (r Ruleset) write(w io.Writer, elements []Element, stamp string) {
 	for _, f := range families {
 		fmt.Fprintf(w, "table %s %s {\n", f, r.Table)
 		for _, set := range r.sets(sets...) {
-			r.place(set, f).write(w, elements, func(e *Element) bool { return e.Set == set && familyOf(e.Net) == f && !e.FromFeed() })
+			r.place(set, f).write(w, fill)
 		}
 		if stamp != "" {
-			r.stampPlace(f).write(w, []Element{{Key: Key{Net: fileStamp}, Comment: stamp}}, func(*Element) bool { return true })
+			r.stampPlace(f).write(w, func(_ *place, write func(Element)) { write(Element{Key: Key{Net: fileStamp}, Comment: stamp}) })
 		}
 		for _, c := range r.chains(f) {
 			fmt.Fprintf(w, "\tchain %s {\n\t\ttype filter hook %s priority %d; policy accept;\n", c.name, hook, c.priority)
@@ -61,8 +74,7 @@ func (r Ruleset) write(w io.Writer, elements []Element, stamp string) {
 	}
 }
 
-// write writes the set with those of the elements that are in it.
-func (p *place) write(w io.Writer, elements []Element, holds func(*Element) bool) {
+func (p *place) write(w io.Writer, fill filler) {
 	var flags []string
 	if p.intervals {
 		flags = append(flags, "interval")
@@ -72,15 +84,15 @@ func (p *place) write(w io.Writer, elements []Element, holds func(*Element) bool
 	}
 	fmt.Fprintf(w, "\tset %s {\n\t\ttype %s\n\t\tflags %s\n", p.name, p.keyType().Name, strings.Join(flags, ","))
 	var line []byte
-	for i := range elements {
-		if e := &elements[i]; holds(e) {
-			if line == nil {
-				fmt.Fprint(w, "\t\telements = {\n")
-			}
-			line = append(p.appendElement(append(line[:0], "\t\t\t"...), e), ",\n"...)
-			_, _ = w.Write(line) // The writer keeps its first error.
+	fill(p, func(e Element) {
+		if e.FromFeed() {
+			return
+		} else if line == nil {
+			fmt.Fprint(w, "\t\telements = {\n")
 		}
-	}
+		line = append(p.appendElement(append(line[:0], "\t\t\t"...), &e), ",\n"...)
+		_, _ = w.Write(line) // The writer keeps its first error.
+	})
 	if line != nil {
 		fmt.Fprint(w, "\t\t}\n")
 	}

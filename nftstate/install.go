@@ -69,13 +69,13 @@ func (t *Table) Install(saved func() []Element) error {
 	}
 	return withConn(func(conn *nftables.Conn) error {
 		stored := saved()
-		var fill []Element
+		fill := make([]Element, 0, len(stored))
 		for _, f := range families {
-			elements, err := t.planSets(conn, f, stored)
+			var err error
+			fill, err = t.planSets(conn, f, stored, fill)
 			if err != nil {
 				return err
 			}
-			fill = append(fill, elements...)
 		}
 		if err := conn.Flush(); err != nil {
 			return fmt.Errorf("create table %s: %w", t.ruleset.Table, err)
@@ -87,14 +87,28 @@ func (t *Table) Install(saved func() []Element) error {
 		if err := t.AddSets(lone...); err != nil {
 			return err
 		}
-		if err := t.Merge(fill...); err != nil {
+		// No packet meets a blacklist whose whitelist is yet to be filled, and no ban waits for a long list.
+		var whitelist []Element
+		fill = slices.DeleteFunc(fill, func(e Element) bool {
+			if e.Set.Role == Whitelist {
+				whitelist = append(whitelist, e)
+			}
+			return e.Set.Role == Whitelist
+		})
+		if err := t.Merge(whitelist...); err != nil {
 			return err
 		}
-		// Rules come last: no packet meets a blacklist whose whitelist is yet to be filled.
 		for _, f := range families {
 			if _, err := t.planChains(conn, f, false); err != nil {
 				return err
 			}
+		}
+		if err := conn.Flush(); err != nil {
+			return err
+		} else if err := t.Merge(fill...); err != nil {
+			return err
+		}
+		for _, f := range families {
 			conn.DelSet(&nftables.Set{Table: t.libraryTable(f), Name: unfinished})
 		}
 		return conn.Flush()
@@ -136,8 +150,8 @@ func setsOf(elements []Element) (sets []Set) {
 	return sets
 }
 
-// planSets queues the sets that one table lacks, and returns the elements that belong in them.
-func (t *Table) planSets(conn *nftables.Conn, f family, stored []Element) (fill []Element, err error) {
+// planSets queues the sets that one table lacks, and appends to fill the elements that belong in them.
+func (t *Table) planSets(conn *nftables.Conn, f family, stored, fill []Element) ([]Element, error) {
 	table := conn.AddTable(t.libraryTable(f))
 	shapes, err := t.shapes(f, table.Name)
 	if err != nil && !errors.Is(err, ErrMissing) {

@@ -41,6 +41,7 @@ func (r Ruleset) ReadSnapshot(in io.Reader) (Snapshot, error) {
 		return Snapshot{}, fmt.Errorf("%w (format %d; this one reads up to %d)", ErrNewerFormat, version, FormatVersion)
 	}
 	p := parser{ruleset: r.withDefaults(), snapshot: Snapshot{Taken: taken}, saved: version > 0}
+	p.snapshot.Elements = slices.Grow(p.snapshot.Elements, min(strings.Count(content, ",\n"), 1<<20))
 	for line := range strings.Lines(content) {
 		p.line++
 		p.readLine(line)

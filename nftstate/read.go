@@ -102,7 +102,7 @@ const maxPasses = 6
 func (t *Table) hashElements(p *place) ([]Element, error) {
 	var earlier []Element
 	for pass := 1; ; pass++ {
-		var elements []Element
+		elements := make([]Element, 0, len(earlier))
 		steady, err := t.dump(p, func(r row) { elements = append(elements, p.element(r, p.bits)) })
 		if err != nil {
 			return nil, err
@@ -176,8 +176,13 @@ func (t *Table) spans(p *place) ([]span, error) {
 	return spans, err
 }
 
-// dumpSpans reads an interval set, again until a dump is steady or two agree.
 func (t *Table) dumpSpans(p *place) ([]span, error) {
+	blocks, err := t.dumpBlocks(p)
+	return slices.Concat(blocks...), err
+}
+
+// dumpUnordered is dumpSpans for rows that come in any order, which takes more memory.
+func (t *Table) dumpUnordered(p *place) ([]span, error) {
 	var earlier []span
 	for range maxPasses {
 		var rows []row

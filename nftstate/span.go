@@ -21,6 +21,8 @@ func spanOf(e Element) span {
 	return span{r.From(), r.To(), lifeOf(e)}
 }
 
+func wholeFamily(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, 0) }
+
 func (s span) sameRange(other span) bool { return s.first == other.first && s.last == other.last }
 
 func (p *place) prefixes(spans []span) []Element {
@@ -50,7 +52,7 @@ func pairRows(rows []row) (spans []span, whole bool) {
 		switch {
 		case r.end:
 		case i == len(rows)-1:
-			spans = append(spans, span{r.addr, netipx.PrefixLastIP(netip.PrefixFrom(r.addr, 0)), r.life})
+			spans = append(spans, span{r.addr, netipx.PrefixLastIP(wholeFamily(r.addr)), r.life})
 		case rows[i+1].end:
 			spans = append(spans, span{r.addr, rows[i+1].addr.Prev(), r.life})
 		default:
@@ -74,6 +76,7 @@ func compareEnds(a, b life) int { return cmp.Compare(uint64(a.left-1), uint64(b.
 
 // overlay gives each address to the first of the layers that has it. Layers may come in any address order.
 func overlay(layers []span) (spans []span) {
+	spans = slices.Grow(spans, len(layers))
 	waiting := make([]int, len(layers))
 	for i := range waiting {
 		waiting[i] = i
@@ -148,6 +151,9 @@ func subtract(spans, holes []span) (kept, cut []span) {
 
 // difference returns the spans that only old has, and those that only wanted has.
 func difference(old, wanted []span) (gone, come []span) {
+	if len(old) == 0 {
+		return nil, wanted
+	}
 	for len(old) > 0 && len(wanted) > 0 {
 		switch {
 		case old[0] == wanted[0]:

@@ -55,11 +55,16 @@ func sayIfWhitelisted(ed *configuredEditor, list nftstate.Role, nets []netip.Pre
 	if list != nftstate.Blacklist {
 		return nil
 	}
-	whitelist, err := ed.Table.Elements(nftstate.Set{Role: nftstate.Whitelist})
-	if editor.Overlap(nets, editor.Whitelisted(whitelist)) {
-		fmt.Println("But the whitelist wins, and it holds some or all of that. See: autoban list whitelist")
+	for _, net := range nets[:min(len(nets), 100)] {
+		e, err := ed.Table.Covering(nftstate.Set{Role: nftstate.Whitelist}, net.Addr())
+		if err != nil {
+			return err
+		} else if e.Exists() {
+			fmt.Printf("But the whitelist wins, and it holds %s.\n", addrlist.Format(e.Net))
+			break
+		}
 	}
-	return err
+	return nil
 }
 
 // verbFlags are those that ban, unban and allow share.

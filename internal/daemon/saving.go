@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"autoban/internal/core/state"
 	"autoban/nftstate"
 )
 
@@ -96,12 +97,12 @@ func (s *saver) save() error {
 	}
 	c := s.config.Load()
 	return c.WithTable(func(table *nftstate.Table) error {
-		return s.store.Save(&c.Settings, table, func() (nftstate.Snapshot, error) {
-			snapshot, err := s.judge.Census.Recount(table.Snapshot)
+		return s.store.Save(&c.Settings, table, func(scan state.Scan) error {
+			err := s.judge.Census.Recount(scan)
 			if intact, _ := s.intact(table); err == nil && !intact {
 				err = nftstate.ErrMissing
 			}
-			return snapshot, err
+			return err
 		})
 	})
 }

@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"net/netip"
+	"time"
 
 	"autoban/internal/base/control"
 	"autoban/internal/base/safefile"
@@ -14,6 +16,7 @@ import (
 	"autoban/internal/core/policies"
 	"autoban/internal/core/spared"
 	"autoban/internal/daemon"
+	"autoban/nftstate"
 	"autoban/watchers"
 )
 
@@ -100,7 +103,8 @@ func decideAlone(ctx context.Context, c *Config, event watchers.Event, log *slog
 		return err
 	}
 	j := judge.New(ed.Table, never, c.JudgeSettings(), log)
-	if _, err := j.Census.Recount(ed.Table.Snapshot); err != nil { // For maxjailed and maxwatched.
+	scan := func(seen func(nftstate.Element)) error { return ed.Table.Export(io.Discard, time.Now(), seen) }
+	if err := j.Census.Recount(scan); err != nil { // For maxjailed and maxwatched.
 		return err
 	}
 	feed := j.Subscribe(judge.Ignored, judge.Counted, judge.Jailed, judge.Excused, judge.Trusted, judge.Spared, judge.Full)

@@ -3,8 +3,8 @@
 package duration
 
 import (
+	"errors"
 	"fmt"
-	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -17,7 +17,6 @@ const Day = 24 * time.Hour
 const Max = 36500 * Day
 
 var (
-	term  = regexp.MustCompile(`^(\d+(?:\.\d+)?)\s*([a-z]*)\s*`)
 	units = map[string]time.Duration{
 		"ms": time.Millisecond,
 		"s":  time.Second, "sec": time.Second, "secs": time.Second, "second": time.Second, "seconds": time.Second,
@@ -33,24 +32,32 @@ func Parse(text string) (time.Duration, error) {
 	var total time.Duration
 	rest := strings.ToLower(strings.TrimSpace(text))
 	for first := true; first || rest != ""; first = false {
-		var unit time.Duration
-		m := term.FindStringSubmatch(rest)
-		if m != nil {
-			rest, unit = rest[len(m[0]):], units[m[2]]
-			if m[2] == "" && first && rest == "" {
-				unit = time.Second
-			}
+		var number, name string
+		number, rest = cutWhile(rest, func(c byte) bool { return c >= '0' && c <= '9' || c == '.' })
+		name, rest = cutWhile(rest, func(c byte) bool { return c >= 'a' && c <= 'z' })
+		unit := units[name]
+		if name == "" && first && rest == "" {
+			unit = time.Second
 		}
-		if unit == 0 {
+		n, err := strconv.ParseFloat(number, 64) // A range error gives +Inf, which is too long.
+		if unit == 0 || errors.Is(err, strconv.ErrSyntax) || strings.Trim(number, ".") != number {
 			return 0, fmt.Errorf("%q is not a time: write seconds, or a form such as 20m or 1d2h3m4s", text)
 		}
-		n, _ := strconv.ParseFloat(m[1], 64) // The only possible error is a range error, which gives +Inf.
 		if n*float64(unit) > float64(Max-total) {
 			return 0, fmt.Errorf("%q is too long: the most is %s", text, Format(Max))
 		}
 		total += time.Duration(n*float64(unit/time.Millisecond)+0.5) * time.Millisecond
 	}
 	return total, nil
+}
+
+// cutWhile cuts off the bytes at the start of text that fit, and the space after them.
+func cutWhile(text string, fits func(byte) bool) (head, rest string) {
+	n := 0
+	for n < len(text) && fits(text[n]) {
+		n++
+	}
+	return text[:n], strings.TrimSpace(text[n:])
 }
 
 // Format writes d to the millisecond. Days are a unit since nft refuses 100000000 or more of any one.

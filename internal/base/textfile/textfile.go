@@ -5,6 +5,7 @@ package textfile
 import (
 	"bufio"
 	"io"
+	"strings"
 
 	"golang.org/x/text/encoding/unicode"
 )
@@ -15,15 +16,18 @@ const MaxSize = 256 << 20
 // Read returns all of r with no byte-order mark, UTF-16 turned into UTF-8, and lines that end in LF.
 // Other bytes stay as they are, so that a secret in any encoding keeps its value.
 func Read(r io.Reader) (string, error) {
+	var content strings.Builder
+	if sized, ok := r.(interface{ Len() int }); ok {
+		content.Grow(min(sized.Len(), MaxSize))
+	}
 	text, err := decoded(bufio.NewReader(&limited{r: r, limit: MaxSize}))
 	if err != nil {
 		return "", err
 	}
-	content, err := io.ReadAll(text)
-	if err != nil {
+	if _, err := io.Copy(&content, text); err != nil {
 		return "", err
 	}
-	return string(content), nil
+	return content.String(), nil
 }
 
 // utf16Order goes by the mark, or else by the zero halves of two ASCII characters.

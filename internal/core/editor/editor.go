@@ -62,7 +62,7 @@ func (ed *Editor) Keep() error {
 }
 
 // Save writes the state file.
-func (ed *Editor) Save() error { return ed.store.Save(ed.Config, ed.Table, ed.Table.Snapshot) }
+func (ed *Editor) Save() error { return ed.store.Save(ed.Config, ed.Table, nil) }
 
 // Everything returns the networks that cover all addresses.
 func Everything() []netip.Prefix {

@@ -130,15 +130,14 @@ func (ed *Editor) Why(addr netip.Addr, policy string, hasEnforcer func(p *polici
 	return c, err
 }
 
-// covering dumps a set only if a lookup cannot tell: for a network's size, or for a source's ports or accounts.
+// covering dumps a set only if a lookup cannot tell: for a source's ports or accounts.
 func (ed *Editor) covering(set nftstate.Set, addr netip.Addr) ([]nftstate.Element, error) {
 	if set.Role != nftstate.Excuse && !set.PerPort() {
-		found, err := ed.Table.Lookup(nil, nftstate.Key{Set: set, Net: ed.Table.Source(set, addr)})
-		if err != nil || !found[0].Exists() {
+		e, err := ed.Table.Covering(set, addr)
+		if !e.Exists() {
 			return nil, err
-		} else if !set.Role.HoldsNetworks() {
-			return found, nil
 		}
+		return []nftstate.Element{e}, nil
 	}
 	elements, err := ed.Table.Elements(set)
 	return slices.DeleteFunc(elements, func(e nftstate.Element) bool { return !e.Net.Contains(addr) }), err

@@ -58,9 +58,9 @@ func (c *Census) Lost() {
 	c.stale = true
 }
 
-// Recount corrects the census by a snapshot. There is no telling whether a snapshot has the changes made while
-// it was taken, so a set that had some keeps its own count, unless that is known to be wrong.
-func (c *Census) Recount(take func() (nftstate.Snapshot, error)) (nftstate.Snapshot, error) {
+// Recount corrects the census by a scan of all sets. There is no telling whether a scan has the changes made while
+// it ran, so a set that had some keeps its own count, unless that is known to be wrong.
+func (c *Census) Recount(scan func(seen func(nftstate.Element)) error) error {
 	c.mu.Lock()
 	stale := c.stale
 	c.stale = false
@@ -69,14 +69,10 @@ func (c *Census) Recount(take func() (nftstate.Snapshot, error)) (nftstate.Snaps
 	}
 	c.mu.Unlock()
 
-	snapshot, err := take()
-	if err != nil {
+	fresh, taken := map[nftstate.Set]*tally{}, time.Since(c.began)
+	if err := scan(func(e nftstate.Element) { tallyOf(fresh, e.Set, taken).add(e, 1, taken) }); err != nil {
 		c.Lost()
-		return snapshot, err
-	}
-	fresh, taken := map[nftstate.Set]*tally{}, snapshot.Taken.Sub(c.began)
-	for _, e := range snapshot.Elements {
-		tallyOf(fresh, e.Set, taken).add(e, 1, taken)
+		return err
 	}
 
 	c.mu.Lock()
@@ -84,7 +80,7 @@ func (c *Census) Recount(take func() (nftstate.Snapshot, error)) (nftstate.Snaps
 	maps.DeleteFunc(c.tallies, func(_ nftstate.Set, t *tally) bool { return stale || !t.touched })
 	maps.Copy(fresh, c.tallies)
 	c.tallies = fresh
-	return snapshot, nil
+	return nil
 }
 
 // tallyOf returns a set's tally with what has expired taken off.

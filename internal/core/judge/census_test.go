@@ -33,13 +33,12 @@ func TestSizeFollowsChangesAndExpiry(t *testing.T) {
 func TestARecountCorrectsOnlyWhatStoodStill(t *testing.T) {
 	c := newCensus()
 	recount := func(size int, meanwhile func()) int {
-		_, _ = c.Recount(func() (nftstate.Snapshot, error) {
+		_ = c.Recount(func(seen func(nftstate.Element)) error {
 			meanwhile()
-			s := nftstate.Snapshot{Taken: time.Now()}
 			for range size {
-				s.Elements = append(s.Elements, jailed(time.Hour))
+				seen(jailed(time.Hour))
 			}
-			return s, nil
+			return nil
 		})
 		return c.Size(jail)
 	}

@@ -1,14 +1,18 @@
 package state
 
 import (
+	"bytes"
+	"time"
+
+	"autoban/internal/base/duration"
 	"autoban/internal/core/policies"
 	"autoban/nftstate"
-	"time"
 )
 
-// Last returns what was recorded as of the last save, with the elements that have run out since.
+// Last returns the record as of the last save, with the elements that have run out since. It may leave out those that
+// have more than an hour to go, since they can be very many.
 func (s *Store) Last(c *policies.Settings) nftstate.Snapshot {
-	start, batches, _, _ := s.readFiles(c)
+	start, batches, _, _ := s.readFiles(c, endingBefore(time.Now().Add(time.Hour)))
 	if start.at.Wall.IsZero() {
 		return nftstate.Snapshot{}
 	}
@@ -23,4 +27,23 @@ func (s *Store) Last(c *policies.Settings) nftstate.Snapshot {
 		}
 	}
 	return nftstate.Snapshot{Taken: time.Now().Add(-age), Elements: nftstate.Replay(converted(c, start.Snapshot, 0), edits)}
+}
+
+// endingBefore leaves out the elements that last longer, in a file that autoban has written.
+func endingBefore(end time.Time) lineFilter {
+	var taken time.Time
+	return func(line []byte) bool {
+		if bytes.HasPrefix(line, []byte("#")) && taken.IsZero() {
+			_, taken = nftstate.ReadHeader(string(line))
+		}
+		if taken.IsZero() || !bytes.HasPrefix(line, []byte("\t\t\t")) || !bytes.HasSuffix(line, []byte(",\n")) {
+			return true
+		}
+		_, rest, ends := bytes.Cut(line, []byte(" expires "))
+		if !ends {
+			return bytes.Contains(line, []byte(" /")) // The stamp gives the size of IPv6 sources.
+		}
+		left, err := duration.Parse(string(rest[:bytes.IndexAny(rest, " ,")]))
+		return err != nil || taken.Add(left).Before(end)
+	}
 }

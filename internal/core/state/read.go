@@ -1,6 +1,7 @@
 package state
 
 import (
+	"bufio"
 	"bytes"
 	"crypto/sha256"
 	"encoding/hex"
@@ -37,7 +38,7 @@ func (s *Store) read(c *policies.Settings) (r record) {
 	if spare != nil {
 		start, r.exists, r.tied = *spare, true, true
 	} else {
-		start, batches, r.exists, r.tied = s.readFiles(c)
+		start, batches, r.exists, r.tied = s.readFiles(c, everyLine)
 	}
 	s.writeMu.Unlock()
 
@@ -69,8 +70,8 @@ func orWhole(left, timeout time.Duration) time.Duration {
 	return left
 }
 
-func (s *Store) readFiles(c *policies.Settings) (start snapshot, batches []batch, exists, tied bool) {
-	content, journal, err := s.readBoth()
+func (s *Store) readFiles(c *policies.Settings, keep lineFilter) (start snapshot, batches []batch, exists, tied bool) {
+	content, hash, journal, err := s.readBoth(keep)
 	if err != nil {
 		if !errors.Is(err, fs.ErrNotExist) {
 			s.log.Warn("cannot read the state file, so no bans are restored", "error", err)
@@ -90,8 +91,7 @@ func (s *Store) readFiles(c *policies.Settings) (start snapshot, batches []batch
 		s.log.Warn("the bans of another table are taken over from the state file: delete that table if it is still in the kernel",
 			"table", start.Table)
 	}
-	hash := sha256.Sum256(content)
-	b, batches, tied := parseJournal(string(journal), hex.EncodeToString(hash[:]))
+	b, batches, tied := parseJournal(string(journal), hash)
 	start.at = moment.Moment{Wall: start.Taken}
 	if tied {
 		start.at = b.at
@@ -100,30 +100,47 @@ func (s *Store) readFiles(c *policies.Settings) (start snapshot, batches []batch
 }
 
 // readBoth takes no lock, so it reads again if a save comes in between.
-func (s *Store) readBoth() (content, journal []byte, err error) {
+func (s *Store) readBoth(keep lineFilter) (content []byte, hash string, journal []byte, err error) {
 	for range 5 {
 		before, _ := os.Stat(s.path)
-		content, err = readFile(s.path)
-		journal, _ = readFile(s.journal.path) // The state file is whole without it.
+		sum := sha256.New()
+		content, err = readLines(s.path, keep, sum)
+		hash = hex.EncodeToString(sum.Sum(nil))
+		journal, _ = readLines(s.journal.path, everyLine, io.Discard) // The state file is whole without it.
 		if after, _ := os.Stat(s.path); err != nil || os.SameFile(before, after) {
 			break
 		}
 	}
-	return content, journal, err
+	return content, hash, journal, err
 }
 
-func readFile(path string) ([]byte, error) {
+// A lineFilter picks the lines of a file that are wanted.
+type lineFilter func(line []byte) bool
+
+func everyLine([]byte) bool { return true }
+
+// readLines returns some lines of a file, and copies all of it to whole.
+func readLines(path string, keep lineFilter, whole io.Writer) (kept []byte, err error) {
 	f, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
 	defer f.Close()
-	var content bytes.Buffer
 	if info, err := f.Stat(); err == nil {
-		content.Grow(int(min(info.Size(), textfile.MaxSize)) + bytes.MinRead)
+		kept = make([]byte, 0, min(info.Size(), textfile.MaxSize)) // Only what is filled takes up memory.
 	}
-	_, err = content.ReadFrom(io.LimitReader(f, textfile.MaxSize+1))
-	return content.Bytes(), err
+	lines := bufio.NewReaderSize(io.TeeReader(io.LimitReader(f, textfile.MaxSize+1), whole), 64<<10)
+	for err == nil || errors.Is(err, bufio.ErrBufferFull) {
+		var line []byte
+		line, err = lines.ReadSlice('\n')
+		if keep(line) {
+			kept = append(kept, line...)
+		}
+	}
+	if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	return kept, err
 }
 
 // Import reads a state file that the user has named, autoban's or AutoBan's, as it stands now.

@@ -2,6 +2,7 @@ package state
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
@@ -10,6 +11,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"slices"
 	"time"
 
 	"autoban/internal/base/moment"
@@ -20,41 +22,58 @@ import (
 
 var errBusy = errors.New("another process is saving")
 
-// Save replaces the state file by what take reads from the table, and trims the journal. Edits go on meanwhile.
-func (s *Store) Save(c *policies.Settings, table *nftstate.Table, take func() (nftstate.Snapshot, error)) error {
+// A Scan reads all sets, and passes each element to seen, if that is not nil.
+type Scan = func(seen func(nftstate.Element)) error
+
+// Save replaces the state file by what the table holds, and trims the journal. Edits go on meanwhile. The daemon
+// passes run, to see the elements too. If the disk fails, its record is then kept in memory.
+func (s *Store) Save(c *policies.Settings, table *nftstate.Table, run func(Scan) error) error {
 	// The lock makes snapshots reach the file in the order in which they were taken.
-	unlock, errLock := s.lock(4 * time.Second)
+	unlock, err := s.lock(4 * time.Second)
 	defer unlock()
+	if errors.Is(err, safefile.ErrLocked) {
+		return fmt.Errorf("save %s: %w: %w", s.path, errBusy, err) // The journal goes on, so nothing is lost.
+	}
 	s.writeMu.Lock()
-	offset, _, errJournal := s.writeLocked(false)
+	offset, _, err := s.writeLocked(false)
 	covered := len(s.spareEdits)
 	s.writeMu.Unlock()
 
-	taken, err := takeLive(c, table, take)
-	if err != nil {
-		return err
+	if err == nil && s.path != "" {
+		err = s.writeFile(offset, func(w io.Writer, at moment.Moment) error {
+			return scanLive(c, table, run, func(seen func(nftstate.Element)) error { return table.Export(w, at.Wall, seen) })
+		})
 	}
-	if errors.Is(errLock, safefile.ErrLocked) {
-		return fmt.Errorf("save %s: %w: %w", s.path, errBusy, errLock) // The journal goes on, so nothing is lost.
-	}
-	if s.path != "" {
-		err = errJournal
-		if err == nil {
-			err = s.writeFile(c, taken, offset)
-		}
-	}
-
 	s.writeMu.Lock()
-	defer s.writeMu.Unlock()
 	if err == nil && s.path != "" {
 		s.onDisk, s.spare, s.spareEdits = true, nil, nil
-	} else if !s.onDisk {
-		s.spare, s.spareEdits = &taken, append([]batch(nil), s.spareEdits[min(covered, len(s.spareEdits)):]...)
+	}
+	needsSpare := !s.onDisk && run != nil && !errors.Is(err, nftstate.ErrMissing)
+	s.writeMu.Unlock()
+	if needsSpare {
+		err = cmp.Or(s.takeSpare(c, table, run, covered), err)
 	}
 	if err != nil {
 		return fmt.Errorf("save %s: %w", s.path, err)
 	}
 	return nil
+}
+
+// takeSpare replaces the record in memory by a snapshot, which covers the first of its edits.
+func (s *Store) takeSpare(c *policies.Settings, table *nftstate.Table, run func(Scan) error, covered int) error {
+	spare := &snapshot{at: moment.Now()}
+	err := scanLive(c, table, run, func(seen func(nftstate.Element)) error {
+		return table.Export(io.Discard, spare.at.Wall, func(e nftstate.Element) {
+			spare.Elements = append(spare.Elements, e)
+			seen(e)
+		})
+	})
+	if err == nil {
+		s.writeMu.Lock()
+		defer s.writeMu.Unlock()
+		s.spare, s.spareEdits = spare, slices.Clone(s.spareEdits[min(covered, len(s.spareEdits)):])
+	}
+	return err
 }
 
 // lock never waits long, since the holder may be a command that someone has suspended.
@@ -67,33 +86,35 @@ func (s *Store) lock(patience time.Duration) (unlock func(), err error) {
 	return safefile.Lock(ctx, s.path+".lock")
 }
 
-// takeLive fails with ErrMissing rather than pass off tables that a firewall has loaded as the state.
-func takeLive(c *policies.Settings, table *nftstate.Table, take func() (nftstate.Snapshot, error)) (snapshot, error) {
+// scanLive fails with ErrMissing rather than pass off tables that a firewall has loaded as the state.
+func scanLive(c *policies.Settings, table *nftstate.Table, run func(Scan) error, scan Scan) error {
 	before, err := table.Stamps()
 	if err != nil {
-		return snapshot{}, err
+		return err
+	} else if run != nil {
+		err = run(scan)
+	} else {
+		err = scan(nil)
 	}
-	at := moment.Now()
-	taken, err := take()
 	if err != nil {
-		return snapshot{}, err
+		return err
 	}
 	after, err := table.Stamps()
 	if err == nil && (!current(c, before) || after != before) {
 		err = fmt.Errorf("table %s is being replaced: %w", c.Table, nftstate.ErrMissing)
 	}
-	return snapshot{taken, at}, err
+	return err
 }
 
 // writeFile ties the journal to the new file before that takes its place, so a crash at any point leaves a whole record.
-func (s *Store) writeFile(c *policies.Settings, taken snapshot, offset int64) error {
+func (s *Store) writeFile(offset int64, export func(io.Writer, moment.Moment) error) error {
 	if err := s.makeWay(); err != nil {
 		return err
 	}
-	b := base{offset: offset, at: taken.at}
+	b := base{offset: offset, at: moment.Now()}
 	err := safefile.Replace(s.path, 0o644, func(w io.Writer) error {
 		hash := sha256.New()
-		if err := c.Ruleset().WriteSnapshot(io.MultiWriter(w, hash), taken.Snapshot); err != nil {
+		if err := export(io.MultiWriter(w, hash), b.at); err != nil {
 			return err
 		}
 		b.hash = hex.EncodeToString(hash.Sum(nil))
