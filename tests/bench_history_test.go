@@ -8,41 +8,66 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"autoban/internal/core/judge"
 	"autoban/internal/output/history"
 	"autoban/tests/rig"
 )
 
-func BenchmarkHistoryCost(b *testing.B) {
-	fmt.Println("\nThe history on and off, in turns")
-	start := func(enabled string) *contender {
+// cpuTime returns the milliseconds that the daemon has run for.
+func (c *contender) cpuTime() float64 {
+	var now unix.Timespec
+	clock := int32(^c.process.PID()<<3 | 2) // As clock_getcpuclockid makes it.
+	rig.Check(c.t, unix.ClockGettime(clock, &now))
+	return float64(now.Nano()) / 1e6
+}
+
+// historyOffAndOn starts two daemons that differ only in that.
+func historyOffAndOn(b *testing.B) (both [2]*contender) {
+	for i, enabled := range [...]string{"no", "yes"} {
 		c, log := logReader(b)
 		c.configure(roomy, "[log.ssh]\nfilter = sshd\nfile = "+log, "[history]\nenabled = "+enabled)
 		c.startQuietly(c.command("run"))
-		return c.warmUp(b, "jail")
+		both[i] = c.warmUp(b, "jail")
 	}
-	both := [...]*contender{start("no"), start("yes")}
-	var latencies, rates [2]series
-	for range 200 {
+	return both
+}
+
+func BenchmarkHistoryLatency(b *testing.B) {
+	fmt.Println("\nBan latency with the history off and on, in turns")
+	both := historyOffAndOn(b)
+	var latencies [2]series
+	for range 300 {
 		for i, c := range both {
 			latencies[i] = append(latencies[i], c.latencies(1)...)
 		}
 	}
-	for range 9 {
+	latencies[0].print("off", "µs")
+	latencies[1].print("on", "µs")
+	printRatio("on / off", latencies[1].median()/latencies[0].median(), "target: at most 1.1")
+}
+
+func BenchmarkHistoryBurst(b *testing.B) {
+	fmt.Println("\nA burst of 20,000 sources with the history off and on, in turns")
+	both := historyOffAndOn(b)
+	var rates, cpu [2]series
+	for range 7 {
 		for i, c := range both {
+			before := c.cpuTime()
 			rate, banned := c.burst(20000, false)
 			equal(b, banned, 20000)
-			rates[i] = append(rates[i], rate)
+			time.Sleep(time.Second) // The records are written after the burst.
+			rates[i], cpu[i] = append(rates[i], rate), append(cpu[i], c.cpuTime()-before)
 			c.do("del all")
-			c.rest()
+			time.Sleep(time.Second)
 		}
 	}
 	for i, name := range [...]string{"off", "on"} {
-		latencies[i].print("latency, "+name, "µs")
-		rates[i].print("burst of 20,000, "+name, "bans/s")
+		rates[i].print(name, "bans/s")
+		cpu[i].print("  its CPU time, with the writing", "ms")
 	}
-	printRatio("latency, on / off", latencies[1].median()/latencies[0].median(), "target: at most 1.1")
-	printRatio("burst rate, on / off", rates[1].median()/rates[0].median(), "target: at least 0.9")
+	printRatio("on / off", rates[1].median()/rates[0].median(), "target: at least 0.9")
 }
 
 // fillHistory gives each record a source, a network and an account of its own, which is the most that stats can have to count.

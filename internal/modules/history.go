@@ -120,7 +120,7 @@ func keepPruning(ctx context.Context, store history.Store) {
 }
 
 func keepRecording(ctx context.Context, store history.Store, p *process, w daemon.Wiring) {
-	const longestWait, batchSize = 200 * time.Millisecond, 256
+	const shortestWait, longestWait, batchSize = 5 * time.Millisecond, 200 * time.Millisecond, 256
 	var records []history.Record
 	for failing, more := false, true; more; {
 		select {
@@ -128,7 +128,8 @@ func keepRecording(ctx context.Context, store history.Store, p *process, w daemo
 		case <-ctx.Done():
 			more = false
 		}
-		// Bans come first: in a burst, the records wait for the judge.
+		// Bans come first: the records wait for what a ban sets off, and in a burst for the judge.
+		time.Sleep(shortestWait)
 		patience, cancel := context.WithTimeout(ctx, longestWait)
 		_ = p.Judge.Sync(patience)
 		cancel()

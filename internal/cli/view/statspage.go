@@ -16,7 +16,7 @@ import (
 var pageStyle string
 
 // StatsPage writes the stats as one page that loads nothing and runs nothing. It does without html/template, whose
-// use of reflection would keep the linker from dropping unused methods, and so grow the daemon by megabytes.
+// use of reflection would keep the linker from dropping unused methods.
 func StatsPage(w io.Writer, s history.Stats, host string) error {
 	var b strings.Builder
 	title := escaped(strings.TrimSuffix("Bans on "+host, " on "))
@@ -56,7 +56,7 @@ func escaped(text string) string { return html.EscapeString(asText(text)) }
 func writeChart(b *strings.Builder, s history.Stats) {
 	const base, height = 200, 190.0
 	half := roundUp((mostBans(s) + 1) / 2)
-	fmt.Fprintf(b, "<section>\n<h2>%[1]s</h2>\n<div style=\"margin-left: %[2]dch\"><svg role=\"img\" aria-label=\"%[1]s\" width=\"100%%\" height=\"225\">\n",
+	fmt.Fprintf(b, "<section>\n<h2>%[1]s</h2>\n<div class=\"chart\" style=\"margin-left: %[2]dch\"><svg role=\"img\" aria-label=\"%[1]s\" width=\"100%%\" height=\"225\">\n",
 		chartTitle(s), len(fmt.Sprint(2*half))+1)
 	for i := range 3 {
 		fmt.Fprintf(b, "<line x2=\"100%%\" y1=\"%[1]g\" y2=\"%[1]g\"/><text x=\"-6\" y=\"%[1]g\" dy=\"4\" text-anchor=\"end\">%[2]d</text>\n",

@@ -3,6 +3,7 @@ package history
 import (
 	"hash/maphash"
 	"math/bits"
+	"runtime/debug"
 	"slices"
 )
 
@@ -32,7 +33,7 @@ type leader struct {
 }
 
 func (t *tally[K]) add(key K, name func(K) string) {
-	if t.distinct*5 >= len(t.hashes)*4 {
+	if t.distinct*6 >= len(t.hashes)*5 {
 		t.grow()
 	}
 	hash := maphash.Comparable(seed, key)
@@ -72,13 +73,16 @@ func (t *tally[K]) slot(hash uint64) int {
 
 func (t *tally[K]) grow() {
 	hashes, counts := t.hashes, t.counts
-	size := max(64, len(hashes)*3/2)
+	size := max(64, len(hashes)*5/4)
 	t.hashes, t.counts = make([]uint64, size), make([]uint32, size)
 	for i, count := range counts {
 		if count != 0 {
 			slot := t.slot(hashes[i])
 			t.hashes[slot], t.counts[slot] = hashes[i], count
 		}
+	}
+	if size > 1<<18 {
+		debug.FreeOSMemory() // The old table is too small to be used again, and would stay resident.
 	}
 }
 
