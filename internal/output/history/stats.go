@@ -43,6 +43,10 @@ func (s Store) Stats(since, now time.Time) (Stats, error) {
 	st := Stats{Since: since.Truncate(time.Second), Until: now.Truncate(time.Second), Step: step.Seconds(), Periods: periods(since, now, step)}
 	var sources, networks tally[netip.Prefix]
 	var accounts, policies tally[string]
+	slots := s.tallySize()
+	sources.resize(slots)
+	networks.resize(slots)
+	accounts.resize(slots)
 	err := s.each(Query{Since: since}, func(m *match) {
 		set, banned := m.Ban()
 		if !banned {
@@ -61,6 +65,17 @@ func (s Store) Stats(since, now time.Time) (Stats, error) {
 	st.SourceCount = sources.distinct
 	st.Sources, st.Networks, st.Accounts, st.Policies = sources.ranks(), networks.ranks(), accounts.ranks(), policies.ranks()
 	return st, err
+}
+
+// tallySize spares the tallies their growing, which takes time and leaves the outgrown tables resident.
+func (s Store) tallySize() int {
+	const bytesPerSlot, most = 64, 1400000
+	segments, _ := s.segments() // The search meets any fault again.
+	var size int64
+	for _, seg := range segments {
+		size += seg.size
+	}
+	return int(min(size/bytesPerSlot, most))
 }
 
 func (st *Stats) count(r *Record) {

@@ -3,7 +3,6 @@ package history
 import (
 	"hash/maphash"
 	"math/bits"
-	"runtime/debug"
 	"slices"
 )
 
@@ -33,8 +32,8 @@ type leader struct {
 }
 
 func (t *tally[K]) add(key K, name func(K) string) {
-	if t.distinct*6 >= len(t.hashes)*5 {
-		t.grow()
+	if t.distinct*5 >= len(t.hashes)*4 {
+		t.resize(max(64, len(t.hashes)*3/2))
 	}
 	hash := maphash.Comparable(seed, key)
 	slot := t.slot(hash)
@@ -71,18 +70,14 @@ func (t *tally[K]) slot(hash uint64) int {
 	return i
 }
 
-func (t *tally[K]) grow() {
+func (t *tally[K]) resize(size int) {
 	hashes, counts := t.hashes, t.counts
-	size := max(64, len(hashes)*5/4)
 	t.hashes, t.counts = make([]uint64, size), make([]uint32, size)
 	for i, count := range counts {
 		if count != 0 {
 			slot := t.slot(hashes[i])
 			t.hashes[slot], t.counts[slot] = hashes[i], count
 		}
-	}
-	if size > 1<<18 {
-		debug.FreeOSMemory() // The old table is too small to be used again, and would stay resident.
 	}
 }
 
