@@ -20,6 +20,7 @@ import (
 	"autoban/internal/core/editor"
 	"autoban/internal/core/policies"
 	"autoban/internal/modules"
+	"autoban/watchers/fail2ban"
 	"autoban/watchers/filter"
 )
 
@@ -37,6 +38,7 @@ func (a *app) scanCommand() *cobra.Command {
 			"A FILE is a log, the output of journalctl --output json, or a recording of the AMI. It may be gzipped, or - for standard input.",
 		Example: `  autoban scan --filter sshd /var/log/auth.log*
   journalctl --output json --unit ssh | autoban scan --filter sshd:aggressive -
+  autoban scan --filter 'fail2ban:postfix[mode=auth]' /var/log/mail.log
   autoban scan --match 'login failed from <ADDR>' --lines app.log`,
 		Args: func(_ *cobra.Command, files []string) error {
 			if len(files) == 0 {
@@ -55,7 +57,7 @@ func (a *app) scanCommand() *cobra.Command {
 		},
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&spec.Name, "filter", "", "use the built-in filter `NAME` or NAME:aggressive: "+strings.Join(filters, ", "))
+	flags.StringVar(&spec.Name, "filter", "", "use fail2ban:NAME, fail2ban:PATH, or the built-in filter `NAME` or NAME:aggressive: "+strings.Join(filters, ", "))
 	flags.StringArrayVar(&spec.Match, "match", nil, "count lines that match `REGEXP`, in which <ADDR> stands for the source")
 	flags.StringArrayVar(&spec.Contains, "contains", nil, "count lines that hold `TEXT`, against their last address")
 	flags.StringArrayVar(&spec.Ignore, "ignore", nil, "never count lines that match `REGEXP`")
@@ -75,6 +77,12 @@ func (a *app) scanOptions(spec filter.Spec, policy string) (scan.Options, error)
 	}
 	if err != nil {
 		return scan.Options{}, err
+	}
+	if name, ok := filter.CutFail2ban(spec.Name); ok {
+		spec.Fail2ban, err = fail2ban.NewReader(c.Fail2banDir, nil).Filter(name, ".", fail2ban.File)
+		if err != nil {
+			return scan.Options{}, editor.Mistakef("%w", err)
+		}
 	}
 	options := scan.Options{Filter: spec, Config: &c.Settings}
 	options.Policy, err = c.FindPolicy(policy)

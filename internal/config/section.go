@@ -3,7 +3,6 @@ package config
 import (
 	"crypto/sha256"
 	"fmt"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -87,14 +86,9 @@ func (s *Section) ReadFile(path string) (string, error) {
 		s.values = append(s.values, string(content))
 		return string(content), nil
 	}
-	f, err := os.Open(path)
+	content, err := textfile.ReadFile(path)
 	if err != nil {
 		return "", err
-	}
-	defer f.Close()
-	content, err := textfile.Read(f)
-	if err != nil {
-		return "", fmt.Errorf("%s: %w", path, err)
 	}
 	s.values = append(s.values, content)
 	if s.file.files != nil {

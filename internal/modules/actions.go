@@ -180,6 +180,9 @@ func (c *Config) checkOwnActions(a *Actions, s *config.Section) {
 func (c *Config) remoteFields() []string {
 	names := []string{"account"}
 	add := func(spec filter.Spec) {
+		if spec.Fail2ban != nil { // It has no fields, and takes long to compile.
+			return
+		}
 		if f, err := filter.New(spec); err == nil {
 			names = append(names, f.Fields()...)
 		}

@@ -9,18 +9,28 @@ import (
 	"autoban/internal/base/plural"
 	"autoban/internal/config"
 	"autoban/internal/daemon"
+	"autoban/watchers/fail2ban"
 	"autoban/watchers/filter"
 )
 
 // This file has what log files and the journal share.
 
 // readFilter tries each pattern by itself, so that an error names its line.
-func readFilter(s *config.Section) (spec filter.Spec) {
+func (c *Config) readFilter(s *config.Section, logType fail2ban.LogType) (spec filter.Spec) {
 	try := func(part filter.Spec) error {
 		_, err := filter.New(part)
 		return err
 	}
-	config.Get(s, "filter", &spec.Name, func(name string) (string, error) { return name, try(filter.Spec{Name: name}) })
+	config.Get(s, "filter", &spec.Name, func(name string) (_ string, err error) {
+		rest, isFail2ban := filter.CutFail2ban(name)
+		if !isFail2ban {
+			return name, try(filter.Spec{Name: name})
+		}
+		// It is compiled only when it is to run, since every command reads the configuration.
+		here, _ := s.Path(".")
+		spec.Fail2ban, err = fail2ban.NewReader(c.Fail2banDir, s).Filter(rest, here, logType)
+		return name, err
+	})
 	config.GetAll(s, "match", config.Verbatim, &spec.Match, func(text string) ([]string, error) {
 		return []string{text}, try(filter.Spec{Match: []string{text}})
 	})

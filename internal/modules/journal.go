@@ -7,6 +7,7 @@ import (
 
 	"autoban/internal/config"
 	"autoban/internal/daemon"
+	"autoban/watchers/fail2ban"
 	"autoban/watchers/journal"
 )
 
@@ -29,7 +30,7 @@ func (c *Config) readJournal(s *config.Section) {
 	})
 	follow.Selection = slices.Concat(units, identifiers, fields)
 	config.Get(s, "directory", &follow.Directory, s.Path)
-	follow.Filter = readFilter(s)
+	follow.Filter = c.readFilter(s, fail2ban.Journal)
 	c.modules = append(c.modules, Journal{c.readSource(s, "journal"), follow})
 }
 

@@ -9,6 +9,7 @@ import (
 	"autoban/internal/base/plural"
 	"autoban/internal/config"
 	"autoban/internal/daemon"
+	"autoban/watchers/fail2ban"
 	"autoban/watchers/logfile"
 )
 
@@ -24,7 +25,7 @@ func (c *Config) readLog(s *config.Section) {
 	if !s.Has("file") {
 		s.Fail("file", "name the log, such as /var/log/auth.log")
 	}
-	follow.Filter = readFilter(s)
+	follow.Filter = c.readFilter(s, fail2ban.File)
 	config.Get(s, "poll", &follow.Poll, config.TimeOrZero)
 	c.modules = append(c.modules, Log{c.readSource(s, "log"), follow})
 }

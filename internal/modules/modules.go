@@ -16,6 +16,7 @@ import (
 	"autoban/internal/daemon"
 	"autoban/internal/output/fleet"
 	"autoban/internal/output/metrics"
+	"autoban/watchers/fail2ban"
 )
 
 // kinds is in the order of reading: a reader may rely on what those above it have set.
@@ -45,6 +46,8 @@ type Config struct {
 	daemon.Config
 	Redis *fleet.Redis // nil if there is no such section
 	ASBan *ASBan       // likewise
+
+	Fail2banDir string // where fail2ban:NAME is looked for
 
 	FileFault error // what is wrong with the file as it is now, if InForce has returned this
 	Edited    bool  // the file differs from what the daemon has loaded
@@ -126,6 +129,7 @@ func defaults(in config.Input) *Config {
 	c.Enabled, c.LogFormat = true, logging.Text
 	c.Table, c.IPv6Prefix, c.PeerDir = "autoban", 64, asteriskconf.DefaultDir
 	c.StateFile = filepath.Join(cmp.Or(in.Variable("DOCKER_NFT_DIR"), "/etc/nftables.d"), cmp.Or(in.Variable("DOCKER_NFT_FILE"), "autoban.nft"))
+	c.Fail2banDir = fail2ban.DefaultDir
 	c.addDefaultPolicy()
 	return c
 }

@@ -17,6 +17,8 @@ type Entry struct {
 
 	message, identifier []byte // the sender's words
 	uid, pid, unit      []byte // the journal's
+
+	host, command, ownPID []byte // for fail2ban's filters
 }
 
 // Message returns the entry's text, which anybody may have chosen.
@@ -38,6 +40,9 @@ func ParseEntry(jsonLine []byte) (Entry, error) {
 		identifier: fieldValue(fields["SYSLOG_IDENTIFIER"]),
 		uid:        fieldValue(fields["_UID"]),
 		pid:        fieldValue(fields["_PID"]),
+		host:       fieldValue(fields["_HOSTNAME"]),
+		command:    fieldValue(fields["_COMM"]),
+		ownPID:     fieldValue(fields["SYSLOG_PID"]),
 		unit:       fieldValue(fields["_SYSTEMD_UNIT"]),
 	}
 	if micros, err := strconv.ParseInt(string(fieldValue(fields["__REALTIME_TIMESTAMP"])), 10, 64); err == nil {

@@ -16,14 +16,18 @@ import (
 	"time"
 
 	"autoban/watchers"
+	"autoban/watchers/fail2ban"
 )
 
-// A Spec describes a filter: a built-in one by Name, or the user's own by Match and Contains.
+// A Spec describes a filter: a built-in one or fail2ban's by Name, or the user's own by Match and Contains.
 type Spec struct {
-	Name     string   // such as "sshd" or "sshd:aggressive"
+	Name     string   // such as "sshd", "sshd:aggressive" or "fail2ban:sshd[mode=ddos]"
 	Match    []string // regular expressions with <ADDR>
 	Contains []string // plain texts; the last address on the line is the source
 	Ignore   []string // regular expressions for lines that never count
+
+	// Fail2ban is the filter that Name stands for, if it has been read. Otherwise New reads it from /etc/fail2ban.
+	Fail2ban *fail2ban.Definition
 }
 
 // A Filter reads one stream of lines or entries, in order. It remembers recent connections so as to
@@ -36,6 +40,10 @@ type Filter struct {
 	fields  []string
 	knewOne bool     // see RecognisedAny
 	trusted []string // user ids that may speak for the program
+
+	definition    *fail2ban.Definition // nil unless it is one of fail2ban's
+	matcher, twin *fail2ban.Matcher
+	fault         error // of the last line
 
 	docker  docker
 	clock   clock
@@ -67,11 +75,14 @@ func New(spec Spec) (*Filter, error) {
 	case spec.Name == "":
 		return nil, fmt.Errorf("give a filter (%s), or match or contains", strings.Join(Names(), ", "))
 	}
+	if _, ok := CutFail2ban(spec.Name); ok {
+		return f.useFail2ban(spec)
+	}
 	var name string
 	name, f.message.aggressive = strings.CutSuffix(strings.ToLower(spec.Name), ":aggressive")
 	i := slices.Index(Names(), name)
 	if i < 0 {
-		return nil, fmt.Errorf("unknown filter %q: use one of %s, each also as NAME:aggressive",
+		return nil, fmt.Errorf("unknown filter %q: use one of %s, each also as NAME:aggressive, or fail2ban:NAME",
 			spec.Name, strings.Join(Names(), ", "))
 	}
 	f.program = &programs[i]
@@ -102,6 +113,9 @@ func (f *Filter) Fields() []string { return slices.Clone(f.fields) }
 // Line reads one line, given without its line end, and never looks at it again.
 // The event has the line's own time, or none, and a Count of at least 1.
 func (f *Filter) Line(line []byte) (event watchers.Event, ok bool) {
+	if f.matcher != nil {
+		return f.fail2banLine(line)
+	}
 	m := &f.message
 	line, written := f.docker.unwrap(line)
 	m.split(line, f.program)
@@ -120,6 +134,9 @@ func (f *Filter) Line(line []byte) (event watchers.Event, ok bool) {
 // Entry reads one journal entry. A built-in filter reads it only if the journal vouches that the
 // program wrote it.
 func (f *Filter) Entry(e Entry) (event watchers.Event, ok bool) {
+	if f.matcher != nil {
+		return f.fail2banEntry(e)
+	}
 	if f.program != nil && !f.vouchedFor(e) {
 		return event, false
 	}
@@ -138,6 +155,9 @@ func (f *Filter) Entry(e Entry) (event watchers.Event, ok bool) {
 // Recognises reports whether the line is one of the program's, even a harmless one. For the user's own
 // filter, it reports whether a pattern matches. It has no effect on what Line counts.
 func (f *Filter) Recognises(line []byte) bool {
+	if f.matcher != nil {
+		return f.fail2banRecognises(line)
+	}
 	var m message
 	line, _ = new(docker).unwrap(line)
 	m.split(line, f.program)
@@ -155,6 +175,9 @@ func (f *Filter) RecognisedAny() bool { return f.knewOne }
 
 // RecognisesEntry is Recognises for the journal, which must vouch for a program's entry.
 func (f *Filter) RecognisesEntry(e Entry) bool {
+	if f.matcher != nil {
+		return f.fail2banRecognisesEntry(e)
+	}
 	if f.program == nil {
 		return f.Recognises(e.message)
 	}

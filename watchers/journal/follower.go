@@ -128,7 +128,7 @@ func (f *follower) line(line []byte) {
 		f.sink.Skipped("malformed")
 		return
 	}
-	if entry.Cursor == f.Cursor {
+	if entry.Cursor == f.Cursor || f.reporter.Refused() {
 		return
 	}
 	event, ok := f.filter.Entry(entry)
@@ -139,6 +139,8 @@ func (f *follower) line(line []byte) {
 		f.reporter.Backlog(event, entry.Time)
 	} else if ok {
 		f.reporter.Live(event)
+	} else if cause := f.filter.Skipped(); cause != "" {
+		f.reporter.Skipped(cause)
 	}
 	f.position = position{entry.Cursor, entry.Time}
 	if f.reporter.Reported() {

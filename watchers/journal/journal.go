@@ -16,7 +16,7 @@ import (
 // Config says which entries to follow, and how.
 type Config struct {
 	// In a Selection, values of one field are alternatives, and different fields must all fit. With
-	// none, a built-in filter gets its program's entries, and the user's own gets all.
+	// none, a built-in filter gets its program's entries, one of fail2ban's those of its journalmatch, and the user's own all.
 	Selection []Match
 	Filter    filter.Spec
 
@@ -46,10 +46,14 @@ func New(config Config) (*Watcher, error) {
 	if err != nil {
 		return nil, err
 	}
+	var matches []string
 	if len(config.Selection) == 0 {
 		config.Selection = programSelection(f.Identifiers())
+		matches, err = anyOf(f.JournalMatch())
+		if err != nil {
+			return nil, err
+		}
 	}
-	var matches []string
 	for _, m := range config.Selection {
 		matches = append(matches, m.field+"="+m.value)
 	}

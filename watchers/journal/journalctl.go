@@ -25,7 +25,7 @@ var errNoJournal = errors.New("the journal is empty or hidden: start systemd-jou
 func (w *Watcher) journalctl(ctx context.Context, out io.Writer, args ...string) error {
 	common := []string{
 		"--quiet", "--no-pager", "--all", "--output=json",
-		"--output-fields=MESSAGE,SYSLOG_IDENTIFIER,_UID,_PID,_SYSTEMD_UNIT",
+		"--output-fields=MESSAGE,SYSLOG_IDENTIFIER,_UID,_PID,_SYSTEMD_UNIT,_HOSTNAME,_COMM,SYSLOG_PID",
 	}
 	if w.config.Directory != "" {
 		common = append(common, "--directory="+w.config.Directory)

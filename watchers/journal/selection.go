@@ -52,3 +52,20 @@ func programSelection(identifiers []string) (matches []Match) {
 	}
 	return matches
 }
+
+// anyOf returns journalctl's arguments for the entries that fit all terms of one of the alternatives.
+func anyOf(alternatives [][]string) (args []string, err error) {
+	for i, terms := range alternatives {
+		if i > 0 {
+			args = append(args, "+")
+		}
+		for _, term := range terms {
+			m, err := Field(term)
+			if err != nil {
+				return nil, fmt.Errorf("journalmatch: %w", err)
+			}
+			args = append(args, m.field+"="+m.value)
+		}
+	}
+	return args, nil
+}

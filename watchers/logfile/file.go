@@ -46,11 +46,16 @@ type file struct {
 }
 
 func (f *file) line(line []byte) {
+	if f.reporter.Refused() {
+		return
+	}
 	event, ok := f.filter.Line(line)
 	if ok && f.reporter.WantsEvidence() {
 		event.Evidence = line
 	}
 	switch {
+	case !ok && !f.muted && f.filter.Skipped() != "":
+		f.reporter.Skipped(f.filter.Skipped())
 	case !ok || f.muted:
 	case f.Offset < f.doubtEnd && (!event.Time.After(f.doubtUntil) || event.Time.After(time.Now())):
 	case f.Offset < f.backlogEnd:

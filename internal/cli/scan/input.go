@@ -134,6 +134,8 @@ func (s *stream) readLine(line []byte) {
 		if m := s.add(&event); s.options.Matched != nil {
 			m.Number, m.Line = s.lines, string(line)
 		}
+	} else if cause := s.filter.Skipped(); cause != "" {
+		s.skipped[cause]++
 	}
 }
 
@@ -144,6 +146,8 @@ func (s *stream) readEntry(line []byte) {
 	} else if event, ok := s.filter.Entry(entry); ok {
 		m := s.add(&event)
 		m.Number, m.Line = s.lines, entry.Message()
+	} else if cause := s.filter.Skipped(); cause != "" {
+		s.skipped[cause]++
 	}
 }
 

@@ -49,8 +49,12 @@ func (r *Reporter) Backlog(event watchers.Event, earliest time.Time) {
 	}
 }
 
-// Skipped counts a piece of input that was unusable.
-func (r *Reporter) Skipped(cause string) { r.sink.Skipped(cause) }
+// Skipped counts a piece of input that was unusable. Once the context has ended that is refused too,
+// so that a run of slow lines does not hold up a reload.
+func (r *Reporter) Skipped(cause string) {
+	r.sink.Skipped(cause)
+	r.refused = r.refused || r.ctx.Err() != nil
+}
 
 // Reported says whether an event was handed over since the last call.
 func (r *Reporter) Reported() bool {

@@ -1,0 +1,130 @@
+package filter
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"autoban/watchers"
+	"autoban/watchers/fail2ban"
+)
+
+// CutFail2ban returns what follows "fail2ban:" in a filter's name, and reports whether it starts so.
+func CutFail2ban(name string) (rest string, found bool) {
+	kind, rest, found := strings.Cut(name, ":")
+	return rest, found && strings.EqualFold(kind, "fail2ban")
+}
+
+// useFail2ban has the filter leave each line whole, since a fail2ban filter reads the prefix itself.
+func (f *Filter) useFail2ban(spec Spec) (_ *Filter, err error) {
+	if spec.Fail2ban == nil {
+		name, _ := CutFail2ban(spec.Name)
+		spec.Fail2ban, err = fail2ban.NewReader(fail2ban.DefaultDir, nil).Filter(name, ".", fail2ban.File)
+		if err != nil {
+			return nil, err
+		}
+	}
+	f.definition = spec.Fail2ban
+	f.matcher, err = f.definition.NewMatcher()
+	if err != nil {
+		return nil, err
+	}
+	return f, nil
+}
+
+// Skipped returns why the last line or entry could not be judged, as a cause for a Sink, or else nothing.
+func (f *Filter) Skipped() string {
+	switch {
+	case f.fault == nil:
+		return ""
+	case errors.Is(f.fault, fail2ban.ErrTooSlow):
+		return "too_slow"
+	}
+	return "no_address"
+}
+
+// JournalMatch returns the alternatives in a fail2ban filter's journalmatch, each of FIELD=value terms.
+func (f *Filter) JournalMatch() [][]string {
+	if f.definition == nil {
+		return nil
+	}
+	return slices.Clone(f.definition.Journal)
+}
+
+func (f *Filter) fail2banLine(line []byte) (watchers.Event, bool) {
+	var failure fail2ban.Failure
+	failure, f.fault = f.matcher.Line(line)
+	return f.fail2banEvent(failure, line)
+}
+
+func (f *Filter) fail2banEntry(e Entry) (watchers.Event, bool) {
+	var failure fail2ban.Failure
+	f.fault = nil
+	if e.byPerson() {
+		return watchers.Event{}, false
+	}
+	failure, f.fault = f.matcher.Undated(e.asLine())
+	failure.Time = e.Time
+	return f.fail2banEvent(failure, e.message)
+}
+
+func (f *Filter) fail2banEvent(failure fail2ban.Failure, line []byte) (event watchers.Event, ok bool) {
+	if !failure.Addr.IsValid() {
+		return event, false
+	}
+	for _, re := range f.ignore {
+		if re.Match(line) {
+			return event, false
+		}
+	}
+	return watchers.Event{Addr: failure.Addr, Count: 1, Reason: "failregex", Account: failure.User, Time: failure.Time}, true
+}
+
+// sampler returns a twin of the filter, whose lines do not change what this one remembers.
+func (f *Filter) sampler() *fail2ban.Matcher {
+	if f.twin == nil {
+		f.twin, _ = f.definition.NewMatcher() // It has made one before.
+	}
+	return f.twin
+}
+
+func (f *Filter) fail2banRecognises(line []byte) bool {
+	_, _ = f.sampler().Line(line) // Matched tells all that matters here.
+	return f.twin.Matched()
+}
+
+func (f *Filter) fail2banRecognisesEntry(e Entry) bool {
+	_, _ = f.sampler().Undated(e.asLine()) // Likewise.
+	return f.twin.Matched() && !e.byPerson()
+}
+
+// byPerson reports whether someone with a login wrote the entry, other than through a system service.
+// Anybody can log under any name, and fail2ban does not read their journals either.
+func (e Entry) byPerson() bool {
+	uid, _ := number(e.uid)
+	return uid >= firstLoginUID && (!ends(e.unit, ".service") || starts(e.unit, "user@"))
+}
+
+// asLine returns "HOST TAG[PID]: MESSAGE", which is what fail2ban's filters expect of the journal.
+func (e Entry) asLine() (line []byte) {
+	if len(e.host) > 0 {
+		line = fmt.Appendf(line, "%s ", e.host)
+	}
+	switch tag := firstFilled(e.identifier, e.command); {
+	case len(firstFilled(e.ownPID, e.pid)) > 0 && len(tag) > 0:
+		line = fmt.Appendf(line, "%s[%s]: ", tag, firstFilled(e.ownPID, e.pid))
+	case string(tag) == "kernel":
+		line = append(line, "kernel: [    0.000000] "...) // Filters expect an uptime, but have no use for it.
+	case len(tag) > 0:
+		line = fmt.Appendf(line, "%s: ", tag)
+	}
+	return []byte(strings.ReplaceAll(string(line)+string(e.message), "\n", `\n`))
+}
+
+func firstFilled(a, b []byte) []byte {
+	if len(a) > 0 {
+		return a
+	}
+	return b
+}
