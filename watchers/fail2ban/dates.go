@@ -1,6 +1,7 @@
 package fail2ban
 
 import (
+	"bytes"
 	"cmp"
 	"strconv"
 	"strings"
@@ -15,8 +16,11 @@ type dater struct {
 	// The last date that was found, which also serves the lines that have none.
 	format *dateFormat
 	match  match
-	head   []byte // of its line
+	head   []byte // of its line, up to a little past the date
 }
+
+// lookPast is enough of what follows a date to tell that it has no year or zone there.
+const lookPast = 8
 
 // cut appends the line without its date.
 func (d *dater) cut(out, line []byte) ([]byte, error) {
@@ -26,7 +30,7 @@ func (d *dater) cut(out, line []byte) ([]byte, error) {
 	}
 	start, end := m[2*format.cut], m[2*format.cut+1]
 	if start < end {
-		d.format, d.match, d.head = format, m, append(d.head[:0], line[:m[1]]...)
+		d.format, d.match, d.head = format, m, append(d.head[:0], line[:min(m[1]+lookPast, len(line))]...)
 	}
 	return append(append(out, line[:start]...), line[end:]...), nil
 }
@@ -34,6 +38,9 @@ func (d *dater) cut(out, line []byte) ([]byte, error) {
 // find returns the first date on the line, since a later one may be a client's text.
 func (d *dater) find(line []byte) (best *dateFormat, found match, err error) {
 	if d.format != nil {
+		if len(d.head) == d.match[1]+lookPast && bytes.HasPrefix(line, d.head) { // A busy log has many lines a second.
+			return d.format, d.match, nil
+		}
 		m, err := d.format.find(line)
 		if err != nil || m != nil && m.has(d.format.cut) && m[0] == 0 {
 			return d.format, m, err

@@ -17,11 +17,20 @@ type choice [][]byte
 
 func (l literals) allIn(text []byte) bool {
 	for _, c := range l {
-		if !slices.ContainsFunc(c, func(literal []byte) bool { return bytes.Contains(text, literal) }) {
+		if !c.anyIn(text) {
 			return false
 		}
 	}
 	return true
+}
+
+func (c choice) anyIn(text []byte) bool {
+	for _, literal := range c {
+		if bytes.Contains(text, literal) {
+			return true
+		}
+	}
+	return false
 }
 
 func (c choice) shortest() int {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 )
 
@@ -18,7 +19,11 @@ type program struct {
 	fail, ignore []*expression
 	dates        []dateFormat
 	maxLines     int
+	takesRest    bool // the prefix finds only where its content starts
 }
+
+// restOfLine ends most prefregexes. An engine would spend more time on it than on all that comes before.
+const restOfLine = "<F-CONTENT>.+</F-CONTENT>$"
 
 func (d *Definition) compile() (*program, error) {
 	p := &program{maxLines: d.MaxLines}
@@ -35,7 +40,11 @@ func (d *Definition) compile() (*program, error) {
 	}
 	p.fail, p.ignore = compileAll("failregex", d.Fail...), compileAll("ignoreregex", d.Ignore...)
 	if d.Prefix != "" {
-		p.prefix = compileAll("prefregex", d.Prefix)[0]
+		prefix := d.Prefix
+		if head, ok := strings.CutSuffix(prefix, restOfLine); ok && d.MaxLines == 1 && !strings.Contains(head, "CONTENT>") {
+			prefix, p.takesRest = head+"<F-CONTENT>.</F-CONTENT>", true
+		}
+		p.prefix = compileAll("prefregex", prefix)[0]
 	}
 	if len(faults) > 0 {
 		return nil, faults[0]
@@ -169,7 +178,10 @@ func (m *Matcher) search(found *captures) (bool, error) {
 		if at == nil {
 			return false, err
 		}
-		if content := found.add(m.prefix, at, text); len(content) > 0 {
+		content := found.add(m.prefix, at, text)
+		if len(content) > 0 && m.takesRest {
+			text = text[at[1]-len(content):]
+		} else if len(content) > 0 {
 			m.content = append(append(m.content[:0], content...), '\n')
 			text = m.content
 		}
