@@ -47,7 +47,7 @@ type scope struct {
 
 const (
 	maxDepth    = 25
-	maxExpanded = 4 << 20 // keeps keys that name each other many times over from filling the memory
+	maxExpanded = 1 << 19 // keeps keys that name each other many times over from filling the memory
 )
 
 var errEndless = errors.New("it refers to itself, or grows without end")

@@ -70,6 +70,7 @@ func (f *Filter) fail2banEntry(e Entry) (watchers.Event, bool) {
 }
 
 func (f *Filter) fail2banEvent(failure fail2ban.Failure, line []byte) (event watchers.Event, ok bool) {
+	f.knewOne = f.knewOne || f.matcher.Matched()
 	if !failure.Addr.IsValid() {
 		return event, false
 	}
