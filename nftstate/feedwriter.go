@@ -23,10 +23,11 @@ type FeedWriter struct {
 	ports []PortRange
 
 	// These describe the last Write. Ranges is nil if there was none, or if it failed.
-	ranges  iter.Seq[netipx.IPRange]
-	sets    [len(families)]feedSets
-	stamps  Stamps
-	samples map[*place]netip.Addr // one address in each set that has any, by which a flush shows
+	ranges    iter.Seq[netipx.IPRange]
+	sets      [len(families)]feedSets
+	stamps    Stamps
+	intervals int                   // in the sets
+	samples   map[*place]netip.Addr // one address in each set that has any, by which a flush shows
 }
 
 // OpenFeed connects to the kernel, and changes nothing there. A feed with no ports drops on all of them.
@@ -105,6 +106,7 @@ func (w *FeedWriter) replace(ctx context.Context, ranges iter.Seq[netipx.IPRange
 	if err != nil {
 		return 0, err
 	}
+	w.intervals = 0
 	if err := withConn(w.makeSets); err != nil {
 		return 0, err
 	}
@@ -174,8 +176,13 @@ func (w *FeedWriter) placeOf(r netipx.IPRange) *place {
 	return sets.nets
 }
 
-// feedStride is how many ranges make a transaction. It keeps a ban from waiting long for the kernel's commit lock.
-const feedStride = 2000
+// stride returns how many ranges make a transaction. A small one keeps a ban from waiting long for the kernel's commit
+// lock. But a recent kernel walks a whole interval set at each commit to it, so a large set takes larger ones. The upper
+// limit is for the kernel's memory: until the commit, it holds a page for each notification.
+func (w *FeedWriter) stride() int {
+	const least, most = 2000, 16000
+	return min(max(w.intervals/8, least), most, w.table.socket.rowsPerTransaction()/2)
+}
 
 var errTangled = errors.New("too many changes overlap for one transaction")
 
@@ -188,16 +195,15 @@ type feedChange struct {
 // writeDifference ends a transaction only between changes that do not overlap. So an address that moves from one
 // element to another does so at once.
 func (w *FeedWriter) writeDifference(ctx context.Context, old, wanted iter.Seq[netipx.IPRange]) (written int, err error) {
-	most := min(2*feedStride, w.table.socket.rowsPerTransaction())
 	var changes []feedChange
 	var reach netip.Addr
 	for c := range feedChanges(old, wanted) {
-		if len(changes) >= most/2 && reach.Less(c.From()) {
+		if len(changes) >= w.stride() && reach.Less(c.From()) {
 			if err := w.commit(ctx, changes); err != nil {
 				return 0, err
 			}
 			changes = changes[:0]
-		} else if len(changes) == most {
+		} else if len(changes) >= 2*w.stride() {
 			return 0, errTangled
 		}
 		changes = append(changes, c)
@@ -237,13 +243,14 @@ func (w *FeedWriter) commit(ctx context.Context, changes []feedChange) error {
 	if ctx.Err() != nil || len(changes) == 0 {
 		return ctx.Err()
 	}
-	tx := w.table.socket.begin()
+	tx, growth := w.table.socket.begin(), [...]int{remove: -1, create: 1}
 	for _, st := range [...]step{remove, create} {
 		for _, p := range append(w.sets[0].both(), w.sets[1].both()...) {
 			for _, c := range changes {
 				switch {
 				case c.step != st || w.placeOf(c.IPRange) != p:
 				case p.intervals:
+					w.intervals += growth[st]
 					tx.span(p, st, span{first: c.From(), last: c.To()})
 				default:
 					tx.row(p, st, row{addr: c.From()})
