@@ -20,6 +20,8 @@ type Note struct {
 	Since    time.Time     // only for an element with no timeout to tell its age by
 	Sentence time.Duration // on parole, the last one
 	Retries  int           // on watch, those that have yet to add up to a failure
+	Recent   string        // on watch under fail2ban's rules, when the failures came; one word, which only the ladder reads
+	Jailings int           // on parole under those rules, the sentences so far
 	Text     string        // a person's own words, which must pass CheckText
 	Account  string        // of an excuse; it is a client's text, so the comment holds it escaped, and cut if it is long
 }
@@ -52,6 +54,13 @@ func (n Note) String() string {
 	}
 	if n.Retries > 0 {
 		words = append(words, "retries="+strconv.Itoa(n.Retries))
+	}
+	if n.Jailings > 0 {
+		words = append(words, "jailings="+strconv.Itoa(n.Jailings))
+	}
+	// Without room for it the count starts anew, which jails nobody sooner.
+	if recent := "recent=" + n.Recent; n.Recent != "" && len(strings.Join(words, " "))+1+len(recent) <= maxComment {
+		words = append(words, recent)
 	}
 	if n.Account != "" {
 		words = append(words, "account="+escape(n.Account))
@@ -135,6 +144,10 @@ func (n *Note) set(key, value string) (known bool) {
 	switch key {
 	case "retries":
 		n.Retries, _ = strconv.Atoi(value)
+	case "recent":
+		n.Recent = value
+	case "jailings":
+		n.Jailings, _ = strconv.Atoi(value)
 	case "account":
 		n.Account, _ = url.QueryUnescape(value)
 	case "sentence":

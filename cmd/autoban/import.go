@@ -16,11 +16,13 @@ func (a *app) importCommand() *cobra.Command {
 	var e edit
 	cmd := &cobra.Command{
 		Use:   "import FILE",
-		Short: "Take over the bans of Pyruse or AutoBan, or a list of addresses",
+		Short: "Take over the bans of fail2ban, Pyruse or AutoBan, or a list of addresses",
 		Long: "Add the bans in FILE (- is standard input) to the live ones, and say what was taken and skipped.\n" +
+			"fail2ban's go to the policy of their jail's name, for its jailtime.\n" +
 			"Pyruse's go to the jail of the policy that names their set, or else the default one, with the time that is left.\n" +
 			"AutoBan's state file fills the sets that it names. A plain list goes to the blacklist.",
-		Example: `  autoban import /var/lib/pyruse/action_nftBan.py.json
+		Example: `  fail2ban-client banned | autoban import -
+  autoban import /var/lib/pyruse/action_nftBan.py.json
   autoban import old/autoban.nft
   autoban import --policy ssh --for 3d banned.txt`,
 		Args: cobra.ExactArgs(1),

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io/fs"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"autoban/internal/base/textfile"
@@ -14,6 +15,9 @@ const (
 	missingKey = "\x00missing "
 	globKey    = "\x00glob "
 )
+
+// IsBlank reports whether the user has not written the section, and it is read only to learn its keys or defaults.
+func (s *Section) IsBlank() bool { return !slices.Contains(s.file.sections, s) }
 
 // ReadOptional is ReadFile for a file that need not exist. One that was missing stays so when the Input is read again.
 func (s *Section) ReadOptional(path string) (string, error) {

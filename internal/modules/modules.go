@@ -26,6 +26,7 @@ func (c *Config) kinds() []config.Kind {
 		{Name: "nftables", Read: c.readNftables},
 		{Name: "mail", Read: c.readMail},
 		{Name: "autoban", Read: c.readAutoban},
+		c.sourceKind("fail2ban", c.readFail2ban, config.Unnamed),
 		{Name: "policy", Read: c.readNamedPolicy, Naming: config.Named},
 		c.sourceKind("asmanager", c.readAMI, config.MayBeNamed),
 		c.sourceKind("log", c.readLog, config.Named),

@@ -43,6 +43,12 @@ func (c *Config) readNamedPolicy(s *config.Section) {
 	if s.Name == policies.DefaultName || s.Name == nftstate.PortPolicy {
 		s.FailWhole("the name %q is taken: choose another", s.Name)
 	}
+	for _, jail := range All[Jail](c) {
+		if jail.Policy.Name == s.Name { // The section adjusts the jail's policy.
+			c.readPolicy(jail.Policy, s)
+			return
+		}
+	}
 	c.readPolicy(c.addPolicy(s.Name), s)
 }
 

@@ -27,7 +27,7 @@ func check(t testing.TB, err error) {
 }
 
 type label struct {
-	Match                  bool
+	Match                            bool
 	Host, IP4, IP6, Time, Constraint string
 }
 

@@ -41,6 +41,7 @@ type scope struct {
 	*settings
 	section string
 	given   map[string]string // outranks the files
+	filter  *scope            // of a jail, for known/KEY
 	spent   int               // bytes made so far
 	err     error
 }
@@ -65,12 +66,19 @@ func (s *scope) raw(key string) (string, bool) {
 		return s.section, true
 	case !qualified:
 		return "", false
+	case strings.EqualFold(name, "known") && s.filter != nil && s.filter.has(key):
+		return strings.ReplaceAll(s.filter.expanded(key), "%", "%%"), true
 	case strings.EqualFold(name, "known"):
 		return first(key, s.former[s.section], s.sections[defaults])
 	case s.sections[name] == nil && !strings.EqualFold(name, defaults):
 		return "", false
 	}
 	return first(key, s.sections[name], s.sections[defaults])
+}
+
+func (s *scope) has(key string) bool {
+	_, ok := s.raw(key)
+	return ok
 }
 
 func first(key string, layers ...map[string]string) (string, bool) {
@@ -160,11 +168,8 @@ func (s *scope) tag(key string) (string, bool) {
 	if !qualified || s.sections[name] == nil {
 		return s.lookup(key)
 	}
-	here := s.section
-	s.section = name
-	defer func() { s.section = here }()
-	given := s.given
-	s.given = nil
-	defer func() { s.given = given }()
+	here, given := s.section, s.given
+	s.section, s.given = name, nil
+	defer func() { s.section, s.given = here, given }()
 	return s.lookup(inner)
 }

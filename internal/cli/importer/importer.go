@@ -21,9 +21,10 @@ import (
 
 // The formats that are read.
 const (
-	Pyruse = "pyruse"
-	State  = "state"
-	List   = "list"
+	Pyruse   = "pyruse"
+	Fail2ban = "fail2ban"
+	State    = "state"
+	List     = "list"
 )
 
 // A Batch holds the elements that were read from one file, and the entries that were skipped.
@@ -56,6 +57,8 @@ func (o Options) Read(r io.Reader) (*Batch, error) {
 	switch {
 	case err != nil:
 		return nil, err
+	case fail2banStart.MatchString(content):
+		return o.readFail2ban(content)
 	case isPyruse(content):
 		return o.readPyruse(content)
 	case regexp.MustCompile(`(?m)^\s*table\s.*\{`).MatchString(content):

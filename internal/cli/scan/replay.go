@@ -10,6 +10,7 @@ import (
 	"go4.org/netipx"
 
 	"autoban/internal/base/addrlist"
+	"autoban/internal/base/hostname"
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/policies"
 	"autoban/internal/core/spared"
@@ -22,6 +23,7 @@ type replay struct {
 	chain     []*policies.Policy // the chosen policy, and those that follow from its jailings
 	ruleset   nftstate.Ruleset
 	whitelist *netipx.IPSet
+	names     *hostname.Cache
 	spared    spared.List // knows no host, since the log may be another's
 
 	records map[netip.Prefix]*record
@@ -49,6 +51,7 @@ func newReplay(o *Options) *replay {
 	for p := o.Policy; p != nil && !slices.Contains(r.chain, p); p = p.Then {
 		r.chain = append(r.chain, p)
 	}
+	r.names, _ = hostname.OpenCache(o.Config.Spared().CacheFile) // The daemon warns of a damaged one.
 	var whitelist netipx.IPSetBuilder
 	for _, net := range o.Config.CachedWhitelist() {
 		whitelist.AddPrefix(net)
@@ -89,7 +92,7 @@ func (r *replay) judge(e *watchers.Event) {
 	rec.advanceTo(r.now)
 	for i, policy := range r.chain {
 		standing := &rec.standings[i]
-		if policy.Step(standing, e, 0, ladder.Full{}) != ladder.Jailed {
+		if policy.Ignores(e.Addr, r.names) || policy.Step(standing, e, 0, ladder.Full{}) != ladder.Jailed {
 			return
 		}
 		rec.Verdict = Jailed
@@ -100,7 +103,7 @@ func (r *replay) judge(e *watchers.Event) {
 
 func (r *replay) selectSource(addr netip.Addr) {
 	net := r.ruleset.Source(nftstate.Set{Role: nftstate.Watch}, addr)
-	r.addr, r.record, r.listed = addr, r.records[net], r.whitelist.Contains(addr)
+	r.addr, r.record, r.listed = addr, r.records[net], r.whitelist.Contains(addr) || r.chain[0].Ignores(addr, r.names)
 	if r.record != nil {
 		return
 	}

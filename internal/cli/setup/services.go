@@ -58,7 +58,9 @@ func (d *Draft) addService(h host, s service) {
 	}
 	d.hasSource = true
 	lines = append(lines, "filter = "+s.filter)
-	if s.on {
+	if slices.Contains(d.jailed, s.filter) {
+		lines = append(lines, "; A jail in [fail2ban] guards it.", "enabled = no")
+	} else if s.on {
 		d.guards = true
 		d.tell("Guarding %s, from %s.", s.filter, log)
 	} else {

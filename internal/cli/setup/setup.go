@@ -23,7 +23,8 @@ type Draft struct {
 	Text    string
 	Summary []string // for the user; it holds no secret
 
-	hasSource, guards bool // there is a section for a source; one is switched on
+	hasSource, guards bool     // there is a section for a source; one is switched on
+	jailed            []string // the filters of fail2ban's jails that are run
 }
 
 // Detect looks at the host whose root directory is given. admin, if valid, goes on the whitelist.
@@ -32,6 +33,7 @@ func Detect(root fs.FS, admin netip.Addr) Draft {
 	h := host{root}
 	d.addPolicy(admin)
 	d.addAsterisk(h)
+	d.addFail2ban(h)
 	for _, s := range services {
 		d.addService(h, s)
 	}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"autoban/internal/base/addrlist"
+	"autoban/internal/base/hostname"
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/policies"
 	"autoban/internal/core/spared"
@@ -155,6 +156,7 @@ func (ed *Editor) prospects(c Case, policy string) (prospects []Prospect) {
 	knows := func(policy string) bool {
 		return slices.ContainsFunc(c.Elements, func(e nftstate.Element) bool { return !e.Set.Role.HoldsNetworks() && e.Set.Policy == policy })
 	}
+	names, _ := hostname.OpenCache(ed.Config.Spared().CacheFile) // The daemon warns of a damaged one.
 	asked, _ := ed.Config.FindPolicy(policy)
 	anyKnows := slices.ContainsFunc(ed.Config.Policies, func(p *policies.Policy) bool { return knows(p.Name) })
 	for _, p := range ed.Config.Policies {
@@ -162,9 +164,12 @@ func (ed *Editor) prospects(c Case, policy string) (prospects []Prospect) {
 		if p.PerPort() || !knows(p.Name) && (anyKnows || p != asked) || jail.Exists() && jail.Timeout == ladder.Forever {
 			continue
 		}
+		if p.MaxCount == 0 || p.Ignores(c.Addr, names) {
+			continue
+		}
 		parole := c.element(nftstate.Set{Role: nftstate.Parole, Policy: p.Name})
 		standing := ladder.Standing{Parole: ladder.Term{Held: parole.Exists(), Length: parole.Timeout, Left: parole.Left}}
-		standing.Sentence = parole.Note().Sentence
+		standing.Sentence, standing.Jailings = parole.Note().Sentence, parole.Note().Jailings
 		standing.Trust.Held = c.element(nftstate.Set{Role: nftstate.Trust, Policy: p.Name}).Exists()
 		if watch := c.element(nftstate.Set{Role: nftstate.Watch, Policy: p.Name}); watch.Exists() {
 			standing.Failures = Failures(watch)

@@ -67,7 +67,7 @@ func (p *past) record(src *source, now time.Time) {
 	delete(p.elements, src.key)
 	p.put(src.key, s.Watch, src.watchComment(), now)
 	p.put(src.keyIn(nftstate.Jail), s.Jail, "", now)
-	p.put(src.keyIn(nftstate.Parole), s.Parole, nftstate.Note{Sentence: s.Sentence}.String(), now)
+	p.put(src.keyIn(nftstate.Parole), s.Parole, paroleComment(s), now)
 	p.put(src.keyIn(nftstate.Trust), s.Trust, "", now)
 	key := src.keyIn(nftstate.Excuse)
 	for account, excuse := range s.Excuses {

@@ -82,7 +82,7 @@ func (r *round) read(groups []*group) (err error) {
 	for _, g := range groups {
 		if policy := settings.policy(g.policy); policy != nil { // A reload may have taken it away.
 			r.open(g, policy)
-			r.inputs[len(r.inputs)-1].listed = settings.whitelist.Contains(g.addr)
+			r.inputs[len(r.inputs)-1].listed = settings.whitelist.Contains(g.addr) || policy.Ignores(g.addr, r.judge.Spared.Names)
 		}
 	}
 	r.found, err = r.table.Lookup(r.found[:0], r.keys...)

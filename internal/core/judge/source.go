@@ -31,11 +31,13 @@ func (src *source) load(s *ladder.Standing, e *nftstate.Element) {
 	case nftstate.Watch:
 		src.watchNote = e.Note()
 		s.Watch, s.Failures = term, max(src.watchNote.Failures, 1)
+		s.Recent = src.watchNote.Recent
 		s.Retries = min(max(src.watchNote.Retries, 0), watchers.RetriesPerFailure-1)
 	case nftstate.Jail:
 		s.Jail = term
 	case nftstate.Parole:
-		s.Parole, s.Sentence = term, e.Note().Sentence
+		note := e.Note()
+		s.Parole, s.Sentence, s.Jailings = term, note.Sentence, note.Jailings
 	case nftstate.Trust:
 		s.Trust = term
 	case nftstate.Excuse:
@@ -67,8 +69,12 @@ func noteOf(failures int, cause *watchers.Event, t ladder.Term, now time.Time) n
 
 func (src *source) watchComment() string {
 	note := src.watchNote
-	note.Failures, note.Retries = src.after.Failures, src.after.Retries
+	note.Failures, note.Retries, note.Recent = src.after.Failures, src.after.Retries, src.after.Recent
 	return note.String()
+}
+
+func paroleComment(s *ladder.Standing) string {
+	return nftstate.Note{Sentence: s.Sentence, Jailings: s.Jailings}.String()
 }
 
 func excuseComment(e ladder.Excuse) string {
@@ -88,14 +94,14 @@ func (src *source) appendChanges(changes []change) []change {
 	if src.late {
 		after = new(after.Present())
 	}
-	if before.Watch != after.Watch || before.Failures != after.Failures || before.Retries != after.Retries {
+	if before.Watch != after.Watch || before.Failures != after.Failures || before.Retries != after.Retries || before.Recent != after.Recent {
 		changes = append(changes, change{src.key, before.Watch, after.Watch, src.watchComment()})
 	}
 	if before.Jail != after.Jail {
 		changes = append(changes, change{src.keyIn(nftstate.Jail), before.Jail, after.Jail, src.sentence})
 	}
 	if before.Parole != after.Parole {
-		changes = append(changes, change{src.keyIn(nftstate.Parole), before.Parole, after.Parole, nftstate.Note{Sentence: after.Sentence}.String()})
+		changes = append(changes, change{src.keyIn(nftstate.Parole), before.Parole, after.Parole, paroleComment(after)})
 	}
 	if before.Trust != after.Trust {
 		changes = append(changes, change{src.keyIn(nftstate.Trust), before.Trust, after.Trust, ""})

@@ -23,6 +23,16 @@ type Policy struct {
 	TrustTime   time.Duration // 0 trusts nobody
 	NoParole    bool          // each sentence takes MaxCount failures, and none is longer
 	Forgives    bool          // a success ends the watch
+
+	// These two make the ladder of a fail2ban jail.
+	Window     bool        // only the failures of the last WatchTime count
+	Increments *Increments // in place of RepeatMult; they work with NoParole too
+}
+
+// Increments are the sentences of a source that has been jailed before.
+type Increments struct {
+	Sentences []time.Duration // from the second; the last repeats
+	Memory    time.Duration   // a jailing is remembered for this long, plus three times its sentence
 }
 
 // ForRule returns the ladder that a blocklistd rule stands for.
@@ -70,7 +80,11 @@ func (p Policy) Step(s *Standing, e *watchers.Event, age time.Duration, full Ful
 		count, retries = countRetries(s, count)
 	}
 	failures := min(s.Failures, math.MaxInt32-count) + count
-	due := e.Kind == watchers.Abuse || p.strict(s) || p.MaxCount > 0 && failures >= p.MaxCount
+	recent, enough := "", p.MaxCount > 0 && failures >= p.MaxCount
+	if p.Window {
+		failures, recent, enough = p.countInWindow(s, count, age)
+	}
+	due := e.Kind == watchers.Abuse || p.strict(s) || enough
 	switch {
 	case due && !full.Jail:
 		p.jail(s, s.Failures+min(count, p.FailuresLeft(s)), age) // The rest of a burst is not counted.
@@ -79,6 +93,7 @@ func (p Policy) Step(s *Standing, e *watchers.Event, age time.Duration, full Ful
 		return Ignored
 	}
 	s.Watch, s.Failures, s.Retries = renewed(s.Watch, age, p.WatchTime), failures, retries
+	s.Recent = recent
 	return Counted
 }
 
@@ -135,6 +150,8 @@ func (p Policy) cancel(s *Standing, account string, age time.Duration) bool {
 	switch {
 	case p.Trusts(s) && !s.cancelExcused(account, age), !s.Watch.Held:
 		return false
+	case p.Window: // It cannot tell one failure from another, and errs towards the client.
+		s.endWatch()
 	case s.Failures > 1:
 		s.Failures--
 	case s.Retries > 0:
@@ -146,10 +163,12 @@ func (p Policy) cancel(s *Standing, account string, age time.Duration) bool {
 }
 
 // OnParole reports whether the source's next sentence would be a longer one.
-func (p Policy) OnParole(s *Standing) bool { return s.Parole.Held && !p.NoParole }
+func (p Policy) OnParole(s *Standing) bool {
+	return s.Parole.Held && (!p.NoParole || p.Increments != nil)
+}
 
 // strict reports whether one failure would send the source back to jail.
-func (p Policy) strict(s *Standing) bool { return p.OnParole(s) && !p.Trusts(s) }
+func (p Policy) strict(s *Standing) bool { return s.Parole.Held && !p.NoParole && !p.Trusts(s) }
 
 // FailuresLeft returns how many more failures would jail the source.
 func (p Policy) FailuresLeft(s *Standing) int {
@@ -163,7 +182,12 @@ func (p Policy) jail(s *Standing, failures int, age time.Duration) {
 	sentence := p.NextSentence(s)
 	s.endWatch()
 	s.Jail, s.JailedAfter = since(age, sentence), failures
-	if sentence != Forever && !p.NoParole {
+	switch {
+	case sentence == Forever:
+	case p.Increments != nil:
+		s.Jailings = min(s.jailings(), len(p.Increments.Sentences)) + 1
+		s.Parole, s.Sentence = since(age, 3*sentence+p.Increments.Memory), sentence
+	case !p.NoParole:
 		s.Parole, s.Sentence = since(age, sentence+p.WatchTime), sentence
 	}
 }
@@ -172,6 +196,10 @@ func (p Policy) jail(s *Standing, failures int, age time.Duration) {
 func (p Policy) NextSentence(s *Standing) time.Duration {
 	if p.JailTime == Forever || !p.OnParole(s) {
 		return min(p.JailTime, p.MaxJailTime)
+	}
+	if p.Increments != nil {
+		sentences := p.Increments.Sentences
+		return min(sentences[min(s.jailings(), len(sentences))-1], p.MaxJailTime)
 	}
 	last := max(p.JailTime, p.lastSentence(s))
 	next := min(float64(last)*p.RepeatMult, float64(p.MaxJailTime))

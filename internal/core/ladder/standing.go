@@ -50,13 +50,23 @@ type Standing struct {
 	Failures    int           // on watch
 	Retries     int           // on watch too, and too few to make another failure
 	Sentence    time.Duration // the last one, while on parole; 0 if it is not known
+	Recent      string        // on watch in a policy with a Window: when the failures came, in a form that fits a comment
+	Jailings    int           // on parole in a policy with Increments
 	JailedAfter int           // the failures that led to the sentence
 
 	// Excuses need hold only the accounts of the events to come, by AccountKey.
 	Excuses map[uint32]Excuse
 }
 
-func (s *Standing) endWatch() { s.Watch, s.Failures, s.Retries = Term{}, 0, 0 }
+func (s *Standing) endWatch() { s.Watch, s.Failures, s.Retries, s.Recent = Term{}, 0, 0, "" }
+
+// jailings returns how many sentences are remembered. A parole that does not say stands for one.
+func (s *Standing) jailings() int {
+	if !s.Parole.Held {
+		return 0
+	}
+	return max(s.Jailings, 1)
+}
 
 // expire drops the terms that were over some time ago, but for excuses.
 func (s *Standing) expire(age time.Duration) {

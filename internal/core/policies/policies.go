@@ -30,6 +30,16 @@ type Policy struct {
 	Ports                 []nftstate.PortRange // none means all traffic
 	Then                  *Policy              // each jailing is one failure there
 	NoDrop                bool                 // autoban's own rule does not drop its jail
+
+	// These are not counted in this policy. Unlike the whitelist, they may be in others.
+	Ignore      []netip.Prefix
+	IgnoreNames []hostname.Name
+}
+
+// Ignores reports whether an address is one that the policy does not count. The cache may be nil.
+func (p *Policy) Ignores(addr netip.Addr, cache *hostname.Cache) bool {
+	return slices.ContainsFunc(p.Ignore, func(net netip.Prefix) bool { return net.Contains(addr) }) ||
+		cache != nil && slices.ContainsFunc(p.IgnoreNames, func(name hostname.Name) bool { return slices.Contains(cache.Addrs(name), addr) })
 }
 
 // PerPort reports whether this is one of the policies that hold blocklistd's entries.
@@ -119,5 +129,9 @@ func (s *Settings) OwnWhitelist() []netip.Prefix {
 
 // Spared returns where to find the peers, and which other names to resolve.
 func (s *Settings) Spared() spared.Settings {
-	return spared.Settings{PeerDir: s.PeerDir, Whitelist: s.WhitelistNames, CacheFile: s.Beside("names")}
+	var ignored []hostname.Name
+	for _, p := range s.Policies {
+		ignored = append(ignored, p.IgnoreNames...)
+	}
+	return spared.Settings{Ignored: ignored, PeerDir: s.PeerDir, Whitelist: s.WhitelistNames, CacheFile: s.Beside("names")}
 }

@@ -84,7 +84,7 @@ func (r *refresher) read() bool {
 func (r *refresher) resolveAndWait(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	names := slices.Concat(r.settings.Whitelist, Names(r.survey.peers.List))
+	names := slices.Concat(r.settings.Whitelist, r.settings.Ignored, Names(r.survey.peers.List))
 	answers := r.Names.Ask(ctx, names)
 	var due <-chan time.Time
 	failed := false

@@ -18,6 +18,7 @@ import (
 type Settings struct {
 	PeerDir   string          // Asterisk's configuration, or empty to spare no peers
 	Whitelist []hostname.Name // resolved and cached, but not spared: the kernel's whitelist holds them
+	Ignored   []hostname.Name // likewise, for the policies that do not count them
 	CacheFile string          // empty to keep addresses in memory only
 }
 

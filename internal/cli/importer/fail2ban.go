@@ -1,0 +1,75 @@
+package importer
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"regexp"
+	"slices"
+	"strings"
+
+	"autoban/internal/base/addrlist"
+	"autoban/internal/core/policies"
+	"autoban/internal/modules"
+)
+
+// fail2banStart tells Python's lists from JSON by their quotes.
+var fail2banStart = regexp.MustCompile(`^\s*\[\s*\{\s*'`)
+
+// readFail2ban reads what fail2ban-client banned prints, such as [{'sshd': ['192.0.2.1']}]. That has no times.
+func (o Options) readFail2ban(content string) (*Batch, error) {
+	var jails []map[string][]string
+	if err := json.Unmarshal([]byte(pythonString.ReplaceAllStringFunc(content, asJSON)), &jails); err != nil {
+		return nil, fmt.Errorf("not the whole output of fail2ban-client banned: %w", err)
+	}
+	batch := &Batch{Format: Fail2ban}
+	for _, jail := range jails {
+		for _, name := range slices.Sorted(maps.Keys(jail)) {
+			for _, entry := range jail[name] {
+				if err := o.takeFromJail(batch, name, entry); err != nil {
+					batch.Skipped = append(batch.Skipped, Skipped{fmt.Sprintf("%.80s", entry), err.Error()})
+				}
+			}
+		}
+	}
+	return batch, nil
+}
+
+var pythonString = regexp.MustCompile(`'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"`)
+
+// asJSON leaves Python's escapes as they are, since no address has any.
+func asJSON(literal string) string {
+	quoted, _ := json.Marshal(literal[1 : len(literal)-1]) // Any string can be written.
+	return string(quoted)
+}
+
+func (o Options) takeFromJail(batch *Batch, jail, entry string) error {
+	nets, err := addrlist.Parse(strings.TrimSpace(entry))
+	if err != nil {
+		return err
+	}
+	p, err := o.policyOfJail(jail)
+	if err != nil {
+		return err
+	}
+	return o.take(batch, jailOf(p), nets, o.For)
+}
+
+func (o Options) policyOfJail(name string) (*policies.Policy, error) {
+	if o.Policy != nil {
+		return o.Policy, nil
+	}
+	for _, jail := range modules.All[modules.Jail](o.Config) {
+		if jail.Name == name && !jail.Drops {
+			return nil, errors.New("the jail " + name + " has no firewall action")
+		} else if jail.Name == name {
+			return jail.Policy, nil
+		}
+	}
+	p, err := o.Config.FindPolicy(name)
+	if err != nil {
+		return nil, fmt.Errorf("there is no policy for the jail %.40s: choose one with --policy", name)
+	}
+	return p, nil
+}

@@ -1,0 +1,209 @@
+package tests
+
+import (
+	"fmt"
+	"maps"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"autoban/tests/loghost"
+	"autoban/tests/rig"
+)
+
+// useFail2ban gives the node a copy of the installed configuration, in which every jail reads app.log unless it says otherwise.
+func (n *node) useFail2ban(jails string) {
+	n.t.Helper()
+	rig.Check(n.t, os.CopyFS(n.path("f2b"), os.DirFS("/etc/fail2ban")))
+	rig.Check(n.t, os.RemoveAll(n.path("f2b/jail.d")))
+	n.write("f2b/fail2ban.local", fmt.Sprintf("[Definition]\nlogtarget = %s\ndbfile = %s\nsocket = %s\npidfile = %s\n",
+		n.write("fail2ban.log", ""), n.path("db"), n.path("socket"), n.path("pid")))
+	n.write("f2b/filter.d/app.conf", "[Definition]\nfailregex = ^ <mode> failed from <HOST>$\n")
+	n.write("f2b/jail.local", "[DEFAULT]\nusedns = no\nbanaction = nftables\nbanaction_allports = nftables[type=allports]\n"+
+		"filter = app[mode=%(__name__)s]\nlogpath = "+n.write("app.log", "")+"\n"+jails)
+	n.configure("[fail2ban]\ndir = f2b")
+}
+
+func (n *node) failIn(jail, addr string, times int) {
+	n.appendLog("app.log", strings.Repeat(fmt.Sprintf("%s %s failed from %s\n", time.Now().Format("2006-01-02 15:04:05.000"), jail, addr), times))
+}
+
+func TestSideBySideWithFail2ban(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.useFail2ban(`ignoreip = 192.0.2.128/25
+maxretry = 3
+[sshd]
+enabled = true
+logpath = %(default/logpath)s
+filter = sshd
+[web]
+enabled = true
+port = http,https
+ignoreip = 192.0.2.4
+[slow]
+enabled = true
+findtime = 2
+[recidive]
+enabled = true
+filter = recidive
+maxretry = 2
+logpath = ` + n.path("fail2ban.log"))
+	other := rig.NewHost(t)
+	other.Start(exec.Command("fail2ban-server", "-f", "-c", n.path("f2b"), "start"))
+	client := func(args ...string) string {
+		return other.Run(exec.Command("fail2ban-client", append([]string{"-c", n.path("f2b")}, args...)...)).Stdout
+	}
+	rig.Eventually(t, "fail2ban runs", func() bool { return strings.Count(fileText(t, n.path("fail2ban.log")), "' started") == 4 })
+	daemon := n.daemon()
+
+	for range 4 { // Each would renew a watchtime, but no three are within findtime.
+		n.failIn("slow", "192.0.2.9", 1)
+		time.Sleep(1500 * time.Millisecond)
+	}
+	for addr, times := range map[string]int{"192.0.2.1": 3, "192.0.2.2": 2, "192.0.2.4": 3, "192.0.2.200": 9} {
+		n.appendLog("app.log", strings.Repeat(sshdFailure(addr), times))
+	}
+	n.failIn("web", "192.0.2.4", 9)
+	n.failIn("web", "192.0.2.200", 3)
+	n.failIn("web", "192.0.2.1", 3)
+	n.failIn("slow", "192.0.2.10", 3)
+	for jail, want := range map[string][]string{
+		"sshd": {"192.0.2.1", "192.0.2.4"}, "web": {"192.0.2.1", "192.0.2.200"}, "slow": {"192.0.2.10"}, "recidive": {"192.0.2.1"},
+	} {
+		rig.Eventually(t, "both have banned the same in "+jail, func() bool {
+			return slices.Equal(slices.Sorted(slices.Values(strings.Fields(client("get", jail, "banip")))), want) &&
+				slices.Equal(slices.Sorted(maps.Keys(n.set("jail_"+jail))), want)
+		})
+	}
+	equal(t, n.set("jail_sshd")["192.0.2.1"].Timeout, 10*time.Minute)
+	equal(t, n.set("jail_recidive")["192.0.2.1"].Timeout, 7*24*time.Hour)
+	lacks(t, n.autoban("check"), "still running")
+	contains(t, other.Run(n.command("check")).Stdout, "warning: fail2ban itself is still running")
+
+	daemon.Stop()
+	n.autoban("del", "192.0.2.1", "192.0.2.200")
+	n.holds("jail_web")
+	contains(t, n.autoban("import", n.write("banned", client("banned"))), "took 2 into jail_web", "took 1 into jail_recidive")
+	n.holds("jail_web", "192.0.2.1", "192.0.2.200")
+}
+
+func TestAJailClosesItsPortsAndNoOthers(t *testing.T) {
+	t.Parallel()
+	const elsewhere, mailed, scripted, unarmed = "198.51.100.71", "198.51.100.72", "198.51.100.73", "198.51.100.74"
+	n := newNode(t)
+	clients := n.clients(attacker, elsewhere, mailed, scripted, unarmed)
+	n.useFail2ban(`maxretry = 1
+protocol = udp
+port = 5060
+[sip]
+enabled = true
+[Other.Port]
+enabled = true
+port = 5061:5070
+[mailed]
+enabled = true
+action = sendmail-whois[dest=ops@example.org]
+[scripted]
+enabled = true
+ignorecommand = /bin/false
+[unarmed]
+enabled = true
+action = dummy
+`)
+	n.configure("[fail2ban]\ndir = f2b\n[mail]\nsendmail = sh -c 'cat >>" + n.write("mail", "") + "'")
+	n.daemon()
+	for jail, addr := range map[string]string{"sip": attacker, "Other.Port": elsewhere, "mailed": mailed, "scripted": scripted, "unarmed": unarmed} {
+		n.failIn(jail, addr, 3)
+	}
+	n.await("jail_sip", attacker)
+	n.await("jail_other-port", elsewhere)
+	n.await("watch_unarmed", unarmed)
+	rig.Eventually(t, "the mail has come", func() bool { return strings.Contains(fileText(t, n.path("mail")), mailed) })
+	contains(t, fileText(t, n.path("mail")), "ops@example.org")
+	dropped(clients, attacker)
+	for _, addr := range []string{elsewhere, mailed, scripted, unarmed} {
+		reaches(clients, addr)
+	}
+	n.holds("jail_scripted")
+	n.holds("jail_unarmed")
+	contains(t, n.autoban("check"), "5 enabled jails", "after 1 failure in 10m, closes udp/5061-5070 for 10m",
+		"not carried over: ignorecommand is not run", "the action dummy is not run", "no firewall action")
+}
+
+func TestAJailsBansGrowWithoutParole(t *testing.T) {
+	t.Parallel()
+	const addr = "192.0.2.1"
+	n := newNode(t)
+	n.useFail2ban("[app]\nenabled = true\nmaxretry = 2\nbantime = 1\nbantime.increment = true\nbantime.multipliers = 1 1 3600\n")
+	daemon := n.daemon()
+	for i := range 2 {
+		n.failIn("app", addr, 2)
+		daemon.AwaitLog(fmt.Sprint("sentence=1s failures=2 repeat=", i > 0))
+		n.awaitGone("jail_app", addr)
+	}
+	n.failIn("app", addr, 1)
+	n.await("watch_app", addr)
+	daemon.Stop()
+	n.daemon()
+	n.holds("jail_app")
+	n.failIn("app", addr, 1)
+	equal(t, n.await("jail_app", addr).Timeout, time.Hour)
+}
+
+func TestAJailIgnoresHostsByName(t *testing.T) {
+	t.Parallel()
+	const office = "192.0.2.7"
+	n := newNode(t)
+	n.useFail2ban("maxretry = 1\n[app]\nenabled = true\nignoreip = office.example.net\n[strict]\nenabled = true\n")
+	hosts := n.write("hosts", office+" office.example.net\n")
+	run := n.command("run")
+	cmd := exec.Command("unshare", "--mount", "sh", "-c", `mount --bind "$0" /etc/hosts && exec "$@"`, hosts, run.Path, "run")
+	cmd.Env = run.Env
+	daemon := n.Start(cmd)
+	daemon.AwaitLog("msg=running")
+	daemon.AwaitLog("resolved a name")
+	n.failIn("app", office, 1)
+	n.failIn("app", "192.0.2.8", 1)
+	n.failIn("strict", office, 1)
+	n.await("jail_app", "192.0.2.8")
+	n.await("jail_strict", office)
+	n.holds("jail_app", "192.0.2.8")
+	n.holds("whitelist")
+}
+
+func TestAJailOnTheJournal(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	loghost.New(t, n.Host).Journald()
+	n.useFail2ban("[sshd]\nenabled = true\nfilter = sshd\nbackend = systemd\nmaxretry = 1\njournalmatch = %(known/journalmatch)s + SYSLOG_IDENTIFIER=sshd\n")
+	n.daemon()
+	n.logAsSSHD(0, "192.0.2.1")
+	n.await("jail_sshd", "192.0.2.1")
+	contains(t, n.autoban("check"), "matches 1 of the last 1 line of the journal")
+}
+
+func TestEditsToFail2banWaitForAReload(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.useFail2ban("[app]\nenabled = true\n")
+	n.daemon()
+	n.write("f2b/jail.d/more.local", "[app]\nbantime = 3h\n[more]\nenabled = true\n")
+	n.write("f2b/filter.d/app.local", "no INI")
+	n.refuses(2, []string{"ban", "--policy", "more", "192.0.2.1"}, `no policy "more"`)
+	n.autoban("ban", "--policy", "app", "192.0.2.1")
+	equal(t, n.set("jail_app")["192.0.2.1"].Timeout, 10*time.Minute)
+	n.refuses(1, []string{"check"}, "app.local:1")
+
+	n.write("f2b/filter.d/app.local", "[Definition]\nfailregex = (<HOST>")
+	n.refuses(1, []string{"reload"}, "never closed")
+	n.write("f2b/filter.d/app.local", "")
+	n.configure("[fail2ban]\ndir = f2b\n[policy.more]\nmaxcount = 1")
+	n.autoban("reload")
+	n.failIn("more", "192.0.2.2", 1)
+	n.await("jail_more", "192.0.2.2")
+	n.holds("jail_app", "192.0.2.1")
+}
