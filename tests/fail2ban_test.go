@@ -193,8 +193,8 @@ func TestEditsToFail2banWaitForAReload(t *testing.T) {
 	n.daemon()
 	n.write("f2b/jail.d/more.local", "[app]\nbantime = 3h\n[more]\nenabled = true\n")
 	n.write("f2b/filter.d/app.local", "no INI")
-	n.refuses(2, []string{"ban", "--policy", "more", "192.0.2.1"}, `no policy "more"`)
-	n.autoban("ban", "--policy", "app", "192.0.2.1")
+	n.refuses(2, []string{"add", "--policy", "more", "jail", "=", "192.0.2.1"}, `no policy "more"`)
+	n.autoban("add", "--policy", "app", "jail", "=", "192.0.2.1")
 	equal(t, n.set("jail_app")["192.0.2.1"].Timeout, 10*time.Minute)
 	n.refuses(1, []string{"check"}, "app.local:1")
 

@@ -20,6 +20,7 @@ var ErrTooSlow = errors.New("the expression took too long")
 type expression struct {
 	names    []string // of the groups, from 1
 	literals literals
+	sketch   sketch // of the literals
 
 	// One of these is set.
 	linear       *regexp.Regexp
@@ -35,6 +36,7 @@ func compile(python string, multiline bool) (*expression, error) {
 	// What Go's parser refuses, such as a repeat above 1,000, may still be good Python.
 	if tree, err := syntax.Parse(t.linear.String(), syntax.Perl); err == nil {
 		e.literals = literalsOf(tree)
+		e.sketch = e.literals.sketch()
 		if !t.backtracks {
 			e.linear, err = regexp.Compile(t.linear.String())
 			return e, err

@@ -187,7 +187,8 @@ func FuzzLiterals(f *testing.F) {
 	f.Add(`(?<!b)(a)(?!c)(?(1)d|e)\1`, "ada")
 	f.Fuzz(func(t *testing.T, python, text string) {
 		e, err := compile(python, false)
-		if err != nil || e.literals.allIn([]byte(text)) {
+		sketch := sketchOf([]byte(text))
+		if err != nil || sketch.covers(&e.sketch) && e.literals.allIn([]byte(text)) {
 			return
 		}
 		e.literals = nil

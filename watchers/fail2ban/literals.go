@@ -33,6 +33,36 @@ func (c choice) anyIn(text []byte) bool {
 	return false
 }
 
+// A sketch has a bit set for each pair of neighbouring bytes in a text. It rules out most of a filter's
+// expressions after one pass over the line.
+type sketch [4]uint64
+
+func sketchOf(text []byte) (s sketch) {
+	for i := 1; i < len(text); i++ {
+		bit := text[i-1]*37 + text[i]
+		s[bit/64] |= 1 << (bit % 64)
+	}
+	return s
+}
+
+func (s *sketch) covers(other *sketch) bool {
+	return other[0]&^s[0]|other[1]&^s[1]|other[2]&^s[2]|other[3]&^s[3] == 0
+}
+
+// sketch returns the bits that every text with these literals has.
+func (l literals) sketch() (all sketch) {
+	for _, c := range l {
+		for word := range all {
+			common := ^uint64(0)
+			for _, literal := range c {
+				common &= sketchOf(literal)[word]
+			}
+			all[word] |= common
+		}
+	}
+	return all
+}
+
 func (c choice) shortest() int {
 	return len(slices.MinFunc(c, func(a, b []byte) int { return cmp.Compare(len(a), len(b)) }))
 }

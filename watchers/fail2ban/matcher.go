@@ -162,8 +162,8 @@ func (m *Matcher) read(window []byte) (Failure, error) {
 
 // search reports whether a failregex matches the window, and no ignoreregex does.
 func (m *Matcher) search(found *captures) (bool, error) {
-	text := m.window
-	start := slices.IndexFunc(m.fail, func(e *expression) bool { return e.literals.allIn(text) })
+	text, sketch := m.window, sketchOf(m.window)
+	start := slices.IndexFunc(m.fail, func(e *expression) bool { return sketch.covers(&e.sketch) && e.literals.allIn(text) })
 	if start < 0 {
 		return false, nil
 	}
@@ -187,6 +187,9 @@ func (m *Matcher) search(found *captures) (bool, error) {
 		}
 	}
 	for _, e := range m.fail[start:] {
+		if !sketch.covers(&e.sketch) {
+			continue
+		}
 		at, err := e.find(text)
 		if err != nil {
 			return false, err
