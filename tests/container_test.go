@@ -2,15 +2,11 @@ package tests
 
 import (
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
-	"runtime"
 	"strconv"
 	"strings"
 	"testing"
-
-	"golang.org/x/sys/unix"
 
 	"autoban/tests/rig"
 )
@@ -31,7 +27,7 @@ func newEngine(t *testing.T) *machine {
 }
 
 // newDockerHost also has the image, a copy of the compose files, and an image named server. That one only idles,
-// to hold a network namespace for listenIn.
+// to hold a network namespace for hostOf.
 func newDockerHost(t *testing.T) *machine {
 	t.Helper()
 	m := newEngine(t)
@@ -59,24 +55,10 @@ func (m *machine) networkOf(container string) string {
 	return strings.TrimSpace(m.sh("realpath $(docker inspect -f '{{.NetworkSettings.SandboxKey}}' " + container + ")"))
 }
 
-// listenIn opens a TCP listener in a container's network namespace.
-func (m *machine) listenIn(container, address string) (l net.Listener) {
+// hostOf returns a container's network namespace.
+func (m *machine) hostOf(container string) *rig.Host {
 	m.t.Helper()
-	ns, err := os.Open(m.outside(m.networkOf(container)))
-	rig.Check(m.t, err)
-	defer ns.Close()
-	done := make(chan error)
-	go func() {
-		runtime.LockOSThread() // Never unlocked: the thread ends here.
-		err := unix.Setns(int(ns.Fd()), unix.CLONE_NEWNET)
-		if err == nil {
-			l, err = net.Listen("tcp", address)
-		}
-		done <- err
-	}()
-	rig.Check(m.t, <-done)
-	m.t.Cleanup(func() { _ = l.Close() })
-	return l
+	return rig.Join(m.t, m.outside(m.networkOf(container)))
 }
 
 // outsiders plugs in clients, and leaves the machine's ports free for Docker to publish.
@@ -157,8 +139,8 @@ func TestContainerAsSidecar(t *testing.T) {
 	compose := "PBX_IMAGE=server AMI_SECRET=" + pbxSecret + " " + m.compose("compose.sidecar.yaml")
 	m.sh(compose + " up -d")
 	const pbxID, sidecarID = "$(docker ps -qf name=test.pbx)", "$(docker ps -qf name=test.autoban)"
-	p := servePBX(m.node, m.listenIn(pbxID, "127.0.0.1:5038"))
-	m.listenIn(pbxID, "0.0.0.0:5060")
+	p := servePBX(m.node, m.hostOf(pbxID).Listen("tcp", "127.0.0.1:5038"))
+	m.hostOf(pbxID).Listen("tcp", "0.0.0.0:5060")
 	clients.AssertReaches("tcp", attacker, server4, 5060)
 	p.fail(attacker, 10)
 	m.until("docker exec "+sidecarID+" autoban list jail", attacker)
@@ -175,9 +157,10 @@ func TestContainerAsSidecar(t *testing.T) {
 	m.until("docker logs "+sidecarID+" 2>&1", "msg=freed addr="+trunk)
 
 	// A restart gives the PBX a new network namespace, to which the sidecar has to follow.
-	m.sh("docker restart " + pbxID + "; docker restart " + sidecarID)
-	m.until("docker logs "+sidecarID+" 2>&1 | grep -c msg=running", "2")
-	m.listenIn(pbxID, "0.0.0.0:5060")
+	m.sh("docker restart " + pbxID)
+	m.until("docker logs $(docker ps -aqf name=test.autoban) 2>&1 | grep -c msg=running", "2")
+	contains(t, m.sh("docker logs "+sidecarID+" 2>&1"), "the network interfaces are gone")
+	m.hostOf(pbxID).Listen("tcp", "0.0.0.0:5060")
 	clients.AssertReaches("tcp", bystander, server4, 5060)
 	clients.AssertDropped("tcp", attacker, server4, 5060)
 }
@@ -191,7 +174,7 @@ func TestContainerGuardsADockerHost(t *testing.T) {
 	m.sh("install -o nobody -m 600 /dev/null /var/log/auth.log; docker run -d --name server -p 8080:5060 server")
 	m.sh(m.compose("compose.host.yaml") + " up -d")
 	m.until("docker logs $(docker ps -qf name=test.autoban)", "running")
-	m.listenIn("server", "0.0.0.0:5060")
+	m.hostOf("server").Listen("tcp", "0.0.0.0:5060")
 	contains(t, m.sh("iptables -t nat -S DOCKER"), "--dport 8080 -j DNAT")
 	clients.AssertReaches("tcp", attacker, server4, 8080)
 	m.sh(logFailures(attacker))

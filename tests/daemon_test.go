@@ -185,3 +185,17 @@ func TestCheckFailsOnAnUnknownKey(t *testing.T) {
 	equal(t, n.Must("nft", "list", "tables"), "")
 	n.daemon().AwaitLog("maxcuont")
 }
+
+func TestADaemonThatHasLostItsInterfacesIsNotHealthy(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	link := rig.Connect(n.Host, []string{server4}, rig.NewHost(t), []string{villain4})
+	daemon := n.daemon()
+	n.Must("ip", "link", "set", link, "down")
+	n.autoban("health")
+	n.Must("ip", "link", "delete", link)
+	n.refuses(1, []string{"health"}, "the network interfaces are gone")
+	rig.Connect(n.Host, []string{server4}, rig.NewHost(t), []string{villain4})
+	n.autoban("health")
+	equal(t, daemon.Stop(), 0)
+}

@@ -62,6 +62,7 @@ type Daemon struct {
 	Started time.Time
 
 	options   Options
+	hadLink   bool // at the start
 	level     slog.LevelVar
 	config    atomic.Pointer[Config]
 	orders    chan order
@@ -84,7 +85,7 @@ func (d *Daemon) ClaimWhitelist() error { return d.repairer.repair(nil) }
 
 // Run serves until the context ends. It then saves the state, and leaves the bans in force.
 func Run(ctx context.Context, options Options) error {
-	d := &Daemon{options: options, Started: time.Now(), jobs: map[string]*job{}, orders: make(chan order)}
+	d := &Daemon{options: options, hadLink: hasLink(), Started: time.Now(), jobs: map[string]*job{}, orders: make(chan order)}
 	c, err := options.Load()
 	if err != nil {
 		return err
@@ -151,6 +152,7 @@ func (d *Daemon) serve(ctx context.Context, c *Config) error {
 	defer stopCore()
 	group, core := errgroup.WithContext(core)
 	group.Go(func() error { return never.Follow(core) })
+	group.Go(func() error { return d.leaveIfStranded(core, never) })
 	group.Go(func() error { return monitor.Run(core, d.repairer.witness) })
 	group.Go(func() error { d.repairer.run(core); return nil })
 	group.Go(func() error { d.Judge.Run(core, d.repairer.repairOrWait); return nil })

@@ -19,6 +19,8 @@ func (d *Daemon) Health(ctx context.Context) error {
 		return nil // It idles.
 	} else if fault := repairer.fault.Load(); fault != nil {
 		return *fault
+	} else if d.stranded() {
+		return errStranded
 	}
 	ctx, cancel := context.WithTimeout(ctx, control.HealthTime)
 	defer cancel()

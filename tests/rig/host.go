@@ -24,6 +24,24 @@ type Host struct {
 // NewHost makes a host that is connected to nothing.
 func NewHost(t testing.TB) *Host {
 	t.Helper()
+	h := hostAfter(t, func() error { return unix.Unshare(unix.CLONE_NEWNET) })
+	// Without duplicate address detection, IPv6 addresses work at once.
+	h.Sysctl("net/ipv6/conf/default/accept_dad", "0")
+	h.Must("ip", "link", "set", "lo", "up")
+	return h
+}
+
+// Join makes a host of a network namespace that the test has had another program make, such as a container's.
+func Join(t testing.TB, namespace string) *Host {
+	t.Helper()
+	ns, err := os.Open(namespace)
+	Check(t, err)
+	defer ns.Close()
+	return hostAfter(t, func() error { return unix.Setns(int(ns.Fd()), unix.CLONE_NEWNET) })
+}
+
+func hostAfter(t testing.TB, enter func() error) *Host {
+	t.Helper()
 	if os.Getenv(isolatedEnv) == "" {
 		t.Fatal("TestMain must call rig.Isolate first")
 	}
@@ -31,7 +49,7 @@ func NewHost(t testing.TB) *Host {
 	born := make(chan error)
 	go func() {
 		runtime.LockOSThread() // Never unlocked: the thread ends with the host.
-		err := unix.Unshare(unix.CLONE_NEWNET)
+		err := enter()
 		if err == nil {
 			h.ns, err = os.Open("/proc/thread-self/ns/net")
 		}
@@ -45,9 +63,6 @@ func NewHost(t testing.TB) *Host {
 		_ = h.ns.Close()
 	})
 	Check(t, <-born)
-	// Without duplicate address detection, IPv6 addresses work at once.
-	h.Sysctl("net/ipv6/conf/default/accept_dad", "0")
-	h.Must("ip", "link", "set", "lo", "up")
 	return h
 }
 
