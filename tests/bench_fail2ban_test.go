@@ -35,7 +35,7 @@ func BenchmarkFail2banFilter(b *testing.B) {
 	fmt.Printf("\nProcessor time of fail2ban's sshd filter on 200,000 lines, repeated from %s\n", sample)
 	report, own := n.cpuTimes(5, func() *exec.Cmd { return n.command("scan", "--json", "--filter", "fail2ban:sshd", log) })
 	own.print("autoban scan", "ms")
-	summary, peer := n.cpuTimes(3, func() *exec.Cmd { return exec.Command("fail2ban-regex", "--usedns=no", log, "sshd") })
+	summary, peer := n.cpuTimes(3, func() *exec.Cmd { return exec.Command("fail2ban-regex", log, "sshd") })
 	peer.print("fail2ban-regex", "ms")
 	contains(b, summary, fmt.Sprintf(" %d matched", decode[struct{ Failures int }](b, report).Failures))
 	printRatio("fail2ban-regex / autoban", peer.median()/own.median(), "target: at least 10")

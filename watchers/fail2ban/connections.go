@@ -29,7 +29,7 @@ func (c *captures) add(e *expression, m match, text []byte) (content []byte) {
 		switch value := m.of(text, group); name {
 		case "ip4", "ip6":
 			c.addr = string(value)
-		case "dns", "host":
+		case "dns", "hostname", "host":
 			c.name = string(value)
 		case "fid":
 			c.id = string(value)

@@ -1,9 +1,11 @@
 package fail2ban
 
 import (
+	"bytes"
 	"errors"
 	"regexp"
 	"regexp/syntax"
+	"sync"
 	"time"
 	"unicode/utf8"
 
@@ -25,10 +27,22 @@ type expression struct {
 	// One of these is set.
 	linear       *regexp.Regexp
 	backtracking *regexp2.Regexp
+
+	// wide returns the twin for text beyond ASCII, whose large classes are slower to compile and to run.
+	wide func() (*expression, error)
 }
 
 func compile(python string, multiline bool) (*expression, error) {
-	t, err := translate(python, multiline)
+	e, err := compileFor(python, multiline, true)
+	if err != nil {
+		return nil, err
+	}
+	e.wide = sync.OnceValues(func() (*expression, error) { return compileFor(python, multiline, false) })
+	return e, nil
+}
+
+func compileFor(python string, multiline, ascii bool) (*expression, error) {
+	t, err := translate(python, multiline, ascii)
 	if err != nil {
 		return nil, err
 	}
@@ -65,12 +79,17 @@ func (m match) has(group int) bool { return m[2*group] >= 0 }
 func (m match) of(text []byte, group int) []byte { return text[m[2*group]:m[2*group+1]] }
 
 func (e *expression) find(text []byte) (match, error) {
+	if e.wide != nil && !isASCII(text) {
+		if wide, err := e.wide(); err == nil { // Otherwise it is too large, and the narrow classes must do.
+			e = wide
+		}
+	}
 	if !e.literals.allIn(text) {
 		return nil, nil
 	} else if e.linear != nil {
 		return e.linear.FindSubmatchIndex(text), nil
 	}
-	runes := []rune(string(text))
+	runes := bytes.Runes(text)
 	found, err := e.backtracking.FindRunesMatch(runes)
 	if err != nil {
 		return nil, ErrTooSlow
@@ -89,6 +108,14 @@ func (e *expression) find(text []byte) (match, error) {
 		m.runesToBytes(text)
 	}
 	return m, nil
+}
+
+func isASCII(text []byte) bool {
+	var all byte
+	for _, c := range text {
+		all |= c
+	}
+	return all < utf8.RuneSelf
 }
 
 func (m match) runesToBytes(text []byte) {

@@ -191,6 +191,10 @@ func FuzzLiterals(f *testing.F) {
 		if err != nil || sketch.covers(&e.sketch) && e.literals.allIn([]byte(text)) {
 			return
 		}
+		e, err = compileFor(python, false, false)
+		if err != nil {
+			return
+		}
 		e.literals = nil
 		if m, _ := e.find([]byte(text)); m != nil {
 			t.Error("the text matches without the literals")

@@ -20,12 +20,13 @@ type translation struct {
 
 	rest      string
 	multiline bool
+	ascii     bool // it need be right only for text in ASCII
 	verbose   bool
 	closers   []string // for linear, what ends each open group
 }
 
-func translate(python string, multiline bool) (*translation, error) {
-	t := &translation{rest: python, multiline: multiline, names: []string{""}}
+func translate(python string, multiline, ascii bool) (*translation, error) {
+	t := &translation{rest: python, multiline: multiline, ascii: ascii, names: []string{""}}
 	for t.rest != "" {
 		if err := t.next(); err != nil {
 			return nil, err
@@ -111,9 +112,15 @@ func (t *translation) begin(linear, exact, closer string) {
 	t.backtracks = t.backtracks || linear != exact
 }
 
+// notIP4 keeps an engine that backtracks from trying each part of an address again, as a name.
+const notIP4 = `(?!(?>[0-9]+\.[0-9]+\.[0-9]+\.[0-9]+)[ :\]])`
+
 func (t *translation) open() error {
 	if named := t.take(namedSyntax); named != nil {
 		t.names = append(t.names, named[1])
+		if named[1] == "hostname" {
+			t.exact.WriteString(notIP4)
+		}
 		t.begin("(", "(", ")")
 	} else if reference := t.take(referenceSyntax); reference != nil {
 		return t.refer(reference[1])
@@ -167,10 +174,22 @@ func (t *translation) refer(name string) error {
 }
 
 // Python's classes take in all of Unicode, and those of Go's regexp only ASCII.
-const (
-	wordClass  = `\pL\pN_`
-	spaceClass = `\t-\r\x1c-\x20\x85\pZ`
+var (
+	asciiClasses   = map[string]string{"d": `0-9`, "w": `0-9A-Za-z_`, "s": `\t-\r\x1c-\x20`}
+	unicodeClasses = map[string]string{"d": `\p{Nd}`, "w": `\pL\pN_`, "s": `\t-\r\x1c-\x20\x85\pZ`}
 )
+
+// members returns what a class such as \w or \W holds, as it is written between brackets.
+func (t *translation) members(letter string) string {
+	classes := unicodeClasses
+	if t.ascii {
+		classes = asciiClasses
+	}
+	if lower := strings.ToLower(letter); lower != letter && classes[lower] != "" {
+		return "^" + classes[lower]
+	}
+	return classes[letter]
+}
 
 func (t *translation) escape(inClass bool) error {
 	if code := t.take(codeSyntax); code != nil {
@@ -187,19 +206,19 @@ func (t *translation) escape(inClass bool) error {
 		}
 	}
 	r := t.takeRune()
-	class := map[string]string{"w": wordClass, "s": spaceClass, "W": "^" + wordClass, "S": "^" + spaceClass}[r]
+	class := t.members(r)
 	switch {
 	case r == "":
 		return errors.New(`it ends in a \`)
 	case class != "" && !inClass:
-		t.write("["+class+"]", `\`+r)
+		t.both("[" + class + "]")
 	case class != "" && class[0] != '^':
-		t.write(class, `\`+r)
+		t.both(class)
 	case r == "b" && inClass:
 		t.literal("\b")
 	case r == "Z":
 		t.both(`\z`)
-	case strings.Contains("AbBdDSWafnrtv", r):
+	case strings.Contains("AbBDSWafnrtv", r):
 		t.both(`\` + r)
 	case isAlphanumeric(r[0]):
 		return fmt.Errorf(`\%s means nothing to Python`, r)

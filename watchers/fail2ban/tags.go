@@ -14,14 +14,15 @@ const (
 	ip6Syntax    = `(?P<ip6>` + hextet + `(?::` + hextet + `){7}|` + hextets + `::` + hextets + `)`
 	ipSyntax     = `(?:` + ip4Syntax + `|` + ip6Syntax + `)`
 	addrSyntax   = `\[?` + ipSyntax + `\]?`
-	nameSyntax   = `(?P<dns>[\w.^-]*\w)`
+	nameText     = `[\w.^-]*\w`
+	nameSyntax   = `(?P<dns>` + nameText + `)`
 	cidrSyntax   = `(?P<cidr>\d+)`
 	subnetSyntax = `\[?` + ipSyntax + `(?:/` + cidrSyntax + `)?\]?`
 )
 
 var tagSyntaxes = map[string]string{
 	"IP4": ip4Syntax, "IP6": ip6Syntax, "ADDR": addrSyntax, "DNS": nameSyntax, "CIDR": cidrSyntax, "SUBNET": subnetSyntax,
-	"HOST":      `(?:` + addrSyntax + `|` + nameSyntax + `)`,
+	"HOST":      `(?:` + addrSyntax + `|(?P<hostname>` + nameText + `))`,
 	"SKIPLINES": `\n(?P<skiplines>(?:.*\n)*?)`,
 	"F-ID/":     `(?P<fid>\S+)`,
 	"F-PORT/":   `(?P<fport>\w+)`,
