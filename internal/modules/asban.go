@@ -62,14 +62,14 @@ func (c *Config) readGroups(s *config.Section, alwaysElastic bool) {
 	cluster := readCluster(s)
 	a.Query = elastic.Query{
 		Index: cmp.Or(a.ShipIndex, "syslog-*"), Cardinality: "source.ip",
-		FilterField: "event.outcome", FilterTerm: "failure", Distance: 7 * duration.Day,
+		FilterField: "event.outcome", FilterTerm: "failure", Distance: "7d",
 	}
 	config.Get(s, "elastic-index", &a.Query.Index, config.Filled)
 	config.Get(s, "aggregate", &a.Query.Aggregate, config.Filled)
 	config.Get(s, "cardinality", &a.Query.Cardinality, config.Filled)
 	config.Get(s, "filter-field", &a.Query.FilterField, config.Filled)
 	config.Get(s, "filter-term", &a.Query.FilterTerm, config.Filled)
-	config.Get(s, "distance", &a.Query.Distance, config.Time)
+	config.Get(s, "distance", &a.Query.Distance, elastic.ParseDistance)
 	if alwaysElastic || s.HasPrefixed("elastic", "filter", "ship", "aggregate", "cardinality") {
 		a.Cluster, a.Count = &cluster, a.count
 	}

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"net/http"
 	"net/url"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -61,7 +62,12 @@ func (e *Elastic) search(expression string, params url.Values, body []byte) (int
 	keyName, source := only(agg.Composite.Sources[0])
 	countName, count := only(agg.Aggs)
 	hits, distinct, docCounts := 0, map[any]map[any]bool{}, map[any]int{}
+	after := agg.Composite.After[keyName]
 	for _, ix := range indices {
+		// OpenSearch, and Elasticsearch before 2022, take a field that an index lacks for a keyword.
+		if _, isNumber := after.(json.Number); isNumber && ix.mapping[source.Terms.Field] != "long" {
+			return ElasticError(http.StatusBadRequest, "illegal_argument_exception", "invalid value, expected string, got Integer")
+		}
 		for _, f := range []string{source.Terms.Field, count.Cardinality.Field} {
 			if ix.mapping[f] == "text" {
 				status, reply := ElasticError(http.StatusBadRequest, "illegal_argument_exception",
@@ -87,7 +93,7 @@ func (e *Elastic) search(expression string, params url.Values, body []byte) (int
 	buckets := []Doc{}
 	result := Doc{}
 	for _, key := range slices.SortedFunc(maps.Keys(distinct), compareKeys) {
-		if after := agg.Composite.After; len(buckets) < cmp.Or(agg.Composite.Size, 10) && (after == nil || compareKeys(key, after[keyName]) > 0) {
+		if len(buckets) < cmp.Or(agg.Composite.Size, 10) && (after == nil || compareKeys(key, after) > 0) {
 			buckets = append(buckets, Doc{"key": Doc{keyName: key}, "doc_count": docCounts[key], countName: Doc{"value": len(distinct[key])}})
 			result["after_key"] = Doc{keyName: key} // Even on the last page that has any.
 		}
@@ -146,16 +152,32 @@ func timeOf(doc Doc) (time.Time, bool) {
 	return at, err == nil
 }
 
+var dateStep = regexp.MustCompile(`^(?:([+-])(\d*)([yMwdhHms])|/([dhHms]))`)
+
+// dateMath works in UTC, and rounds down as gte does. It cannot round to weeks, months or years.
 func (e *Elastic) dateMath(text string) time.Time {
-	if text == "now" {
-		return time.Now()
+	units := map[string]time.Duration{"s": time.Second, "m": time.Minute, "h": time.Hour, "H": time.Hour, "d": 24 * time.Hour, "w": 7 * 24 * time.Hour}
+	at := time.Now().UTC()
+	for rest := strings.TrimPrefix(text, "now"); rest != ""; {
+		step := dateStep.FindStringSubmatch(rest)
+		if step == nil {
+			e.reject("failed to parse date field [%s]", text)
+			break
+		}
+		rest = rest[len(step[0]):]
+		n, _ := strconv.Atoi(step[1] + cmp.Or(step[2], "1"))
+		switch step[3] {
+		case "":
+			at = at.Truncate(units[step[4]])
+		case "y":
+			at = at.AddDate(n, 0, 0)
+		case "M":
+			at = at.AddDate(0, n, 0)
+		default:
+			at = at.Add(time.Duration(n) * units[step[3]])
+		}
 	}
-	unit := map[byte]time.Duration{'s': time.Second, 'm': time.Minute, 'h': time.Hour, 'd': 24 * time.Hour}[text[len(text)-1]]
-	n, err := strconv.ParseInt(strings.TrimPrefix(text[:len(text)-1], "now"), 10, 32)
-	if err != nil || unit == 0 {
-		e.reject("failed to parse date field [%s]", text)
-	}
-	return time.Now().Add(time.Duration(n) * unit)
+	return at
 }
 
 // ECS maps the fields that Failures writes.

@@ -1,7 +1,6 @@
 package elastic
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -10,7 +9,6 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
-	"time"
 
 	"github.com/elastic/go-elasticsearch/v8/esapi"
 )
@@ -25,7 +23,7 @@ const (
 type Query struct {
 	Index                   string // names or patterns, with commas between them
 	FilterField, FilterTerm string
-	Distance                time.Duration // how far back to look
+	Distance                Distance
 	Aggregate, Cardinality  string
 }
 
@@ -43,9 +41,9 @@ func (c *Client) Count(ctx context.Context, q Query) (map[string]int, error) {
 // shard sends only its own top groups, so it can miss the widest.
 func (c *Client) count(ctx context.Context, q Query) (map[string]int, error) {
 	counts := map[string]int{}
-	var after json.RawMessage
+	var after *string
 	for range maxGroups / pageSize {
-		p, err := c.search(ctx, q, object{"gte": "now-" + dateMath(q.Distance)}, pageSize, after)
+		p, err := c.search(ctx, q, object{"gte": "now-" + q.Distance}, pageSize, after)
 		if err != nil {
 			return nil, err
 		}
@@ -57,7 +55,7 @@ func (c *Client) count(ctx context.Context, q Query) (map[string]int, error) {
 			return counts, c.probe(ctx, q)
 		case p.after == nil:
 			return counts, q.vet(counts)
-		case bytes.Equal(p.after, after):
+		case after != nil && *p.after == *after:
 			return nil, errors.New("it sends the same page again and again")
 		}
 		after = p.after
@@ -92,21 +90,15 @@ func (q Query) tooMany() error {
 	return fmt.Errorf("%s has more than %d values: shorten distance", q.Aggregate, maxGroups)
 }
 
-func dateMath(d time.Duration) string {
-	if day := 24 * time.Hour; d%day == 0 {
-		return fmt.Sprintf("%dd", d/day)
-	}
-	return fmt.Sprintf("%ds", (d+time.Second-1)/time.Second)
-}
-
-func (c *Client) search(ctx context.Context, q Query, period object, size int, after json.RawMessage) (page, error) {
+func (c *Client) search(ctx context.Context, q Query, period object, size int, after *string) (page, error) {
 	composite := object{"size": size, "sources": []object{{"group": object{"terms": object{"field": q.Aggregate}}}}}
 	if after != nil {
-		composite["after"] = after
+		// Every type of field parses a string, and an index that lacks the field may take nothing else.
+		composite["after"] = object{"group": *after}
 	}
 	body, err := c.do(ctx, esapi.SearchRequest{
 		Index:                     []string{url.PathEscape(strings.ReplaceAll(q.Index, " ", ""))},
-		AllowNoIndices:            new(false),
+		AllowNoIndices:            new(true), // False would fail if any one pattern matched nothing.
 		AllowPartialSearchResults: new(false),
 		Body: encode(object{
 			"size": 0,
@@ -130,13 +122,24 @@ func (c *Client) search(ctx context.Context, q Query, period object, size int, a
 // ErrNoIndex says that Query.Index names nothing.
 var ErrNoIndex = errors.New("no index matches")
 
+func noIndex(name string) error {
+	return fmt.Errorf("%w %s: set elastic-index to one that GET _cat/indices lists", ErrNoIndex, name)
+}
+
 func (q Query) explain(err error) error {
 	r, refused := errors.AsType[*refusal](err)
 	switch {
-	case errors.Is(err, ErrNoIndex), refused && r.Type == "index_not_found_exception":
-		return fmt.Errorf("%w %s: set elastic-index to one that GET _cat/indices lists", ErrNoIndex, q.Index)
+	case errors.Is(err, ErrNoIndex):
+		return noIndex(q.Index)
 	case !refused:
 		return err
+	case r.Type == "index_not_found_exception":
+		for name := range strings.SplitSeq(strings.ReplaceAll(q.Index, " ", ""), ",") {
+			if strings.Contains(r.Reason, "["+name+"]") {
+				return noIndex(name)
+			}
+		}
+		return noIndex(q.Index)
 	case strings.Contains(r.Reason, "fielddata=true") && strings.Contains(r.Reason, "["+q.Cardinality+"]"):
 		return fmt.Errorf("%s is a text field, which cannot be counted: set cardinality = %[1]s.keyword", q.Cardinality)
 	case strings.Contains(r.Reason, "fielddata=true"):
@@ -150,7 +153,15 @@ func (q Query) explain(err error) error {
 type page struct {
 	counts map[string]int
 	hits   int
-	after  json.RawMessage // nil on the last page, and only there: others may be empty too
+	after  *string // nil on the last page, and only there: others may be empty too
+}
+
+type groupKey struct{ Group json.RawMessage }
+
+func (k groupKey) String() string {
+	text := string(k.Group)
+	_ = json.Unmarshal(k.Group, &text) // A number stays as it was written.
+	return text
 }
 
 func parsePage(body []byte) (page, error) {
@@ -162,9 +173,9 @@ func parsePage(body []byte) (page, error) {
 
 		Aggregations struct {
 			Groups struct {
-				After   json.RawMessage `json:"after_key"`
+				After   *groupKey `json:"after_key"`
 				Buckets []struct {
-					Key     struct{ Group json.RawMessage }
+					Key     groupKey
 					Sources *struct{ Value int }
 				}
 			}
@@ -189,16 +200,14 @@ func parsePage(body []byte) (page, error) {
 		return page{}, errors.New("the reply lacks the aggregation")
 	}
 	p := page{counts: map[string]int{}, hits: reply.Hits.Total.Value}
-	if string(groups.After) != "null" {
-		p.after = groups.After
+	if groups.After != nil {
+		p.after = new(groups.After.String())
 	}
 	for _, b := range groups.Buckets {
 		if b.Key.Group == nil || b.Sources == nil {
 			return page{}, errors.New("the reply has a bucket without a key or a count")
 		}
-		key := string(b.Key.Group)
-		_ = json.Unmarshal(b.Key.Group, &key) // A number stays as it was written.
-		p.counts[key] = b.Sources.Value
+		p.counts[b.Key.String()] = b.Sources.Value
 	}
 	return p, nil
 }

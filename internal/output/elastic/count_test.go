@@ -19,7 +19,7 @@ import (
 )
 
 func query() Query {
-	return Query{"syslog-*", "event.outcome", "failure", 7 * 24 * time.Hour, "source.as.number", "source.ip"}
+	return Query{"syslog-*", "event.outcome", "failure", "7d", "source.as.number", "source.ip"}
 }
 
 func connect(t testing.TB, c Cluster, nodes ...string) *Client {
@@ -73,7 +73,7 @@ func TestCountsDistinctRecentFailures(t *testing.T) {
 	)...)
 	q := query()
 	wantCounts(t, c, q, map[string]int{"1": 2, "4200000000": 12, "4": 5})
-	q.Distance = 90 * time.Minute
+	q.Distance = "90m"
 	wantCounts(t, c, q, map[string]int{"1": 2, "4200000000": 12})
 }
 
@@ -157,7 +157,7 @@ func TestMistakesNameTheCure(t *testing.T) {
 		mistake(&q)
 		wantError(t, c, q, cure)
 	}
-	wantCounts(t, c, Query{"syslog-1, syslog-*", "action.keyword", "Failed", time.Hour, "asn.keyword", "client.keyword"}, map[string]int{"AS1": 1})
+	wantCounts(t, c, Query{"syslog-1, syslog-*", "action.keyword", "Failed", "1h", "asn.keyword", "client.keyword"}, map[string]int{"AS1": 1})
 }
 
 func TestQuietTimeIsNoError(t *testing.T) {
@@ -232,4 +232,48 @@ func FuzzReplies(f *testing.F) {
 			t.Error("an item without a status passed")
 		}
 	})
+}
+
+func TestAnIndexMayLackTheField(t *testing.T) {
+	t.Parallel()
+	es, c := cluster(t, standin.Failures(4200000000, 3)...)
+	es.Put("syslog-2", standin.Mapping{"event.outcome": "keyword"})
+	wantCounts(t, c, query(), map[string]int{"4200000000": 3})
+}
+
+func TestOnePatternMayMatchNothing(t *testing.T) {
+	t.Parallel()
+	_, c := cluster(t, standin.Failures(1, 3)...)
+	q := query()
+	q.Index = "archive-*, syslog-*"
+	wantCounts(t, c, q, map[string]int{"1": 3})
+	q.Index = "archive-*, logs-*"
+	wantError(t, c, q, "no index matches archive-*, logs-*:")
+	q.Index = "syslog-*, archive"
+	wantError(t, c, q, "no index matches archive:")
+}
+
+func TestDistanceIsDateMath(t *testing.T) {
+	t.Parallel()
+	var docs []standin.Doc
+	for i, age := range []time.Duration{80 * time.Minute, 20 * 24 * time.Hour, 300 * 24 * time.Hour} {
+		docs = append(docs, with(standin.Failures(i+1, 1), standin.Doc{"@timestamp": time.Now().Add(-age)})...)
+	}
+	_, c := cluster(t, docs...)
+	for text, want := range map[string]int{
+		"1m": 0, "1H": 0, "0m/m": 0, "1h30m": 1, "5400": 1, "1 week": 1, "7d/d": 1, "1M-2w+1M": 1, "1M": 2, "2w-1w": 2, "1y": 3,
+	} {
+		q := query()
+		var err error
+		q.Distance, err = ParseDistance(text)
+		rig.Check(t, err)
+		if counts, err := c.Count(t.Context(), q); err != nil || len(counts) != want {
+			t.Errorf("%s finds %v, %v; want %d groups", text, counts, err, want)
+		}
+	}
+	for _, text := range []string{"", "0", "0d", "1d+2d", "51y", "9999999999s", "7d/", "/d", "now-7d", "1d||"} {
+		if d, err := ParseDistance(text); err == nil {
+			t.Errorf("took %q as %q", text, d)
+		}
+	}
 }
