@@ -32,12 +32,13 @@ func (b *Blocker) CheckPrefixes(ctx context.Context) (string, error) {
 			continue
 		}
 		o, err := b.originOf(k)
-		if err == nil && o.file == "" {
+		if err == nil && len(o.files) == 0 {
 			const ripeNCC = 3333
 			_, err = b.ripe.announced(ctx, ripeNCC)
 			found = append(found, "RIPEstat at "+b.ripe.host()+" answers")
-		} else {
-			found = append(found, fmt.Sprintf("%s has %s", o.file, k))
+		}
+		for _, file := range o.files {
+			found = append(found, fmt.Sprintf("%s has %s", file, k))
 		}
 		if err != nil {
 			return "", err

@@ -116,14 +116,14 @@ func (b *Blocker) group(addrs []netip.Addr) (map[Group]int, error) {
 		}
 		return counts, nil
 	}
-	file, err := b.fileWith(by.kind)
-	if err == nil && file == "" {
+	files, err := b.filesWith(by.kind)
+	if err == nil && len(files) == 0 {
 		err = errNoFile(by.kind)
 	}
 	if err != nil {
 		return counts, err
 	}
-	places, err := geo.Locate([]geo.File{file}, addrs)
+	places, err := geo.Locate(files, addrs)
 	for _, place := range places {
 		counts[by.kind.groupAt(place)]++
 	}

@@ -22,33 +22,23 @@ const (
 
 // An origin is where the prefixes of one kind of group come from.
 type origin struct {
-	file    geo.File // empty for RIPEstat
-	version string   // changes with the origin, and holds no secret
+	files   []geo.File // none for RIPEstat
+	version string     // changes with the origin, and holds no secret
 }
 
 func errNoFile(k kind) error {
 	return fmt.Errorf("set mmdb to a file that has %s, such as one from GeoLite2, DB-IP or IPinfo", k)
 }
 
-// fileWith returns the first file that has groups of a kind, or "".
-func (b *Blocker) fileWith(k kind) (geo.File, error) {
-	for _, file := range b.mmdb {
-		if sample, err := file.Sample(); err != nil || k.groupAt(sample) != (Group{}) {
-			return file, err
-		}
-	}
-	return "", nil
-}
-
 func (b *Blocker) originOf(k kind) (o origin, err error) {
 	if k == byCountry || b.config.PrefixURL == "" {
-		o.file, err = b.fileWith(k)
+		o.files, err = b.filesWith(k)
 	}
 	version := b.config.PrefixURL
 	switch {
 	case err != nil:
-	case o.file != "":
-		version, err = o.file.Version()
+	case len(o.files) > 0:
+		version, err = versionOf(o.files)
 	case k == byCountry:
 		err = errNoFile(k)
 	}
@@ -99,12 +89,12 @@ func (l *lookup) findKind(ctx context.Context, k kind, groups []Group) {
 		return ok && (l.offline || err == nil && c.version == o.version && c.age < refreshAfter)
 	})
 	var walked map[Group][]netip.Prefix
-	if err == nil && o.file != "" && len(groups) > 0 {
-		walked, err = walk(o.file, k, groups)
+	if err == nil && len(o.files) > 0 && len(groups) > 0 {
+		walked, err = walk(o.files, k, groups)
 	}
 	for _, g := range groups {
 		nets, err := walked[g], err
-		if err == nil && o.file == "" {
+		if err == nil && len(o.files) == 0 {
 			nets, err = l.ask(ctx, g)
 			if err == nil && len(nets) == 0 && !l.spaces[g].empty() && ages[g] < keepLastFor {
 				err = fmt.Errorf("RIPEstat suddenly lists none: keeping the last list for up to %s", duration.Format(keepLastFor))
@@ -130,20 +120,6 @@ func (l *lookup) ask(ctx context.Context, g Group) (nets []netip.Prefix, err err
 		}
 	}
 	return nets, cmp.Or(err, l.unavailable)
-}
-
-func walk(file geo.File, k kind, groups []Group) (map[Group][]netip.Prefix, error) {
-	nets := map[Group][]netip.Prefix{}
-	for _, g := range groups {
-		nets[g] = nil
-	}
-	return nets, file.Walk(func(net netip.Prefix, place geo.Place) bool {
-		g := k.groupAt(place)
-		if list, wanted := nets[g]; wanted {
-			nets[g] = append(list, net)
-		}
-		return true
-	})
 }
 
 // dropUnblockable drops the prefixes that no group can rightly have.

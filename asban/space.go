@@ -30,11 +30,14 @@ var reserved = sync.OnceValue(func() (nets []netip.Prefix) {
 })
 
 func blockable(net netip.Prefix) bool {
-	widest := widest4
+	return !widerThan(net, widest4, widest6) && !slices.ContainsFunc(reserved(), net.Overlaps)
+}
+
+func widerThan(net netip.Prefix, bits4, bits6 int) bool {
 	if net.Addr().Is6() {
-		widest = widest6
+		return net.Bits() < bits6
 	}
-	return net.Bits() >= widest && !slices.ContainsFunc(reserved(), net.Overlaps)
+	return net.Bits() < bits4
 }
 
 // A space is a set of addresses. The zero value is empty.
@@ -51,6 +54,14 @@ func spaceOf(nets ...netip.Prefix) space {
 	return build(func(b *netipx.IPSetBuilder) {
 		for _, net := range nets {
 			b.AddPrefix(net)
+		}
+	})
+}
+
+func spaceOfRanges(ranges []netipx.IPRange) space {
+	return build(func(b *netipx.IPSetBuilder) {
+		for _, r := range ranges {
+			b.AddRange(r)
 		}
 	})
 }

@@ -6,6 +6,7 @@ import (
 	"net"
 	"os"
 	"os/exec"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -49,10 +50,15 @@ func IPinfo(n Network) mmdb.Map {
 	return record
 }
 
-// WriteMMDB replaces the file at path, and returns path. IPv4 space shows in IPv6 too, as it does in real files.
+// WriteMMDB replaces the file at path, and returns path. A file with no IPv6 network is an IPv4 one.
+// In the others, IPv4 space shows in IPv6 too, as it does in real files.
 func WriteMMDB(t testing.TB, path string, layout Layout, networks ...Network) string {
 	t.Helper()
-	tree, err := mmdbwriter.New(mmdbwriter.Options{DatabaseType: "Test", IncludeReservedNetworks: true})
+	version := 4
+	if slices.ContainsFunc(networks, func(n Network) bool { return strings.Contains(n.Prefix, ":") }) {
+		version = 6
+	}
+	tree, err := mmdbwriter.New(mmdbwriter.Options{DatabaseType: "Test", IPVersion: version, IncludeReservedNetworks: true})
 	rig.Check(t, err)
 	for _, n := range networks {
 		_, network, err := net.ParseCIDR(n.Prefix)
