@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -269,7 +270,7 @@ func TestIPSetWithTimeouts(t *testing.T) {
 	n.Must("ipset", "flush", "banned6")
 	rig.Eventually(t, "the entry is renewed", func() bool { return strings.HasPrefix(ipsetEntries(n)[villain4], "timeout 2147") })
 	n.autoban("add", "jail", "=", other4, "--for", "forever")
-	equal(t, awaitMembers(n, ipsetEntries, villain4, other4, villainNet)[other4], "timeout 0")
+	equal(t, awaitMembers(n, ipsetEntries, villain4, other4, villainNet)[other4], `timeout 0 comment "autoban"`)
 
 	n.autoban("del", villain4, villain6, other4)
 	awaitMembers(n, ipsetEntries)
@@ -548,4 +549,25 @@ func TestCheckOfEnforcers(t *testing.T) {
 	n.configure(quiet, "set4 = inet filter banned6\nset6 = ip6 none x\nipset4 = ports\nipset6 = four\nban_command = /no/such {addr}\n[policy.a]\nipset4 = gone")
 	n.refuses(1, []string{"check"}, "found 6 faults", "must have type ipv4_addr", "FAIL set6 ip6 none x: there is no such set",
 		"ipset ports must have type hash:ip or hash:net", "family inet6", "/no/such", "ipset create gone")
+}
+
+func TestAnIPSetThatWidensEntriesIsRefused(t *testing.T) {
+	t.Parallel()
+	for _, option := range []string{"netmask 24", "bitmask 255.255.255.0"} {
+		t.Run(option, func(t *testing.T) {
+			t.Parallel()
+			n := newNode(t)
+			r := n.Run(exec.Command("ipset", strings.Fields("create banned4 hash:ip "+option)...))
+			if r.Code != 0 && strings.HasPrefix(option, "bitmask") || !strings.Contains(n.Must("ipset", "save"), option) {
+				t.Skipf("this ipset or kernel lacks %s: %s", option, r.Stderr)
+			}
+			n.Must("../nft/examples/ipset.sh") // It leaves the set as it is.
+			p, daemon := n.guarded(ipsets)
+			p.fail(villain4, 2)
+			p.fail(villain6, 2)
+			n.refuses(1, []string{"check"}, "FAIL ipset4 banned4", "no netmask or bitmask")
+			daemon.AwaitLog("no netmask or bitmask")
+			awaitMembers(n, ipsetEntries, villainNet)
+		})
+	}
 }

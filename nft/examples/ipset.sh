@@ -7,8 +7,14 @@
 set -e
 
 # "timeout 0" lets each entry have its own. maxelem is above autoban's maxjailed.
-ipset -exist create banned4 hash:ip family inet timeout 0 maxelem 131072
-ipset -exist create banned6 hash:net family inet6 timeout 0 maxelem 131072
+# "comment" lets autoban mark its entries, and so remove those that an old dump brings back.
+# A set that is there already keeps its options.
+create() {
+	ipset list -name | grep -qx "$1" ||
+		ipset create "$1" "$2" family "$3" timeout 0 maxelem 131072 comment
+}
+create banned4 hash:ip inet
+create banned6 hash:net inet6
 
 drop() {
 	"$1" -w -C INPUT -m set --match-set "$2" src -j DROP 2>/dev/null ||

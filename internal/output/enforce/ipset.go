@@ -36,7 +36,7 @@ func readIPSet(conn *ipsetConn, t Target, entries bool) (*ipset, error) {
 	case err != nil:
 		return nil, err
 	case set.Type != "hash:ip" && set.Type != "hash:net" || set.IPv6 != t.IPv6 || set.Mask:
-		return nil, fmt.Errorf("ipset %s must have type hash:ip or hash:net, family %s, and no netmask", t.IPSet, family)
+		return nil, fmt.Errorf("ipset %s must have type hash:ip or hash:net, family %s, and no netmask or bitmask", t.IPSet, family)
 	default:
 		return set, nil
 	}

@@ -30,6 +30,7 @@ const (
 	MaxIPSetName = 31
 
 	errHashFull    = 4352 // IPSET_ERR_HASH_FULL
+	attrBitmask    = 12   // IPSET_ATTR_BITMASK
 	listHeaderOnly = 4    // IPSET_FLAG_LIST_HEADER
 )
 
@@ -45,7 +46,7 @@ func dialIPSet() (*ipsetConn, error) {
 type ipset struct {
 	Name, Type     string
 	IPv6           bool
-	Timeouts, Mask bool // it has the option timeout, or netmask
+	Timeouts, Mask bool // it has the option timeout; it has netmask or bitmask, which widen each entry
 	TakesComments  bool
 
 	// Entries has the time left of each, which is 0 for ever.
@@ -84,7 +85,7 @@ func (s *ipset) decode(message []byte) error {
 		case nl.IPSET_ATTR_DATA:
 			eachAttribute(d, func(option *netlink.AttributeDecoder) {
 				s.Timeouts = s.Timeouts || option.Type() == nl.IPSET_ATTR_TIMEOUT
-				s.Mask = s.Mask || option.Type() == nl.IPSET_ATTR_NETMASK
+				s.Mask = s.Mask || option.Type() == nl.IPSET_ATTR_NETMASK || option.Type() == attrBitmask
 				if option.Type() == nl.IPSET_ATTR_CADT_FLAGS {
 					s.TakesComments = option.Uint32()&nl.IPSET_FLAG_WITH_COMMENT != 0
 				}
