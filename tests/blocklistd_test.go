@@ -501,3 +501,49 @@ func BenchmarkBlocklistd(b *testing.B) {
 	b.ReportMetric(float64(b.N*reports)/b.Elapsed().Seconds(), "reports/s")
 	contains(b, s.autoban("dump"), fmt.Sprintf("\t%d/*", b.N*reports))
 }
+
+func TestBlocklistdReadsDirectoriesOfRules(t *testing.T) {
+	t.Parallel()
+	const exempt = "[remote]\n" + blPeer4 + " * * * = * *\n"
+	for name, files := range map[string]map[string]string{
+		"beside the file": {"rules": blAnyPort, "rules.d/office": exempt, "rules.d/.office.swp": "junk", "rules.d/old/x": "junk"},
+		"with no file":    {"rules.d/a": exempt, "rules.d/b": blAnyPort},
+		"as conf":         {"rules/a": exempt, "rules/b": blAnyPort, "rules.d/unread": "junk"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s := newBLService(newNode(t), "", "conf = rules", blPeer4, blOther4)
+			for path, text := range files {
+				s.write(path, text)
+			}
+			s.autoban("check")
+			s.daemon()
+			l := s.Listen("tcp", ":2222")
+			for _, client := range []string{blPeer4, blOther4} {
+				fd, _ := s.accept(l, client)
+				s.report(fd, blAbuse)
+			}
+			s.settle()
+			s.holds("jail_blocklistd", blOther4+" . tcp . 2222")
+		})
+	}
+}
+
+func TestBlocklistdSkipsLinesAndFailsCheck(t *testing.T) {
+	t.Parallel()
+	s := newBLService(newNode(t), "2222 * * nosuchuser * 3 2h\n"+blAnyPort, "", blPeer4)
+	s.write("blocklistd.conf.d/README", "Put rules here.\n")
+	skipped := []string{`blocklistd.conf, line 1 is skipped: there is no user`, "README, line 1 is skipped"}
+	s.refuses(1, []string{"check"}, append(skipped, "found 2 faults")...)
+	daemon := s.daemon()
+	contains(t, daemon.Stderr.String(), skipped...)
+	fd, _ := s.accept(s.Listen("tcp", ":2222"), blPeer4)
+	s.report(fd, blAbuse)
+	equal(t, s.await("jail_blocklistd", blPeer4+" . tcp . 2222").Timeout, time.Hour)
+
+	s.write("blocklistd.conf.d/README", "2222 * * * * 3 3h\n")
+	s.autoban("del", blPeer4)
+	s.autoban("reload")
+	s.report(fd, blAbuse)
+	equal(t, s.await("jail_blocklistd", blPeer4+" . tcp . 2222").Timeout, 3*time.Hour)
+}

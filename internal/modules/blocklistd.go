@@ -2,11 +2,13 @@ package modules
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
-	"os"
 	"slices"
 	"strings"
+	"syscall"
 
 	"autoban/internal/base/account"
 	"autoban/internal/base/control"
@@ -56,27 +58,63 @@ func (c *Config) readBlocklistd(s *config.Section) {
 }
 
 func (b *Blocklistd) readRules(s *config.Section) error {
-	if b.Conf == "" {
-		usual := []string{"/etc/blocklistd.conf", "/etc/blacklistd.conf"}
-		i := slices.IndexFunc(usual, func(path string) bool { _, err := os.Stat(path); return err == nil })
-		if i < 0 {
-			return fmt.Errorf("there is no %s: name a file of rules, or set policy", usual[0])
-		}
-		b.Conf = usual[i]
-	}
-	text, err := s.ReadFile(b.Conf)
+	files, err := b.findRules(s)
 	if err != nil {
 		return err
 	}
-	rules, warnings, err := blocklistd.ParseRules(text)
-	if err != nil {
-		return fmt.Errorf("%s, %w", b.Conf, err)
-	}
+	rules, warnings, err := blocklistd.ParseFiles(files...)
 	for _, warning := range warnings {
-		s.Warn("%s, %s", b.Conf, warning)
+		s.Warn("%s", warning)
 	}
 	b.Watcher.Rules = rules
-	return nil
+	return err
+}
+
+// findRules reads the files that conf stands for. If it is not set, it becomes the first usual name that has any.
+func (b *Blocklistd) findRules(s *config.Section) ([]blocklistd.File, error) {
+	if b.Conf != "" {
+		return readRuleFiles(s, b.Conf)
+	}
+	usual := []string{"/etc/blocklistd.conf", "/etc/blacklistd.conf"}
+	for _, conf := range usual {
+		if files, err := readRuleFiles(s, conf); !errors.Is(err, fs.ErrNotExist) {
+			b.Conf = conf
+			return files, err
+		}
+	}
+	return nil, fmt.Errorf("there is no %s: name a file of rules, or set policy", usual[0])
+}
+
+// readRuleFiles reads what blocklistd does: the files in conf if that is a directory, and else conf and those in conf.d.
+// A stray file in a directory must not keep the daemon from starting, so its faults are warnings.
+func readRuleFiles(s *config.Section, conf string) (files []blocklistd.File, _ error) {
+	paths, err := s.Glob(conf, "*")
+	if err != nil {
+		return nil, err
+	}
+	if len(paths) == 0 {
+		paths, err = s.Glob(conf+".d", "*")
+		if err != nil {
+			s.Warn("rules are skipped: %v", err)
+		}
+		text, err := s.ReadOptional(conf)
+		switch {
+		case err == nil:
+			files = append(files, blocklistd.File{Path: conf, Text: text})
+		case errors.Is(err, syscall.EISDIR):
+			return nil, fmt.Errorf("the directory %s is empty: put a file of rules there", conf)
+		case !errors.Is(err, fs.ErrNotExist) || len(paths) == 0:
+			return nil, err
+		}
+	}
+	for _, path := range paths {
+		text, err := s.ReadOptional(path)
+		if err != nil && !errors.Is(err, syscall.EISDIR) {
+			s.Warn("rules are skipped: %v", err)
+		}
+		files = append(files, blocklistd.File{Path: path, Text: text, Lenient: true})
+	}
+	return files, nil
 }
 
 func (b *Blocklistd) tasks(_ *Config, p *process) ([]daemon.Task, error) {

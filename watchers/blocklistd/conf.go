@@ -20,34 +20,72 @@ import (
 	"autoban/internal/base/duration"
 )
 
+// A File is a blocklistd.conf, or one of a directory of them.
+type File struct {
+	Path, Text string
+	Lenient    bool // a bad line is skipped with a warning, as blocklistd does
+}
+
 // ParseRules reads the text of a blocklistd.conf, and looks up its services and users on this host.
-// The warnings are of lines that are valid but may not do what was meant. They and the error start with "line N".
+// The warnings are of lines that are skipped, or may not do what was meant. They and the error start with "line N".
 func ParseRules(text string) (rules *Rules, warnings []string, err error) {
+	return ParseFiles(File{Text: text})
+}
+
+// ParseFiles is ParseRules for several files. Each starts under [local], and its path goes before "line N".
+func ParseFiles(files ...File) (rules *Rules, warnings []string, err error) {
 	rules = new(Rules)
-	stanza := &rules.local
-	for number, fields := range entries(text) {
-		switch strings.ToLower(strings.Join(fields, "")) {
-		case "[local]":
-			stanza = &rules.local
-		case "[remote]":
-			stanza = &rules.remote
-		default:
-			l, err := parseLine(fields, stanza == &rules.remote)
-			if err != nil {
-				return nil, nil, fmt.Errorf("line %d: %w", number, err)
-			} else if warning := l.warning(); warning != "" {
-				warnings = append(warnings, fmt.Sprintf("line %d: %s", number, warning))
-			}
-			*stanza = append(*stanza, l)
+	for _, f := range files {
+		more, err := rules.add(f)
+		if err != nil {
+			return nil, nil, err
 		}
+		warnings = append(warnings, more...)
 	}
-	if len(rules.local) == 0 {
-		warnings = append(warnings, "line 1: there is no [local] rule, so no report counts")
+	if len(rules.local) == 0 && len(files) > 0 {
+		warnings = append(warnings, files[0].at(1)+": there is no [local] rule, so no report counts")
 	}
 	for _, lines := range [][]line{rules.local, rules.remote} {
 		slices.SortStableFunc(lines, func(a, b line) int { return slices.Compare(b.specificity(), a.specificity()) })
 	}
 	return rules, warnings, nil
+}
+
+func (f File) at(number int) string {
+	if f.Path == "" {
+		return fmt.Sprint("line ", number)
+	}
+	return fmt.Sprint(f.Path, ", line ", number)
+}
+
+// An unknownOwner is a user that this host lacks. No process can be that user, so the line would never match.
+type unknownOwner struct{ error }
+
+func (r *Rules) add(f File) (warnings []string, err error) {
+	stanza := &r.local
+	for number, fields := range entries(f.Text) {
+		switch strings.ToLower(strings.Join(fields, "")) {
+		case "[local]":
+			stanza = &r.local
+			continue
+		case "[remote]":
+			stanza = &r.remote
+			continue
+		}
+		l, err := parseLine(fields, stanza == &r.remote)
+		if _, unknown := errors.AsType[unknownOwner](err); unknown || err != nil && f.Lenient {
+			warnings = append(warnings, fmt.Sprintf("%s is skipped: %v", f.at(number), err))
+			continue
+		}
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", f.at(number), err)
+		}
+		if warning := l.warning(); warning != "" {
+			warnings = append(warnings, f.at(number)+": "+warning)
+		}
+		*stanza = append(*stanza, l)
+	}
+	return warnings, nil
 }
 
 // entries yields the fields of each line that has any, with its number. A backslash continues a line.
@@ -194,8 +232,11 @@ func (l *line) setOwner(field string) error {
 		return nil
 	}
 	id, err := account.ID(field)
+	if err != nil {
+		return unknownOwner{err}
+	}
 	l.owner = &id
-	return err
+	return nil
 }
 
 // setName reads a name, a /mask, or both.

@@ -158,7 +158,6 @@ func TestFaultsNameTheLine(t *testing.T) {
 		"lo/8:22 * * * * 3 1h":             "no mask",
 		"ssh raw * * * 3 1h":               "not a type",
 		"ssh * sctp * * 3 1h":              "not a proto",
-		"ssh * * nosuchuser * 3 1h":        "no user",
 		"ssh * * * x/0 3 1h":               "bad mask",
 		"ssh * * * * -1 1h":                "number of failures",
 		"ssh * * * * 3 soon":               "not a duration",
@@ -177,11 +176,12 @@ func TestFaultsNameTheLine(t *testing.T) {
 
 func TestDoubtfulLinesAreWarnedOf(t *testing.T) {
 	for conf, want := range map[string]string{
-		"absent0:ssh * * * * 3 1h":        "no interface",
-		"ssh * tcp6 * /24 3 1h":           "/24 has no effect",
-		"192.0.2.1 * * * /64 3 1h":        "/64 has no effect",
-		"[2001:db8::1] * tcp * * 3 1h":    "never matches",
-		"[remote]\n192.0.2.1 * * * * * *": "no [local] rule",
+		"ssh * * nosuchuser * 3 1h\nssh * * * * 3 1h": "line 1 is skipped: there is no user",
+		"absent0:ssh * * * * 3 1h":                    "no interface",
+		"ssh * tcp6 * /24 3 1h":                       "/24 has no effect",
+		"192.0.2.1 * * * /64 3 1h":                    "/64 has no effect",
+		"[2001:db8::1] * tcp * * 3 1h":                "never matches",
+		"[remote]\n192.0.2.1 * * * * * *":             "no [local] rule",
 	} {
 		if _, warnings, err := ParseRules(conf); err != nil || len(warnings) != 1 || !strings.Contains(warnings[0], want) {
 			t.Errorf("%q gives %q, %v; want %s", conf, warnings, err, want)
