@@ -10,7 +10,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"net"
+	"os/user"
 	"strconv"
 	"strings"
 	"sync"
@@ -20,6 +22,7 @@ import (
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/logging"
 	"github.com/redis/go-redis/v9/maintnotifications"
+	"golang.org/x/sys/unix"
 
 	"autoban/internal/base/duration"
 )
@@ -100,7 +103,28 @@ func withClient(ctx context.Context, r *Redis, use func(*client) error) error {
 			text, _, _ = strings.Cut(strings.ReplaceAll(text, secret, "***"), ", with args beginning with")
 		}
 	}
-	return fmt.Errorf("redis at %s: %.300s%s", r, text, advice(text))
+	cure := advice(text)
+	if r.Network == "unix" && errors.Is(err, fs.ErrPermission) {
+		cure = socketAdvice(r.Servers[0])
+	}
+	return fmt.Errorf("redis at %s: %.300s%s", r, text, cure)
+}
+
+// socketAdvice says how to get into a socket that has refused this process, as one does even root under the systemd unit.
+func socketAdvice(path string) string {
+	var socket unix.Stat_t
+	if unix.Stat(path, &socket) != nil {
+		return "; let autoban's user into the socket's directory"
+	}
+	group := fmt.Sprint(socket.Gid)
+	if g, err := user.LookupGroupId(group); err == nil {
+		group = g.Name
+	}
+	cure := fmt.Sprintf("; the socket has mode %o and belongs to group %s: ", socket.Mode&0o777, group)
+	if socket.Mode&unix.S_IWGRP == 0 {
+		cure += "set unixsocketperm 770 in redis.conf and restart Redis, then "
+	}
+	return cure + "put autoban in that group (systemctl edit autoban, and add SupplementaryGroups=" + group + " under [Service]) and restart it"
 }
 
 const outOfMemory = "OOM command not allowed"
