@@ -129,6 +129,8 @@ func TestPackageUnderSystemd(t *testing.T) {
 	m.until(guest("iptables -S OUTPUT"), byFile)
 	contains(t, m.sh(guest("systemctl show autoban -p Type -p WatchdogUSec -p NRestarts")), "Type=notify", "WatchdogUSec=1min", "NRestarts=0")
 
+	checkHasTheUnitsLimits(m, guest)
+
 	// A reboot. This unit stands where a network manager does, and notes who is jailed as it starts.
 	m.put("/etc/systemd/system/net.service", "[Unit]\nDefaultDependencies=no\nAfter=network-pre.target\nBefore=sysinit.target\n"+
 		"[Service]\nType=oneshot\nExecStart=/bin/sh -c 'nft list set ip autoban jail >/run/jailed'\n[Install]\nWantedBy=sysinit.target\n")
@@ -140,6 +142,32 @@ func TestPackageUnderSystemd(t *testing.T) {
 	clients.AssertDropped("tcp", byFile, server4, 9838)
 	clients.AssertDropped("tcp", byJournal, server4, 9838)
 	m.fails(guest("dpkg -r autoban; systemctl is-active autoban"), "inactive")
+}
+
+// checkHasTheUnitsLimits follows the advice of check until the daemon gets into a Redis on another user's socket.
+func checkHasTheUnitsLimits(m *machine, guest func(string) string) {
+	const (
+		limits  = "ok   systemd unit: everything is tried as autoban.service allows: as user 0, with CAP_DAC_READ_SEARCH CAP_NET_ADMIN CAP_NET_RAW"
+		refused = "FAIL redis /run/r/sock"
+		cure    = "SupplementaryGroups=nogroup"
+	)
+	m.sh(guest(`cp /etc/autoban/autoban.conf /run; install -d -o nobody /run/r
+		systemd-run --unit r -p User=nobody redis-server --port 0 --save '' --dir /run/r --unixsocket /run/r/sock --unixsocketperm 700
+		printf '\n[redis]\nurl = unix:///run/r/sock\n' >>/etc/autoban/autoban.conf`))
+	m.until(guest("redis-cli -s /run/r/sock ping"), "PONG")
+	m.fails(guest("systemctl reload autoban; autoban check"), limits+", and with the daemon's view", refused, "unixsocketperm 770", cure)
+	m.until(guest("journalctl -u autoban"), cure)
+	m.fails(guest("cp /etc/autoban/autoban.conf /tmp; autoban check -c /tmp/autoban.conf"), "cannot see /tmp/autoban.conf", refused)
+	m.fails(guest("AUTOBAN_NFTABLES_STATEFILE=/var/lib/autoban.nft autoban check"), "FAIL state file", "ReadWritePaths=")
+	m.fails(guest("systemctl stop autoban; autoban check"), limits, "the daemon is not running", refused)
+
+	// An edit to the unit does nothing for a daemon that is running.
+	m.sh(guest("chmod 770 /run/r/sock; systemctl start autoban"))
+	m.put("/etc/systemd/system/autoban.service.d/redis.conf", "[Service]\n"+cure+"\n")
+	m.fails(guest("systemctl daemon-reload; autoban check"), refused, cure)
+	contains(m.t, m.sh(guest("systemctl stop autoban; autoban check")), "ok   redis")
+	m.until(guest("systemctl start autoban; autoban check"), "nodes that are up: 1 of 1")
+	m.sh(guest("systemctl stop r; cp /run/autoban.conf /etc/autoban"))
 }
 
 func TestSampleConfiguration(t *testing.T) {

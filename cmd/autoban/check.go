@@ -26,7 +26,9 @@ func (a *app) checkCommand() *cobra.Command {
 		Short: "Validate the configuration, and try each thing that it names",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			findings, faults := a.check(cmd.Context()), 0
+			findings := a.enterUnit(cmd.Context())
+			findings = append(findings, a.check(cmd.Context())...)
+			faults := 0
 			for _, f := range findings {
 				mark := "ok  "
 				if !f.OK {
@@ -87,7 +89,7 @@ func (a *app) check(ctx context.Context) (findings []finding) {
 		group.Go(func() {
 			detail, err := p.Try(ctx)
 			if err != nil {
-				detail = err.Error()
+				detail = err.Error() + unitAdvice(err)
 			}
 			results[i] = finding{p.Name, err == nil, detail}
 		})
