@@ -29,8 +29,8 @@ type mailServer struct {
 }
 
 type letter struct {
-	From, Data string
-	To         []string
+	Hello, From, Data string
+	To                []string
 
 	header mail.Header
 	body   string
@@ -87,7 +87,7 @@ func TestMailArrivesEachWay(t *testing.T) {
 		"plain":    {"25", "server = 127.0.0.1"},
 		"starttls": {"587 starttls PEM PLAIN", login + "server = 127.0.0.1\nport = 587"},
 		"implicit": {"465 implicit PEM LOGIN", login + "server = 127.0.0.1:465"},
-		"sendmail": {"25", "sendmail = msmtp --host=127.0.0.1"},
+		"sendmail": {"25", "sendmail = msmtp --host=127.0.0.1 --domain=pbx.example.org"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

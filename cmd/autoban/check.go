@@ -21,6 +21,7 @@ type finding struct {
 }
 
 func (a *app) checkCommand() *cobra.Command {
+	var notify bool
 	cmd := &cobra.Command{
 		Use:   "check",
 		Short: "Validate the configuration, and try each thing that it names",
@@ -28,6 +29,9 @@ func (a *app) checkCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			findings := a.enterUnit(cmd.Context())
 			findings = append(findings, a.check(cmd.Context())...)
+			if notify {
+				findings = append(findings, a.notify(cmd.Context())...)
+			}
 			faults := 0
 			for _, f := range findings {
 				mark := "ok  "
@@ -49,6 +53,7 @@ func (a *app) checkCommand() *cobra.Command {
 			return nil
 		},
 	}
+	cmd.Flags().BoolVar(&notify, "notify", false, "also send a test notice to each receiver of mail and webhooks")
 	a.jsonFlag(cmd)
 	return cmd
 }

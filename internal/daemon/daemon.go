@@ -68,6 +68,7 @@ type Daemon struct {
 	orders    chan order
 	idle      atomic.Pointer[string] // why nothing is served; nil while it is
 	saveFault atomic.Pointer[Part]
+	changed   wake.Broadcast // a part has come, gone, failed or recovered
 
 	mu       sync.Mutex // guards jobs, and Judge and repairer until the first task is planned
 	repairer *repairer
@@ -156,7 +157,7 @@ func (d *Daemon) serve(ctx context.Context, c *Config) error {
 	group.Go(func() error { return monitor.Run(core, d.repairer.witness) })
 	group.Go(func() error { d.repairer.run(core); return nil })
 	group.Go(func() error { d.Judge.Run(core, d.repairer.repairOrWait); return nil })
-	saver := &saver{repairer: d.repairer, failure: &d.saveFault, counted: make(chan struct{})}
+	saver := &saver{repairer: d.repairer, failure: &d.saveFault, changed: &d.changed, counted: make(chan struct{})}
 	group.Go(func() error { saver.keepJournal(core); return nil })
 	group.Go(func() error { saver.keepSaving(core); return nil })
 	stopAnswering := control.Handle(d.Control, AskInput, d.input)

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"autoban/internal/base/wake"
 	"autoban/internal/core/state"
 	"autoban/nftstate"
 )
@@ -25,7 +26,8 @@ const (
 type saver struct {
 	*repairer
 	failure *atomic.Pointer[Part] // nil while saving works
-	counted chan struct{}         // closed when the census has had its first count
+	changed *wake.Broadcast
+	counted chan struct{} // closed when the census has had its first count
 }
 
 // keepJournal writes each edit as soon as it can.
@@ -55,11 +57,13 @@ func (s *saver) keepSaving(ctx context.Context) {
 			s.log.Info("the state file is saved again")
 			failing = false
 			s.failure.Store(nil)
+			s.changed.Send()
 		case errors.Is(err, nftstate.ErrMissing): // The repair will call for another save.
 		case err != nil && !failing:
 			s.log.Error("cannot save the state: bans go on, but a reboot would lose the new ones", "error", err)
 			failing = true
 			s.failure.Store(&Part{Name: "state file", Since: time.Now(), Detail: err.Error()})
+			s.changed.Send()
 		}
 		debug.FreeOSMemory()
 

@@ -58,6 +58,9 @@ func (d *Daemon) Status() Status {
 	return s
 }
 
+// StatusChanged returns a channel that is closed once a source or a part has next come, gone, failed or recovered.
+func (d *Daemon) StatusChanged() <-chan struct{} { return d.changed.Next() }
+
 // AskStatus is the request for the Status. It carries whether to check the daemon's health and count the sets too.
 const AskStatus = "status"
 
@@ -99,8 +102,19 @@ func (j *job) report(detail string, fault error) {
 	if fault != nil {
 		part.Detail = fault.Error()
 	}
-	if before := j.reported.Load(); before != nil && before.Up == part.Up {
+	before := j.reported.Load()
+	same := before != nil && before.Up == part.Up
+	if same {
 		part.Since = before.Since
 	}
 	j.reported.Store(&part)
+	if !same {
+		j.changed.Send()
+	}
+}
+
+// forget takes back what the job has reported.
+func (j *job) forget() {
+	j.reported.Store(nil)
+	j.changed.Send()
 }

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"autoban/internal/base/wake"
 	"autoban/internal/config"
 	"autoban/internal/core/judge"
 	"autoban/watchers"
@@ -66,6 +67,7 @@ type job struct {
 	stop     context.CancelFunc
 	done     chan struct{}
 	reported atomic.Pointer[Part]
+	changed  *wake.Broadcast
 }
 
 const (
@@ -81,7 +83,7 @@ func (d *Daemon) apply(tasks []Task) {
 	old, next := d.running(), map[string]*job{}
 	var fresh []*job
 	for _, t := range tasks {
-		j, before := &job{Task: t, done: make(chan struct{})}, old[t.Name]
+		j, before := &job{Task: t, done: make(chan struct{}), changed: &d.changed}, old[t.Name]
 		if before != nil && t.Digest == before.Digest && t.Digest != (config.Digest{}) {
 			next[t.Name] = before
 			delete(old, t.Name)
@@ -97,6 +99,7 @@ func (d *Daemon) apply(tasks []Task) {
 		}
 		if j.Sink == nil && t.Source != nil {
 			j.Sink = d.Judge.Sink(t.Source.Name)
+			j.Sink.Changed = d.changed.Send
 		}
 		j.Report = j.report
 		next[t.Name], fresh = j, append(fresh, j)
@@ -110,6 +113,7 @@ func (d *Daemon) apply(tasks []Task) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.jobs = next
+	d.changed.Send()
 	for _, j := range fresh {
 		d.start(j)
 	}
@@ -132,7 +136,7 @@ func (d *Daemon) start(j *job) {
 		for said := ""; ; {
 			err := j.Run(ctx, j.Wiring)
 			if err == nil || ctx.Err() != nil {
-				j.reported.Store(nil) // It has done its work.
+				j.forget() // It has done its work.
 				return
 			} else if j.Sink != nil {
 				watchers.SetDown(j.Sink, err)
@@ -144,7 +148,7 @@ func (d *Daemon) start(j *job) {
 			}
 			select {
 			case <-time.After(retryTime):
-				j.reported.Store(nil) // If it fails again, it does so at once.
+				j.forget() // If it fails again, it does so at once.
 			case <-ctx.Done():
 				return
 			}

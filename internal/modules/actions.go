@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net/mail"
-	"net/url"
 	"slices"
 	"strings"
 	"time"
@@ -24,10 +23,9 @@ import (
 // Actions are a policy's other enforcers and its notices.
 type Actions struct {
 	Enforcement
+	Notices
 	Log      template.Template
 	LogLevel slog.Level
-	MailTo   []string
-	Webhook  *url.URL
 
 	policy string
 }
@@ -91,16 +89,7 @@ func readActions(a *Actions, s *config.Section) {
 
 	config.GetAs(s, "log", config.Verbatim, &a.Log, template.Parse)
 	config.Get(s, "loglevel", &a.LogLevel, config.UnlessEmpty(logging.ParseLevel))
-	config.GetAll(s, "mailto", config.Plain, &a.MailTo, config.List(asRecipient))
-	var webhook string
-	s.Secret("webhook", &webhook)
-	if s.Has("webhook") || s.Has("webhook_file") {
-		var err error
-		a.Webhook, err = config.UnlessEmpty(notice.ParseURL)(webhook)
-		if err != nil {
-			s.Fail("webhook", "%v", err)
-		}
-	}
+	readNotices(&a.Notices, s)
 }
 
 func asUserSet(text string) (string, error) {

@@ -37,6 +37,7 @@ func (c *Config) readAutoban(s *config.Section) {
 	c.readPeers(s)
 	config.Get(s, "logformat", &c.LogFormat, logging.ParseFormat)
 	c.readStorage(s)
+	config.Get(s, "alert_after", &c.alertAfter, config.Time)
 	c.readPolicy(c.Policies[0], s)
 }
 

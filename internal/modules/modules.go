@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"autoban/internal/base/asteriskconf"
 	"autoban/internal/base/logging"
@@ -16,6 +17,7 @@ import (
 	"autoban/internal/daemon"
 	"autoban/internal/output/fleet"
 	"autoban/internal/output/metrics"
+	"autoban/internal/output/notice"
 	"autoban/watchers/fail2ban"
 )
 
@@ -57,6 +59,7 @@ type Config struct {
 
 	modules     []module
 	mail        mailSettings
+	alertAfter  time.Duration // 0 for the default
 	history     historySettings
 	drafts      map[*policies.Policy]*policyDraft
 	sourceKinds []string
@@ -126,7 +129,7 @@ func (c *Config) makeDry() {
 func Keys() map[string][]string { return config.Keys(defaults(config.Input{}).kinds()) }
 
 func defaults(in config.Input) *Config {
-	c := &Config{modules: []module{basics{}, peers{}, reports{}, feeds{}, outputs{}, recorder{}}, mail: defaultMail(), history: defaultHistory()}
+	c := &Config{modules: []module{basics{}, peers{}, reports{}, feeds{}, outputs{}, notices{}, recorder{}}, mail: defaultMail(), history: defaultHistory()}
 	c.Enabled, c.LogFormat = true, logging.Text
 	c.Table, c.IPv6Prefix, c.PeerDir = "autoban", 64, asteriskconf.DefaultDir
 	c.StateFile = filepath.Join(cmp.Or(in.Variable("DOCKER_NFT_DIR"), "/etc/nftables.d"), cmp.Or(in.Variable("DOCKER_NFT_FILE"), "autoban.nft"))
@@ -154,5 +157,6 @@ func (c *Config) Probes() (probes []Probe) {
 type process struct {
 	*daemon.Daemon
 	metrics *metrics.Metrics
+	alerts  notice.Alerts
 	feeds   atomic.Pointer[[]*Feed] // those of the configuration in force
 }

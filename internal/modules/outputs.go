@@ -3,12 +3,10 @@ package modules
 import (
 	"cmp"
 	"context"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"log/slog"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -18,11 +16,10 @@ import (
 	"autoban/internal/core/state"
 	"autoban/internal/daemon"
 	"autoban/internal/output/enforce"
-	"autoban/internal/output/notice"
 	"autoban/nftstate"
 )
 
-// outputs are the enforcers, mailings and webhooks that the actions of all policies add up to.
+// outputs are the enforcers that the actions of all policies add up to.
 type outputs struct{}
 
 func (outputs) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
@@ -42,21 +39,6 @@ func (outputs) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
 			t.Wants = []judge.Outcome{} // It ends by itself, and nobody would empty its feed.
 		}
 		tasks = append(tasks, t)
-	}
-	// These run on through a reload, since they hold what is still to be sent.
-	for i, m := range mailingsOf(c) {
-		tasks = append(tasks, daemon.Task{
-			Name: fmt.Sprint("mail ", i+1), Wants: notice.Outcomes, Acts: true,
-			Digest: sha256.Sum256(fmt.Appendf(nil, "%x %q %q", c.mail.digest, m.To, m.Policies)),
-			Run:    func(ctx context.Context, from daemon.Wiring) error { m.Run(ctx, from.Feed, p.Log); return nil },
-		})
-	}
-	for i, w := range webhooksOf(c) {
-		tasks = append(tasks, daemon.Task{
-			Name: fmt.Sprint("webhook ", i+1), Wants: notice.Outcomes, Acts: true,
-			Digest: sha256.Sum256(fmt.Appendf(nil, "%q %q", w.URL, w.Policies)),
-			Run:    func(ctx context.Context, from daemon.Wiring) error { w.Run(ctx, from.Feed, p.Log); return nil },
-		})
 	}
 	return tasks, nil
 }
@@ -147,45 +129,12 @@ func enforcersOf(c *Config) (enforcers []enforce.Enforcer) {
 	return enforcers
 }
 
-func mailingsOf(c *Config) (mailings []notice.Mailing) {
-	for _, p := range c.Policies {
-		if to := c.Actions(p).MailTo; len(to) > 0 {
-			m := shared(&mailings, notice.Mailing{Mail: c.mail.Mail, To: to}, func(m notice.Mailing) bool { return slices.Equal(m.To, to) })
-			m.Policies = append(m.Policies, p.Name)
-		}
-	}
-	return mailings
-}
-
-func webhooksOf(c *Config) (webhooks []notice.Webhook) {
-	for _, p := range c.Policies {
-		if url := c.Actions(p).Webhook; url != nil {
-			w := shared(&webhooks, notice.Webhook{URL: url}, func(w notice.Webhook) bool { return w.URL.String() == url.String() })
-			w.Policies = append(w.Policies, p.Name)
-		}
-	}
-	return webhooks
-}
-
 func (outputs) probes(c *Config) (probes []Probe) {
 	for _, e := range enforcersOf(c) {
 		probes = append(probes, Probe{e.String(), func(context.Context) (string, error) {
 			found, err := e.Probe(c.Ruleset())
 			return found + undropped(c, e), err
 		}})
-	}
-	briefly := func(name string, try func(context.Context) (string, error)) {
-		probes = append(probes, Probe{name, func(ctx context.Context) (string, error) {
-			ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
-			defer cancel()
-			return try(ctx)
-		}})
-	}
-	for _, m := range mailingsOf(c) {
-		briefly("mailto "+strings.Join(m.To, ", "), m.Check)
-	}
-	for _, w := range webhooksOf(c) {
-		briefly("webhook "+w.URL.Host, w.Check)
 	}
 	return probes
 }

@@ -82,7 +82,7 @@ func removeStored(stateFile string) error {
 func isOurs(suffix string) bool {
 	kind, _, _ := strings.Cut(suffix, ".")
 	switch kind {
-	case "journal", "lock", "new", "report", "enforced", "fleet", "names", "asban", "history", "feeds":
+	case "journal", "lock", "new", "report", "enforced", "fleet", "names", "asban", "history", "feeds", "alerts":
 		return true
 	}
 	return strings.HasSuffix(suffix, ".bookmark")

@@ -11,14 +11,22 @@ from aiosmtpd.smtp import SMTP, AuthResult
 
 
 class Printer:
+    greylisted = 0
+
     async def handle_RCPT(self, server, session, envelope, address, options):
+        # Postfix does this with reject_non_fqdn_helo_hostname.
+        if "." not in session.host_name and not session.host_name.startswith("["):
+            return "504 5.5.2 Helo command rejected: need fully-qualified hostname"
+        if address.startswith("grey@") and self.greylisted < 2:
+            self.greylisted += 1
+            return "450 4.2.0 greylisted"
         if address.startswith("nobody@"):
             return "550 no such user"
         envelope.rcpt_tos.append(address)
         return "250 OK"
 
     async def handle_DATA(self, server, session, envelope):
-        mail = {"From": envelope.mail_from, "To": envelope.rcpt_tos, "Data": envelope.content.decode()}
+        mail = {"Hello": session.host_name, "From": envelope.mail_from, "To": envelope.rcpt_tos, "Data": envelope.content.decode()}
         print(json.dumps(mail), flush=True)
         return "250 OK"
 
@@ -28,7 +36,7 @@ def authenticate(server, session, envelope, mechanism, given):
 
 
 async def serve(port, mode=None, pem=None, mechanism=None):
-    options, context = {}, None
+    printer, options, context = Printer(), {}, None
     if mode:
         context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
         context.load_cert_chain(pem)
@@ -41,7 +49,7 @@ async def serve(port, mode=None, pem=None, mechanism=None):
     if mode == "starttls":
         options.update(tls_context=context, require_starttls=True)
     server = await asyncio.get_running_loop().create_server(
-        lambda: SMTP(Printer(), hostname="mail.test", **options),
+        lambda: SMTP(printer, hostname="mail.test", **options),
         "127.0.0.1", int(port), ssl=context if mode == "implicit" else None)
     print("listening", file=sys.stderr, flush=True)
     await server.serve_forever()

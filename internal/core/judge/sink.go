@@ -17,6 +17,8 @@ import (
 
 // A Sink takes the events of one source, and keeps its figures. It implements watchers.Sink.
 type Sink struct {
+	Changed func() // is called when the source goes up or down; replace it only before the watcher runs
+
 	judge  *Judge
 	source string
 	policy atomic.Pointer[string]
@@ -39,7 +41,7 @@ type Sink struct {
 
 // Sink returns a new sink, whose events go to the default policy unless they name one.
 func (j *Judge) Sink(source string) *Sink {
-	s := &Sink{judge: j, source: source, skipped: map[string]uint64{}, since: time.Now()}
+	s := &Sink{Changed: func() {}, judge: j, source: source, skipped: map[string]uint64{}, since: time.Now()}
 	s.Begin("")
 	return s
 }
@@ -177,6 +179,7 @@ func (s *Sink) SetUp(up bool) {
 	defer s.mu.Unlock()
 	if up != s.up {
 		s.up, s.since = up, time.Now()
+		s.Changed()
 	}
 	if up {
 		s.fault = nil

@@ -1,38 +1,31 @@
 package notice
 
 import (
-	"bytes"
-	"context"
-	"crypto/rand"
-	"fmt"
-	"io"
-	"mime"
-	"mime/quotedprintable"
-	"net"
-	"net/mail"
 	"slices"
-	"strings"
-	"time"
 
-	"golang.org/x/sync/errgroup"
-
-	"autoban/internal/base/template"
+	"autoban/internal/base/plural"
 	"autoban/internal/core/judge"
 )
 
-// maxListed is how many jailings one mail names. It counts the others.
+// maxListed is how many jailings a digest can name. It counts the others.
 const maxListed = 200
 
-// A digest is what one mail says.
+// A digest is what one mail or chat message says.
 type digest struct {
 	jailings int
 	listed   []*Notice
 	full     []*Notice // one for each policy
+	alerts   []alert   // the latest
 }
 
-func (d *digest) empty() bool { return d.jailings+len(d.full) == 0 }
+func (d *digest) empty() bool { return d.jailings+len(d.full)+len(d.alerts) == 0 }
 
-func (d *digest) add(notices []*Notice) {
+// urgent reports whether the digest should not wait for a storm to pass.
+func (d *digest) urgent() bool {
+	return len(d.full) > 0 || slices.ContainsFunc(d.alerts, func(a alert) bool { return a.kind != accountFailing })
+}
+
+func (d *digest) add(notices []*Notice, alerts []alert) {
 	for _, n := range notices {
 		if n.Outcome != judge.Full {
 			d.jailings++
@@ -43,84 +36,26 @@ func (d *digest) add(notices []*Notice) {
 			d.full = append(d.full, n)
 		}
 	}
+	d.alerts = append(d.alerts, alerts...)
+	d.alerts = d.alerts[max(len(d.alerts)-maxAlerts, 0):]
 }
 
 func (d *digest) merge(later digest) {
-	d.add(slices.Concat(later.listed, later.full))
+	d.add(slices.Concat(later.listed, later.full), later.alerts)
 	d.jailings += later.jailings - len(later.listed)
 }
 
+// subject holds nothing that a remote sender wrote.
 func (d *digest) subject() string {
 	switch {
 	case len(d.full) > 0:
 		return d.full[0].headline()
+	case len(d.alerts) == 1:
+		return d.alerts[0].headline()
+	case len(d.alerts) > 1:
+		return plural.Count(len(d.alerts), "alert")
 	case d.jailings == 1:
 		return d.listed[0].headline()
 	}
-	return fmt.Sprint(d.jailings, " jailings")
-}
-
-// message returns the whole mail. Names has one for each listed jailing, or "".
-func (d *digest) message(from *mail.Address, to, names []string) []byte {
-	var b bytes.Buffer
-	for _, header := range [][2]string{
-		{"From", from.String()},
-		{"To", strings.Join(to, ",\r\n ")},
-		{"Subject", mime.QEncoding.Encode("utf-8", "autoban on "+hostname()+": "+d.subject())},
-		{"Date", time.Now().Format(time.RFC1123Z)},
-		{"Message-ID", "<" + rand.Text() + "@" + hostname() + ">"},
-		{"Auto-Submitted", "auto-generated"},
-		{"MIME-Version", "1.0"},
-		{"Content-Type", "text/plain; charset=utf-8"},
-		{"Content-Transfer-Encoding", "quoted-printable"},
-	} {
-		fmt.Fprintf(&b, "%s: %s\r\n", header[0], header[1])
-	}
-	b.WriteString("\r\n")
-	body := quotedprintable.NewWriter(&b)
-	d.write(body, names)
-	_ = body.Close() // It writes to memory.
-	return b.Bytes()
-}
-
-func (d *digest) write(w io.Writer, names []string) {
-	for _, n := range d.full {
-		fmt.Fprintf(w, "Policy %s has reached maxjailed, at %s.\n"+
-			"Those in its jail stay. Nobody more is jailed until there is room.\n"+
-			"So many sources may mean that their addresses are forged.\n\n", n.Field("policy"), stamp(n.Time))
-	}
-	for i, n := range d.listed {
-		fmt.Fprintln(w, n.headline())
-		line := func(label, value string) {
-			if value != "" {
-				fmt.Fprintf(w, "  %-9s %s\n", label+":", template.Plain(value))
-			}
-		}
-		line("name", names[i])
-		line("time", stamp(n.Time))
-		for _, field := range []string{"until", "port", "failures", "source", "reason", "account"} {
-			line(field, n.Field(field))
-		}
-		fmt.Fprintln(w)
-	}
-	if more := d.jailings - len(d.listed); more > 0 {
-		fmt.Fprintf(w, "And %d more: see autoban show, or the log.\n", more)
-	}
-}
-
-// lookUp fills names from reverse DNS. It gives up after two seconds, because an attacker may run the name server.
-func lookUp(ctx context.Context, notices []*Notice, names []string) {
-	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
-	defer cancel()
-	var group errgroup.Group
-	group.SetLimit(16)
-	for i, n := range notices {
-		group.Go(func() error {
-			if found, _ := net.DefaultResolver.LookupAddr(ctx, n.Event.Addr.String()); len(found) > 0 {
-				names[i] = strings.TrimSuffix(found[0], ".")
-			}
-			return nil
-		})
-	}
-	_ = group.Wait()
+	return plural.Count(d.jailings, "jailing")
 }

@@ -1,5 +1,5 @@
-// Package notice tells people and programs of jailings, by mail and by webhook. It owns their queues, and the
-// fields that templates can use. Package modules runs each Mailing and Webhook, and packages enforce and announce
+// Package notice tells people and programs of jailings and faults, by mail and by webhook. It owns their queues, and the
+// fields that templates can use. Package modules runs each Mailing and Webhook and the Lookout, and packages enforce and announce
 // fill their templates from a Notice. A receiver that hangs costs a bounded amount of memory, and delays nothing else.
 package notice
 
@@ -9,14 +9,12 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
-	"slices"
 	"strconv"
 	"time"
 
 	"autoban/internal/base/addrlist"
 	"autoban/internal/base/duration"
 	"autoban/internal/core/judge"
-	"autoban/nftstate"
 )
 
 // Outcomes are the verdicts that make notices. An adopted sentence makes none, since the node that passed it has sent one.
@@ -93,16 +91,7 @@ func (n *Notice) headline() string {
 	return fmt.Sprintf("%s jailed for %s by policy %s", n.Field("addr"), term, n.Field("policy"))
 }
 
-// take empties a feed, and returns the notices of some policies.
-func take(feed *judge.Feed, policies []string) (notices []*Notice) {
-	verdicts, _ := feed.Take()
-	for _, v := range verdicts {
-		if set := v.Element.Set; set.Role == nftstate.Jail && slices.Contains(policies, set.Policy) {
-			notices = append(notices, (*Notice)(v))
-		}
-	}
-	return notices
-}
+func titled(headline string) string { return "autoban on " + hostname() + ": " + headline }
 
 // flushTime is how long what is still unsent may take when the daemon stops.
 const flushTime = 2500 * time.Millisecond

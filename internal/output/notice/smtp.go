@@ -2,11 +2,13 @@ package notice
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net"
 	"net/mail"
 	"net/netip"
@@ -41,17 +43,60 @@ func (m Mail) OnLoopback() bool {
 	return host == "localhost" || addr.IsLoopback()
 }
 
-func (m Mail) sender() *mail.Address {
-	if m.From != nil {
-		return m.From
+// fullHostname returns what hostname -f would print, or "" if that has no domain.
+func fullHostname(ctx context.Context) string {
+	name := hostname()
+	if !strings.Contains(name, ".") {
+		ctx, cancel := context.WithTimeout(ctx, time.Second)
+		defer cancel()
+		name, _ = net.DefaultResolver.LookupCNAME(ctx, name)
 	}
-	return &mail.Address{Name: "autoban", Address: "autoban@" + hostname()}
+	name = strings.TrimSuffix(name, ".")
+	if !strings.Contains(name, ".") {
+		return ""
+	}
+	return name
+}
+
+// An envelope says who sends a mail, and who gets it.
+type envelope struct {
+	host string // the full name, if there is one
+	from *mail.Address
+	to   []string
+}
+
+func (m Mail) envelope(ctx context.Context, to []string) envelope {
+	e := envelope{host: fullHostname(ctx), from: m.From, to: to}
+	if e.from == nil {
+		e.from = &mail.Address{Name: "autoban", Address: "autoban@" + cmp.Or(e.host, hostname())}
+	}
+	return e
+}
+
+// addressLiteral is what RFC 5321 has a host without a full name say in EHLO.
+func addressLiteral(conn net.Conn) string {
+	local, _ := netip.ParseAddrPort(conn.LocalAddr().String())
+	if local.Addr().Is4() {
+		return "[" + local.Addr().String() + "]"
+	}
+	return "[IPv6:" + local.Addr().WithZone("").String() + "]"
+}
+
+// A partlySent error says that the server took the mail for some recipients, and why it refused each of the others.
+type partlySent map[string]error
+
+func (p partlySent) Error() string {
+	var reasons []string
+	for _, recipient := range slices.Sorted(maps.Keys(p)) {
+		reasons = append(reasons, fmt.Sprintf("%s is refused: %.400s", recipient, p[recipient]))
+	}
+	return strings.Join(reasons, "\n")
 }
 
 // Check tests the mail settings. It names the recipients to the server, and sends nothing.
 func (m Mailing) Check(ctx context.Context) (found string, err error) {
 	if m.Server != "" {
-		return m.Server + " takes mail for this; none was sent", m.sendSMTP(ctx, m.To, nil)
+		return m.Server + " takes mail for this; none was sent", m.sendSMTP(ctx, m.envelope(ctx, m.To), nil)
 	}
 	path, err := exec.LookPath(m.Sendmail[0])
 	if err != nil {
@@ -60,55 +105,66 @@ func (m Mailing) Check(ctx context.Context) (found string, err error) {
 	return "mail goes to " + path + "; none was sent", nil
 }
 
-func (m Mail) deliver(ctx context.Context, to []string, message []byte) error {
+func (m Mail) deliver(ctx context.Context, e envelope, message []byte) error {
 	if m.Server != "" {
-		return m.sendSMTP(ctx, to, message)
+		return m.sendSMTP(ctx, e, message)
 	}
 	words := slices.Concat(m.Sendmail, []string{"-i"})
 	if m.From != nil {
 		words = append(words, "-f", m.From.Address)
 	}
 	local := bytes.ReplaceAll(message, []byte("\r\n"), []byte("\n"))
-	return program.Run(ctx, slices.Concat(words, []string{"--"}, to), bytes.NewReader(local))
+	return program.Run(ctx, slices.Concat(words, []string{"--"}, e.to), bytes.NewReader(local))
 }
 
 // sendSMTP sends a message to the recipients that the server accepts. With a nil message, it only checks that all are accepted.
-func (m Mail) sendSMTP(ctx context.Context, to []string, message []byte) (err error) {
+func (m Mail) sendSMTP(ctx context.Context, e envelope, message []byte) error {
 	conn, err := new(net.Dialer).DialContext(ctx, "tcp", m.Server)
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	defer func() {
-		if err != nil && ctx.Err() != nil {
-			err = fmt.Errorf("%s does not answer in time", m.Server)
-		} else if err != nil {
-			err = fmt.Errorf("%s: %.400s", m.Server, err.Error())
-		}
-	}()
-	client, err := m.greet(boundedConn{conn, io.LimitReader(conn, 1<<20)})
+	refused, err := m.converse(boundedConn{conn, io.LimitReader(conn, 1<<20)}, e, message)
+	switch {
+	case err != nil && ctx.Err() != nil:
+		return fmt.Errorf("%s does not answer in time", m.Server)
+	case err != nil:
+		return fmt.Errorf("%s: %.400s", m.Server, err.Error())
+	case len(refused) > 0:
+		return fmt.Errorf("%s: %w", m.Server, refused)
+	}
+	return nil
+}
+
+func (m Mail) converse(conn net.Conn, e envelope, message []byte) (partlySent, error) {
+	client, err := m.greet(conn, cmp.Or(e.host, addressLiteral(conn)))
 	if err != nil {
-		return err
-	} else if err := client.Mail(m.sender().Address); err != nil {
-		return fmt.Errorf("the sender %s is refused: %w", m.sender().Address, err)
+		return nil, err
 	}
-	var refusals []error
-	for _, recipient := range to {
+	defer func() { _ = client.Quit() }()
+	if err := client.Mail(e.from.Address); err != nil {
+		return nil, fmt.Errorf("the sender %s is refused: %w", e.from.Address, err)
+	}
+	refused, accepted := partlySent{}, false
+	for _, recipient := range e.to {
 		if err := client.Rcpt(recipient); err != nil {
-			refusals = append(refusals, fmt.Errorf("%s is refused: %w", recipient, err))
+			refused[recipient] = err
+		} else {
+			accepted = true
 		}
 	}
-	err = errors.Join(refusals...)
-	if message != nil && len(refusals) < len(to) {
-		var data io.WriteCloser
-		if data, err = client.Data(); err == nil {
-			_, err = data.Write(message)
-			err = errors.Join(err, data.Close())
-		}
+	if !accepted {
+		return nil, errors.New(refused.Error())
+	} else if message == nil {
+		return refused, nil
 	}
-	_ = client.Quit()
-	return err
+	data, err := client.Data()
+	if err != nil {
+		return nil, err
+	}
+	_, err = data.Write(message)
+	return refused, errors.Join(err, data.Close())
 }
 
 // A boundedConn keeps an endless reply from filling the memory.
@@ -120,7 +176,7 @@ type boundedConn struct {
 func (c boundedConn) Read(p []byte) (int, error) { return c.reader.Read(p) }
 
 // greet returns a client that has switched to TLS and logged in, if it is to.
-func (m Mail) greet(conn net.Conn) (*smtp.Client, error) {
+func (m Mail) greet(conn net.Conn, ownName string) (*smtp.Client, error) {
 	host, port, _ := net.SplitHostPort(m.Server)
 	settings := m.TLS.Clone()
 	if settings != nil && settings.ServerName == "" {
@@ -132,7 +188,7 @@ func (m Mail) greet(conn net.Conn) (*smtp.Client, error) {
 	client, err := smtp.NewClient(conn, host)
 	if err != nil {
 		return nil, err
-	} else if err := client.Hello(hostname()); err != nil {
+	} else if err := client.Hello(ownName); err != nil {
 		return nil, err
 	}
 	if offered, _ := client.Extension("STARTTLS"); settings != nil && offered {

@@ -1,30 +1,24 @@
 package notice
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"crypto/tls"
-	"encoding/json"
 	"errors"
-	"fmt"
-	"io"
 	"log/slog"
 	"net"
 	"net/http"
 	"net/url"
 	"time"
-
-	"golang.org/x/time/rate"
-
-	"autoban/internal/base/template"
-	"autoban/internal/core/judge"
 )
 
-// A Webhook gets a POST for each notice of some policies. Only the host of its URL may be logged: the rest is a secret.
+// A Webhook gets notices by POST. Only the host of its URL may be logged: the rest is a secret.
 type Webhook struct {
-	URL      *url.URL
-	Policies []string
+	URL    *url.URL
+	Format Format
+	Chat   string        // Telegram's chat_id
+	Digest time.Duration // the first pause between chat messages
+	Interests
 }
 
 // ParseURL parses the URL of a webhook.
@@ -36,120 +30,36 @@ func ParseURL(text string) (*url.URL, error) {
 	return u, nil
 }
 
-const (
-	maxPosts  = 1000 // the length of the queue
-	postTime  = 10 * time.Second
-	postTries = 3
-)
-
-// A post is the body of a request.
-type post struct {
-	Event    string            `json:"event"`
-	Text     string            `json:"text"` // what chat servers show
-	Time     string            `json:"time"`
-	Host     string            `json:"host"`
-	Policy   string            `json:"policy"`
-	Addr     string            `json:"addr,omitempty"`
-	Port     string            `json:"port,omitempty"`
-	Sentence string            `json:"sentence,omitempty"`
-	Until    string            `json:"until,omitempty"`
-	Failures int               `json:"failures,omitempty"`
-	Repeat   bool              `json:"repeat,omitempty"`
-	Source   string            `json:"source,omitempty"`
-	Reason   string            `json:"reason,omitempty"`
-	Account  string            `json:"account,omitempty"`
-	Fields   map[string]string `json:"fields,omitempty"`
-}
-
-func postOf(n *Notice) post {
-	p := post{Event: n.Outcome.String(), Time: stamp(n.Time), Host: hostname(), Policy: n.Field("policy")}
-	p.Text = "autoban on " + p.Host + ": " + n.headline()
-	if n.Outcome == judge.Full {
-		return p
-	}
-	p.Addr, p.Port, p.Sentence = n.Field("addr"), n.Field("port"), n.Field("sentence")
-	p.Failures, p.Repeat, p.Source, p.Reason = n.Element.Note().Failures, n.Repeat, n.Field("source"), n.Field("reason")
-	p.Account, p.Fields = template.Plain(n.Field("account")), map[string]string{}
-	for name, value := range n.Event.Fields {
-		p.Fields[name] = template.Plain(value)
-	}
-	if n.Element.Timeout != 0 {
-		p.Until = n.Field("until")
-	}
-	return p
-}
-
-// Run posts notices, in order, until the context ends.
-func (w Webhook) Run(ctx context.Context, feed *judge.Feed, log *slog.Logger) {
-	log = log.With("webhook", w.URL.Host)
+// Run posts until the context ends. A program gets each notice by itself, and people get digests.
+func (w Webhook) Run(ctx context.Context, in Inbox, log *slog.Logger) {
 	sending, cancel := outlive(ctx)
 	defer cancel()
-	queue, done := make(chan *Notice, maxPosts), make(chan struct{})
-	go func() {
-		defer close(done)
-		w.deliver(sending, queue, log)
-	}()
-	warnings, lost := rate.Sometimes{Interval: time.Minute}, 0
-	for ctx.Err() == nil {
-		select {
-		case <-feed.Ready():
-		case <-ctx.Done():
-		}
-		for _, n := range take(feed, w.Policies) {
-			select {
-			case queue <- n:
-			default:
-				lost++
-				warnings.Do(func() { log.Warn("the webhook does not keep up, so notices are left out", "so_far", lost) })
-			}
-		}
+	p := newPoster(w.URL, log.With("webhook", w.URL.Host))
+	defer p.client.CloseIdleConnections()
+	if w.Format == JSON {
+		p.postEach(sending, p.queue(ctx, in, w.Interests))
+		return
 	}
-	close(queue)
-	<-done
+	send := func(ctx context.Context, d digest) error {
+		err := p.post(ctx, w.chatRequest(d))
+		if isFinal(err) { // To keep the digest would hold up all later ones.
+			p.log.Warn("the webhook did not take a notice", "error", err)
+			return nil
+		}
+		return err
+	}
+	pacer{"chat", w.Digest, send, p.log}.run(sending, in.digests(ctx, w.Interests))
 }
 
-func (w Webhook) deliver(ctx context.Context, queue <-chan *Notice, log *slog.Logger) {
-	transport := &http.Transport{Proxy: http.ProxyFromEnvironment, IdleConnTimeout: postTime, MaxResponseHeaderBytes: 64 << 10}
-	defer transport.CloseIdleConnections()
-	// A redirection would turn the POST into a GET.
-	client := &http.Client{Transport: transport, Timeout: postTime, CheckRedirect: func(*http.Request, []*http.Request) error {
-		return http.ErrUseLastResponse
-	}}
-	warnings, lost := rate.Sometimes{Interval: time.Minute}, 0
-	for n := range queue {
-		body, _ := json.Marshal(postOf(n)) // It has only strings and numbers.
-		again, err := w.send(ctx, client, body)
-		for try := 1; again && try < postTries && ctx.Err() == nil; try++ {
-			select {
-			case <-time.After(time.Duration(try*try) * time.Second):
-				again, err = w.send(ctx, client, body)
-			case <-ctx.Done():
-			}
-		}
-		if err != nil {
-			lost++
-			warnings.Do(func() { log.Warn("the webhook did not take a notice", "error", err, "so_far", lost) })
-		}
+// Test posts a test notice.
+func (w Webhook) Test(ctx context.Context) (found string, err error) {
+	p := newPoster(w.URL, slog.New(slog.DiscardHandler))
+	defer p.client.CloseIdleConnections()
+	r := jsonRequest(postOfAlert(newTestAlert()))
+	if w.Format != JSON {
+		r = w.chatRequest(digest{alerts: []alert{newTestAlert()}})
 	}
-}
-
-// send posts once, and reports whether a failure is worth another try.
-func (w Webhook) send(ctx context.Context, client *http.Client, body []byte) (again bool, err error) {
-	request, err := http.NewRequestWithContext(ctx, http.MethodPost, w.URL.String(), bytes.NewReader(body))
-	if err != nil {
-		return false, errors.Unwrap(err)
-	}
-	request.Header = http.Header{"Content-Type": {"application/json"}, "User-Agent": {"autoban"}}
-	response, err := client.Do(request)
-	if err != nil {
-		return true, errors.Unwrap(err) // The wrapper quotes the URL.
-	}
-	defer response.Body.Close()
-	_, _ = io.CopyN(io.Discard, response.Body, 64<<10) // Then the connection can serve again.
-	if code := response.StatusCode; code/100 != 2 {
-		return code >= 500 || code == http.StatusTooManyRequests, fmt.Errorf("the answer is %d %s", code, http.StatusText(code))
-	}
-	return false, nil
+	return "it took a test notice", p.post(ctx, r)
 }
 
 // Check connects to the server, or to the proxy if there is one, and posts nothing.

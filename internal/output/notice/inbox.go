@@ -1,0 +1,66 @@
+package notice
+
+import (
+	"context"
+	"slices"
+
+	"autoban/internal/core/judge"
+	"autoban/nftstate"
+)
+
+// Interests say what a receiver is told, by the names of policies.
+type Interests struct {
+	Policies []string // their jailings and full jails
+	Alerting []string // their failing accounts and, if there is any such policy, the daemon's failing parts
+}
+
+// An Inbox is where a receiver's notices come from.
+type Inbox struct {
+	Feed   *judge.Feed
+	Alerts *AlertReader
+}
+
+// each passes on what is of interest until the context ends, and then what is left.
+func (in Inbox) each(ctx context.Context, wanted Interests, use func([]*Notice, []alert)) {
+	for {
+		last := ctx.Err() != nil
+		alerts, more := in.Alerts.take()
+		alerts = slices.DeleteFunc(alerts, func(a alert) bool {
+			return len(wanted.Alerting) == 0 || a.kind == accountFailing && !slices.Contains(wanted.Alerting, a.policy)
+		})
+		use(take(in.Feed, wanted.Policies), alerts)
+		if last {
+			return
+		}
+		select {
+		case <-in.Feed.Ready():
+		case <-more:
+		case <-ctx.Done():
+		}
+	}
+}
+
+// digests is each for a pacer. It closes the channel after the last.
+func (in Inbox) digests(ctx context.Context, wanted Interests) <-chan digest {
+	out := make(chan digest)
+	go func() {
+		defer close(out)
+		in.each(ctx, wanted, func(notices []*Notice, alerts []alert) {
+			var d digest
+			d.add(notices, alerts)
+			out <- d
+		})
+	}()
+	return out
+}
+
+// take empties a feed, and returns the notices of some policies.
+func take(feed *judge.Feed, policies []string) (notices []*Notice) {
+	verdicts, _ := feed.Take()
+	for _, v := range verdicts {
+		if set := v.Element.Set; set.Role == nftstate.Jail && slices.Contains(policies, set.Policy) {
+			notices = append(notices, (*Notice)(v))
+		}
+	}
+	return notices
+}

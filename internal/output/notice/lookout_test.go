@@ -1,0 +1,88 @@
+package notice
+
+import (
+	"log/slog"
+	"net/http"
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"autoban/internal/core/judge"
+)
+
+func newLookout(parts map[string]Part) (*Lookout, *AlertReader) {
+	l := &Lookout{Parts: func() map[string]Part { return parts }, After: 5 * time.Minute, Alerts: new(Alerts), Log: slog.Default()}
+	l.load()
+	return l, l.Alerts.Reader()
+}
+
+func kindsOf(r *AlertReader) (kinds string) {
+	alerts, _ := r.take()
+	for _, a := range alerts {
+		kinds += string(a.kind)
+	}
+	return kinds
+}
+
+func TestAPartIsToldOfOnlyAfterItHasFailedThroughout(t *testing.T) {
+	parts := map[string]Part{}
+	l, reader := newLookout(parts)
+	start := time.Now()
+	for _, step := range []struct {
+		second      int
+		state, want string
+		timer       bool
+	}{
+		{0, "up", "", false},
+		{1, "down", "", true},
+		{299, "up", "", false},
+		{300, "down", "", true},
+		{400, "missing", "", true}, // It is being started afresh.
+		{401, "down", "", true},
+		{599, "down", "", true},
+		{600, "down", "down", false},
+		{9000, "down", "", false},
+		{9001, "missing", "", true},
+		{9011, "missing", "up", false},
+		{9012, "up", "", false},
+	} {
+		clear(parts)
+		if step.state != "missing" {
+			parts["ami"] = Part{Up: step.state == "up"}
+		}
+		waits := l.lookAtParts(start.Add(time.Duration(step.second) * time.Second))
+		if got := kindsOf(reader); got != step.want || (len(waits) > 0) != step.timer {
+			t.Errorf("%+v: got %q and the waits %v", step, got, waits)
+		}
+	}
+}
+
+func TestAnAccountIsToldOfOnceADay(t *testing.T) {
+	l, reader := newLookout(nil)
+	start := time.Now()
+	var toldAt []int
+	for hour := range 60 {
+		v := &judge.Verdict{Outcome: judge.Excused, Time: start.Add(time.Duration(hour) * time.Hour)}
+		v.Element.Net, v.Event.Account, v.Event.Count = netip.MustParsePrefix("192.0.2.1/32"), "100", keepsFailing
+		l.countExcused(v)
+		if kindsOf(reader) != "" {
+			toldAt = append(toldAt, hour)
+		}
+	}
+	if !slices.Equal(toldAt, []int{0, 24, 48}) {
+		t.Errorf("told at the hours %v", toldAt)
+	}
+}
+
+func TestRetryAfter(t *testing.T) {
+	for header, want := range map[string]time.Duration{
+		"": 0, "soon": 0, "-5": 0, "NaN": 0, "0.01": time.Second, "30": 30 * time.Second, "1e30": 24 * time.Hour,
+		time.Now().Add(-time.Hour).UTC().Format(http.TimeFormat):     0,
+		time.Now().Add(48 * time.Hour).UTC().Format(http.TimeFormat): 24 * time.Hour,
+	} {
+		if got := retryAfter(header, nil); got != want {
+			t.Errorf("%q gives %v, want %v", header, got, want)
+		}
+	}
+}
