@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"autoban/tests/rig"
 )
@@ -64,7 +65,7 @@ func TestWebhooksWaitAsLongAsTheyAreTold(t *testing.T) {
 
 func TestChatKeepsANoticeThatIsThrottledWithoutATime(t *testing.T) {
 	t.Parallel()
-	forEachFormat(t, []string{"teams", "ntfy"}, func(t *testing.T, n *node, s *chatServer) {
+	forEachFormat(t, []string{"teams", "ntfy"}, func(_ *testing.T, n *node, s *chatServer) {
 		s.with(func() { s.throttles = 1 })
 		p, daemon := n.guarded("[autoban]\nmaxcount = 1\nwebhook_digest = 700ms", s.keys())
 		p.fail(villain4, 1)
@@ -214,4 +215,18 @@ func TestMailComesFromTheFullHostName(t *testing.T) {
 		l := server.await(i + 1)[i]
 		equal(t, l.Hello+" "+l.From, c.want)
 	}
+}
+
+func TestAlertsCostNoWakeUps(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.binary = plainBinary(t)
+	n.write("auth.log", "")
+	n.configure(authLogSection, mailing, "alert_after = 100ms", newChatServer(n, "slack").keys(), "[mail]\nserver = 127.0.0.1")
+	threads := fmt.Sprintf("/proc/%d/task/*/status", n.daemon().PID())
+	rig.Eventually(t, "no thread wakes for two seconds", func() bool {
+		before := statusFigure(t, threads, "voluntary_ctxt_switches")
+		time.Sleep(2 * time.Second)
+		return statusFigure(t, threads, "voluntary_ctxt_switches") == before
+	})
 }
