@@ -63,6 +63,26 @@ func TestTLSAndTheUsersOfTheManual(t *testing.T) {
 	lacks(t, a.process.Stderr.String()+b.process.Stderr.String(), "NOPERM")
 }
 
+// The rules of ACLs differ between versions. To try another, put its redis-server first in PATH.
+func TestTheUsersOfTheManualHaveWhatTheyNeedAndNoMore(t *testing.T) {
+	t.Parallel()
+	h, _ := newFleet(t, redisUsers(t)...)
+	url := func(user string) string { return "url = redis://" + user + ":PASSWORD@" + redisAddr + "/2" }
+	a, b := h.join("a", url("autoban")), h.join("b", url("autoban"), enforcing)
+	a.fail(roamer1, 10)
+	b.await("jail", roamer1)
+	h.admin(url("reader")).awaitFleet(sentenced(roamer1, "a", 10)...)
+	a.do("del --fleet " + roamer1)
+	b.awaitGone("jail", roamer1)
+	a.do("check")
+	equal(t, h.cli("acl", "log"), "")
+	for _, user := range []string{"autoban", "reader"} {
+		for _, command := range []string{"publish other x", "get other", "flushall", "config get dir"} {
+			contains(t, h.cli(strings.Fields("--user "+user+" --pass PASSWORD "+command)...), "NOPERM")
+		}
+	}
+}
+
 func TestRedisOnAUnixSocket(t *testing.T) {
 	t.Parallel()
 	h, socket := newRedisHost(t), t.TempDir()+"/r"

@@ -151,7 +151,11 @@ func TestTheFleetRunsOnACluster(t *testing.T) {
 	h, ports := newRedisHost(t), []int{redisPort, 6380, 6381}
 	for i, port := range ports {
 		h.serve(port, append(redisUsers(t), "cluster-enabled yes", "cluster-announce-ip "+redisAddr)...)
-		h.cliAt(port, "cluster", "addslotsrange", fmt.Sprint(i*16384/3), fmt.Sprint((i+1)*16384/3-1))
+		addSlots := []string{"cluster", "addslots"} // Redis 6.2 has no addslotsrange.
+		for slot := i * 16384 / 3; slot < (i+1)*16384/3; slot++ {
+			addSlots = append(addSlots, fmt.Sprint(slot))
+		}
+		h.cliAt(port, addSlots...)
 		h.cliAt(port, "cluster", "meet", redisAddr, fmt.Sprint(redisPort))
 	}
 	for _, port := range ports {
