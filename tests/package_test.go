@@ -158,6 +158,7 @@ func checkHasTheUnitsLimits(m *machine, guest func(string) string) {
 	m.fails(guest("systemctl reload autoban; autoban check"), limits+", and with the daemon's view", refused, "unixsocketperm 770", cure)
 	m.until(guest("journalctl -u autoban"), cure)
 	m.fails(guest("cp /etc/autoban/autoban.conf /tmp; autoban check -c /tmp/autoban.conf"), "cannot see /tmp/autoban.conf", refused)
+	m.fails(guest("cat /etc/autoban/autoban.conf | autoban check -c /dev/stdin"), limits, refused)
 	m.fails(guest("AUTOBAN_NFTABLES_STATEFILE=/var/lib/autoban.nft autoban check"), "FAIL state file", "ReadWritePaths=")
 	m.fails(guest("systemctl stop autoban; autoban check"), limits, "the daemon is not running", refused)
 

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -8,7 +9,6 @@ import (
 	"syscall"
 
 	"autoban/internal/cli/unit"
-	"autoban/internal/config"
 )
 
 // enterUnit does not return if the daemon runs under its systemd unit: the command starts over within the unit's
@@ -23,9 +23,9 @@ func (a *app) enterUnit(ctx context.Context) []finding {
 	}
 	limits, err := unit.Find(ctx)
 	if limits != nil {
-		in, _ := config.Find(a.configPath) // The check itself reports a fault.
 		var code int
-		code, err = limits.Rerun(in.Path)
+		// The file is not opened here, since it may be a pipe. The daemon sees the default ones.
+		code, err = limits.Rerun(cmp.Or(a.configPath, os.Getenv("AUTOBAN_CONFIG")))
 		if err == nil {
 			os.Exit(code)
 		}
