@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -55,7 +54,7 @@ func (c *Config) readFail2ban(s *config.Section) {
 	digest := s.Digest()
 	for _, jail := range jails {
 		switch {
-		case errors.Is(jail.Fault, fs.ErrNotExist):
+		case jail.LeftOut:
 			s.Warn("fail2ban's jail %s is left out: %v", jail.Name, jail.Fault)
 		case jail.Fault != nil:
 			s.FailWhole("fail2ban's jail %s: %v", jail.Name, jail.Fault)

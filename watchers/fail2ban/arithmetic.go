@@ -18,6 +18,7 @@ var errNoArithmetic = errors.New("it is more than plain arithmetic")
 
 // evaluate works out the part of Python's arithmetic that Go spells the same way.
 func evaluate(text string, variables map[string]float64) (float64, error) {
+	text = withoutRemark(text)
 	tree, err := parser.ParseExpr(text)
 	if err != nil || len(text) > 1000 || strings.Contains(text, "//") { // Python's division is Go's comment.
 		return 0, errNoArithmetic
@@ -27,6 +28,12 @@ func evaluate(text string, variables map[string]float64) (float64, error) {
 		return 0, errNoArithmetic
 	}
 	return value, nil
+}
+
+// withoutRemark cuts off a comment, which the INI reader has left but Python would not read.
+func withoutRemark(text string) string {
+	text, _, _ = strings.Cut(text, "#")
+	return text
 }
 
 // valueOf returns NaN for what it does not know.
@@ -110,7 +117,7 @@ var (
 
 // parseTime reads a time such as 600, 1d12h, "2 weeks" or 60*60. A negative one stands for ever.
 func parseTime(text string) (time.Duration, error) {
-	sum := unitSyntax.ReplaceAllStringFunc(strings.ToLower(text), func(word string) string {
+	sum := unitSyntax.ReplaceAllStringFunc(strings.ToLower(withoutRemark(text)), func(word string) string {
 		word = strings.TrimSpace(word)
 		for _, unit := range units {
 			if strings.HasPrefix(unit.name, word) || word == unit.name[:1]+unit.name[:1] {

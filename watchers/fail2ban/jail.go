@@ -20,8 +20,9 @@ import (
 type Jail struct {
 	Name  string
 	Notes []string // on all that is not carried over
-	// Fault is why the rest could not be read. If it is fs.ErrNotExist, fail2ban too would go on without the jail.
-	Fault error
+
+	Fault   error // why the rest could not be read
+	LeftOut bool  // the Fault is one with which fail2ban goes on without the jail
 
 	Filter     *Definition
 	LogType    LogType
@@ -46,6 +47,8 @@ type Jail struct {
 	ownLog *Matcher // for Follows
 }
 
+var noes = []string{"", "false", "no", "off", "0"}
+
 // Jails reads the enabled jails, in the order of their files.
 func (r *Reader) Jails() ([]*Jail, error) {
 	files, err := r.load(filepath.Join(r.dir, "jail"))
@@ -61,14 +64,19 @@ func (r *Reader) Jails() ([]*Jail, error) {
 		j := &jailReader{Jail: &Jail{Name: name}, reader: r, memory: memory, scope: scope{
 			settings: files, section: name, given: map[string]string{"fail2ban_version": "1.0", "fail2ban_confpath": r.dir},
 		}}
-		if name == defaults || name == "INCLUDES" || !j.flag("enabled") && j.err == nil {
+		if name == defaults || name == "INCLUDES" || slices.Contains(noes, strings.ToLower(j.get("enabled"))) && j.err == nil {
 			continue
+		}
+		if j.err == nil && !j.flag("enabled") {
+			j.LeftOut = true
+			j.fail("enabled", fmt.Errorf("%.40q is neither true nor false", j.get("enabled")))
 		}
 		for _, read := range []func(){j.readFilter, j.readLogs, j.readLimits, j.readIncrements, j.readIgnored, j.readActions} {
 			if j.err == nil {
 				read()
 			}
 		}
+		j.LeftOut = j.LeftOut || errors.Is(j.err, fs.ErrNotExist)
 		j.Fault, jails = j.err, append(jails, j.Jail)
 	}
 	return jails, nil

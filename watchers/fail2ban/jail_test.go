@@ -166,10 +166,32 @@ func TestIncrements(t *testing.T) {
 	}
 }
 
+func TestFaultsOfJailsAreNamed(t *testing.T) {
+	for keys, want := range map[string]string{
+		`enabled = true # now`: `left out: enabled: "true # now" is neither`,
+		"filter = absent":      "left out: filter: open /f/filter.d/absent.conf",
+		"action = absent":      "left out: action: open /f/action.d/absent.conf",
+		"maxretry = three":     `maxretry: "three" is not`,
+		"findtime = soon":      `findtime: "soon" is not a time`,
+		"logpath =":            "logpath: name a log",
+		"action = a[port=1":    "action: the options of a",
+	} {
+		jails, err := NewReader("/f", jailWith(keys)).Jails()
+		check(t, err)
+		got := fmt.Sprint(jails[0].Fault)
+		if jails[0].LeftOut {
+			got = "left out: " + got
+		}
+		if !strings.HasPrefix(got, want) {
+			t.Errorf("%q: got %s, want %s", keys, got, want)
+		}
+	}
+}
+
 func TestTimes(t *testing.T) {
 	for text, want := range map[string]time.Duration{
 		"600": 10 * time.Minute, "10m": 10 * time.Minute, "1d12h": 36 * time.Hour, "1 Day 30 min": 1470 * time.Minute, "1.5h": 90 * time.Minute,
-		"60*60": time.Hour, "1mo": 2629800 * time.Second, "1w - 1d": 144 * time.Hour, "-1": -time.Second, "999y": longest,
+		"60*60": time.Hour, "1h # or more": time.Hour, "1mo": 2629800 * time.Second, "1w - 1d": 144 * time.Hour, "-1": -time.Second, "999y": longest,
 	} {
 		if got, err := parseTime(text); got != want || err != nil {
 			t.Errorf("%s: got %v, %v", text, got, err)
