@@ -1,7 +1,6 @@
 package fail2ban
 
 import (
-	"bytes"
 	"cmp"
 	"strconv"
 	"strings"
@@ -38,7 +37,7 @@ func (d *dater) cut(out, line []byte) ([]byte, error) {
 // find returns the first date on the line, since a later one may be a client's text.
 func (d *dater) find(line []byte) (best *dateFormat, found match, err error) {
 	if d.format != nil {
-		if len(d.head) == d.match[1]+lookPast && bytes.HasPrefix(line, d.head) { // A busy log has many lines a second.
+		if d.startsLikeLast(line) {
 			return d.format, d.match, nil
 		}
 		m, err := d.format.find(line)
@@ -58,6 +57,23 @@ func (d *dater) find(line []byte) (best *dateFormat, found match, err error) {
 	}
 	return best, found, nil
 }
+
+// startsLikeLast reports whether a line starts as the last dated one did, but for the digits of its date.
+// That holds for nearly every line of a log, and spares running the format.
+func (d *dater) startsLikeLast(line []byte) bool {
+	if len(d.head) != d.match[1]+lookPast || len(line) < len(d.head) {
+		return false
+	}
+	start, end := d.match[2*d.format.cut], d.match[2*d.format.cut+1]
+	for i, was := range d.head {
+		if c := line[i]; c != was && (i < start || i >= end || !isDigit(c) || !isDigit(was)) {
+			return false
+		}
+	}
+	return true
+}
+
+func isDigit(c byte) bool { return c >= '0' && c <= '9' }
 
 // time returns that of the last date, or the zero time.
 func (d *dater) time(now time.Time) time.Time {

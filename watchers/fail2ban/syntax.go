@@ -228,7 +228,7 @@ func (t *translation) escape(inClass bool) error {
 	return nil
 }
 
-func isAlphanumeric(c byte) bool { return c >= '0' && c <= '9' || c|0x20 >= 'a' && c|0x20 <= 'z' }
+func isAlphanumeric(c byte) bool { return isDigit(c) || c|0x20 >= 'a' && c|0x20 <= 'z' }
 
 // literal writes a character in a form that means nothing else to either engine.
 func (t *translation) literal(r string) {
