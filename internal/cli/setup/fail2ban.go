@@ -11,7 +11,8 @@ import (
 	"autoban/watchers/fail2ban"
 )
 
-// addFail2ban switches the section on only if every jail can run. The services that those guard then need no source of ours.
+// addFail2ban switches the section on only if fail2ban is in use and every jail can run.
+// The services that those guard then need no source of ours.
 func (d *Draft) addFail2ban(h host) {
 	jails, err := fail2ban.NewReader(fail2ban.DefaultDir, h).Jails()
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -22,6 +23,11 @@ func (d *Draft) addFail2ban(h host) {
 	}
 	const remark = "; Runs the enabled jails in " + fail2ban.DefaultDir + ". autoban check says what is not carried over."
 	d.hasSource = true
+	if !h.usesFail2ban() {
+		d.section(remark, "[fail2ban]", "enabled = no")
+		d.tell("Found jails of a fail2ban that is not in use: to run them, set enabled = yes in [fail2ban].")
+		return
+	}
 	var names, filters []string
 	for _, jail := range jails {
 		if why := h.obstacle(jail); why != "" {
@@ -37,6 +43,13 @@ func (d *Draft) addFail2ban(h host) {
 	d.guards, d.jailed = d.guards || len(filters) > 0, filters
 	d.section(remark, "[fail2ban]")
 	d.tell("Running fail2ban's jails: %s. Once autoban runs, import fail2ban's bans and stop it.", strings.Join(names, ", "))
+}
+
+// usesFail2ban reports whether it runs, or starts at boot.
+func (h host) usesFail2ban() bool {
+	_, runs := h.stat("/run/fail2ban/fail2ban.pid")
+	_, starts := h.stat("/etc/systemd/system/multi-user.target.wants/fail2ban.service")
+	return runs || starts
 }
 
 func (h host) obstacle(jail *fail2ban.Jail) string {

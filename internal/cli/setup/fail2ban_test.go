@@ -19,6 +19,7 @@ func TestFail2bansJailsAreOffered(t *testing.T) {
 	} {
 		root := fstest.MapFS{}
 		for name, content := range map[string]string{
+			"run/fail2ban/fail2ban.pid":        "1",
 			"var/log/auth.log":                 "",
 			"etc/fail2ban/jail.conf":           "[sshd]\nfilter = sshd\naction = block\nlogpath = /var/log/auth.log",
 			"etc/fail2ban/jail.d/own.conf":     "[sshd]\n" + local,
@@ -30,6 +31,10 @@ func TestFail2bansJailsAreOffered(t *testing.T) {
 		text := setup.Detect(root, netip.Addr{}).Text
 		if !strings.HasSuffix(text, want) || strings.Contains(text, "[fail2ban]") != (local != "") {
 			t.Errorf("%q: got\n%s", local, text)
+		}
+		delete(root, "run/fail2ban/fail2ban.pid")
+		if text := setup.Detect(root, netip.Addr{}).Text; local != "" && !strings.Contains(text, "[fail2ban]\nenabled = no") {
+			t.Errorf("%q, with fail2ban stopped: got\n%s", local, text)
 		}
 	}
 }
