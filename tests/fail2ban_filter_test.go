@@ -22,7 +22,7 @@ func TestFail2banFilterCountsWhatFail2banRegexDoes(t *testing.T) {
 		contains(t, want, "198.51.100.31")
 		equal(t, strings.Join(got, ""), want)
 	}
-	n.refuses(2, []string{"scan", "--filter", "fail2ban:sshd[mode=agressive]", log}, "agressive", "check the options")
+	n.refuses(2, []string{"scan", "--filter", "fail2ban:sshd[mode=fierce]", log}, "fierce", "check the options")
 	n.refuses(2, []string{"scan", "--filter", "fail2ban:nosuch", log}, "/etc/fail2ban/filter.d/nosuch.conf")
 }
 

@@ -136,7 +136,8 @@ func (m *Matcher) slide() {
 }
 
 func (m *Matcher) read(window []byte) (Failure, error) {
-	m.window = append(window, '\n')
+	window = append(window, '\n')
+	m.window = window
 	var found captures
 	ok, err := m.search(&found)
 	if err != nil {

@@ -218,7 +218,7 @@ func (t *translation) escape(inClass bool) error {
 		t.literal("\b")
 	case r == "Z":
 		t.both(`\z`)
-	case strings.Contains("AbBDSWafnrtv", r):
+	case strings.ContainsAny(r, "AbBDSWafnrtv"):
 		t.both(`\` + r)
 	case isAlphanumeric(r[0]):
 		return fmt.Errorf(`\%s means nothing to Python`, r)

@@ -58,12 +58,13 @@ func (d *Draft) addService(h host, s service) {
 	}
 	d.hasSource = true
 	lines = append(lines, "filter = "+s.filter)
-	if slices.Contains(d.jailed, s.filter) {
+	switch {
+	case slices.Contains(d.jailed, s.filter):
 		lines = append(lines, "; A jail in [fail2ban] guards it.", "enabled = no")
-	} else if s.on {
+	case s.on:
 		d.guards = true
 		d.tell("Guarding %s, from %s.", s.filter, log)
-	} else {
+	default:
 		lines = append(lines, "enabled = no")
 		d.tell("Found %s: to guard it, set enabled = yes in %s.", s.filter, lines[0])
 	}
