@@ -190,11 +190,26 @@ func (t *Table) dumpUnordered(p *place) ([]span, error) {
 		if err != nil {
 			return nil, err
 		}
-		spans, whole := pairRows(rows)
-		if whole && (steady || slices.EqualFunc(spans, earlier, span.sameRange)) {
+		spans, unended := pairRows(rows)
+		if steady && len(unended) > 0 {
+			_ = t.giveEnds(p, unended) // The next pass shows whether it has worked.
+		}
+		if len(unended) == 0 && (steady || slices.EqualFunc(spans, earlier, span.sameRange)) {
 			return spans, nil
 		}
 		earlier = spans
 	}
 	return nil, fmt.Errorf("read set %s: %w", p, ErrChanged)
+}
+
+// giveEnds mends a set in which nft has added a network around one that ends at the same address. The kernel takes
+// the two ends for one, and then has an interval that cannot be deleted.
+func (t *Table) giveEnds(p *place, unended []span) error {
+	tx := t.socket.begin()
+	for _, st := range []step{ensure, remove, create} {
+		for _, s := range unended {
+			tx.span(p, st, s)
+		}
+	}
+	return tx.commit()
 }

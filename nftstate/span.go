@@ -37,9 +37,9 @@ func (p *place) prefixes(spans []span) []Element {
 	return elements
 }
 
-// pairRows joins each start to its end, and reports whether none was missing. An end without a start is
+// pairRows joins each start to its end, or else to the next start. An end without a start is
 // normal: nft writes one at the lowest address, and an expired interval leaves one for a while.
-func pairRows(rows []row) (spans []span, whole bool) {
+func pairRows(rows []row) (spans, unended []span) {
 	slices.SortFunc(rows, func(a, b row) int {
 		if c := a.addr.Compare(b.addr); c != 0 || a.end == b.end {
 			return c
@@ -56,10 +56,10 @@ func pairRows(rows []row) (spans []span, whole bool) {
 		case rows[i+1].end:
 			spans = append(spans, span{r.addr, rows[i+1].addr.Prev(), r.life})
 		default:
-			return nil, false
+			unended = append(unended, span{r.addr, rows[i+1].addr.Prev(), r.life})
 		}
 	}
-	return spans, true
+	return spans, unended
 }
 
 // union merges spans that may overlap. Where they do, the one that lasts longer wins, and else the one that

@@ -59,6 +59,7 @@ type Stamp struct {
 	Origin   Origin
 	Age      time.Duration // by which the timeouts of a loaded table lag behind
 	MaxAge   time.Duration // since its file was written, if that was before this boot; else 0
+	Saved    time.Time     // the date of its state file, if it was loaded from one
 	IPv6Bits int           // the size of its IPv6 sources; 0 if it does not say
 	comment  string
 }
@@ -118,6 +119,9 @@ func (t *Table) stamp(f family, tolerance time.Duration) (Stamp, error) {
 		return Stamp{Origin: Live, IPv6Bits: bits, comment: e.Comment}, nil
 	}
 	stamp := Stamp{Origin: Loaded, Age: max(lag, 0), IPv6Bits: bits}
+	if fromFile {
+		stamp.Saved = at.Wall
+	}
 	if !at.InThisBoot() {
 		// The lag is how old the file was when it was loaded. Nothing says when that was, except that it was in this boot.
 		stamp.MaxAge = stamp.Age + moment.Now().Uptime()

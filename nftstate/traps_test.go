@@ -150,3 +150,17 @@ func (s *socket) limitTo(t *testing.T, size int) {
 	rig.Check(t, unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_RCVBUF, size))
 	s.maxSend = 2 * size
 }
+
+func TestANetworkThatNftLoadsAroundAnotherCanBeEdited(t *testing.T) {
+	table := installed(t, Ruleset{})
+	rig.Check(t, table.Add(element(blacklist, "192.0.3.0/24", 0, "")))
+	nft(t, "table ip autoban { set blacklist { type ipv4_addr; flags interval,timeout; elements = { 192.0.2.0/23 timeout 1h }; }; }")
+	removed, err := table.Remove(blacklist, prefix("192.0.2.0/24"))
+	rig.Check(t, err)
+	if len(removed) != 1 || removed[0].Timeout != time.Hour {
+		t.Errorf("removed %v", removed)
+	}
+	if got := read(t, table, blacklist); len(got) != 1 || got[0].Net != prefix("192.0.3.0/24") {
+		t.Errorf("got %v", got)
+	}
+}

@@ -230,6 +230,8 @@ func (r *round) nftAdd() bool {
 	var options string
 	if length != 0 {
 		options = fmt.Sprintf("timeout %.0fs", length.Seconds())
+	} else if set == "whitelist" {
+		options = `comment "manual"` // Without that, an old dump brings it back, as if a person had written it there.
 	}
 	r.main.terms[slot{set, source}] = termOf(r.nft("add", "autoban", set, source, options), length)
 	return true

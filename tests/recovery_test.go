@@ -3,6 +3,7 @@ package tests
 import (
 	"fmt"
 	"os"
+	"os/exec"
 	"regexp"
 	"strings"
 	"syscall"
@@ -84,6 +85,60 @@ func TestWhatAPersonWroteIntoTheFirewallsFileIsObeyed(t *testing.T) {
 	n.load("flush ruleset\n" + ruleset + "add element ip autoban blacklist { 203.0.113.0/24 comment \"office rule\" }\n")
 	n.await("blacklist", "192.0.2.1")
 	n.holds("blacklist", "192.0.2.1", "203.0.113.0/24")
+}
+
+func TestEntriesBesideTheStateFileOrADumpInTheFirewallsFile(t *testing.T) {
+	t.Parallel()
+	const own = "\nadd element ip autoban whitelist { 203.0.113.5 }\nadd element ip autoban blacklist { 192.0.2.5 }\n"
+	for _, served := range []bool{false, true} {
+		for _, dump := range []bool{false, true} {
+			n := newNode(t)
+			n.do("add 203.0.113.0/24")
+			loaded, banned := n.saved(), []string{"203.0.113.0/24", "192.0.2.5"}
+			if served {
+				n.daemon().AwaitLog("running")
+				n.do("save")
+				loaded = `include "` + n.stateFile() + `"`
+			}
+			if dump {
+				loaded, banned = n.dump(), banned[:1]
+				n.letAge(time.Second)
+			}
+			n.load("flush ruleset\n" + loaded + own)
+			n.repaired()
+			n.holds("whitelist", "203.0.113.5")
+			n.holds("blacklist", banned...)
+		}
+	}
+}
+
+func TestABanWithoutADaemonBringsBackTheConfiguredWhitelist(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	clients := n.clients(bystander)
+	n.configure(noSource, "[autoban]\nwhitelist = "+bystander)
+	n.do("restore")
+	n.load("flush set ip autoban whitelist")
+	n.do("ban " + bystander)
+	reaches(clients, bystander)
+}
+
+func TestNoBanIsLostToAFirewallThatKeepsReloading(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.daemon()
+	firewall := n.write("nftables.conf", "flush ruleset\n"+n.dump())
+	reloads := n.Start(exec.Command("sh", "-c", `for i in $(seq 30); do nft -f "$0"; sleep 0.1; done`, firewall))
+	var banned []string
+	for i := 0; reloads.Running() || len(banned) == 0; i++ {
+		if addr := source(2 * i); n.try("ban", addr).Code == 0 {
+			banned = append(banned, addr)
+		}
+	}
+	n.repaired()
+	for _, addr := range banned {
+		n.await("blacklist", addr)
+	}
 }
 
 // beforeThisBoot moves the moments in a text back, into another boot.

@@ -46,7 +46,7 @@ func (a *app) add(ed *configuredEditor, q editor.Request, force bool) (added int
 		return 0, err
 	} else if err := guardBans(ed, elements, force); err != nil {
 		return 0, err
-	} else if err := ed.Table.Add(elements...); err != nil {
+	} else if err := ed.Add(elements); err != nil {
 		return 0, err
 	} else if err := saveEdit(ed); err != nil || !a.json {
 		return len(elements), err

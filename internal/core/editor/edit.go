@@ -12,7 +12,7 @@ import (
 	"autoban/nftstate"
 )
 
-// Plan returns the elements that add would write. Give them to Table.Add, and then Save.
+// Plan returns the elements that add would write. Give them to Add, and then Keep.
 func (ed *Editor) Plan(q Request) ([]nftstate.Element, error) {
 	if len(q.Sets) == 0 {
 		q.Sets = []string{nftstate.Blacklist.String()}

@@ -20,6 +20,7 @@ type Editor struct {
 	Table  *nftstate.Table
 	Edits  []nftstate.Edit // what has been changed through Table, apart from a recovery
 	store  *state.Store
+	stamps nftstate.Stamps // of the tables that the edits were made in
 }
 
 // Open connects to the kernel. If no daemon serves the tables, it first recovers those that are missing or stale.
@@ -41,6 +42,7 @@ func Open(c *policies.Settings, log *slog.Logger) (*Editor, error) {
 	if recovered && err == nil && !c.Doubtful {
 		err = ed.claimWhitelist()
 	}
+	ed.stamps, _ = table.Stamps()
 	if err != nil {
 		_ = ed.Close()
 		return nil, err
@@ -51,15 +53,6 @@ func Open(c *policies.Settings, log *slog.Logger) (*Editor, error) {
 
 // Close ends the connection.
 func (ed *Editor) Close() error { return ed.Table.Close() }
-
-// Keep makes the edits so far outlast a reboot.
-func (ed *Editor) Keep() error {
-	if ed.Config.Doubtful {
-		_, err := ed.store.Write(true) // The state file would get the rules of a broken configuration.
-		return err
-	}
-	return ed.store.Keep(ed.Save)
-}
 
 // Save writes the state file.
 func (ed *Editor) Save() error { return ed.store.Save(ed.Config, ed.Table, nil) }

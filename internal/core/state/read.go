@@ -22,6 +22,8 @@ import (
 // A record is what the sets should hold now.
 type record struct {
 	elements []nftstate.Element
+	saved    time.Time       // the date of its state file
+	removals []nftstate.Edit // since then
 	exists   bool
 	tied     bool          // to a journal, which only this release and later ones keep
 	age      time.Duration // of its newest part
@@ -56,9 +58,12 @@ func (s *Store) read(c *policies.Settings) (r record) {
 				e.Removed = e.Removed || e.Left <= 0
 			}
 			edits = append(edits, e)
+			if e.Removed {
+				r.removals = append(r.removals, e)
+			}
 		}
 	}
-	r.elements = nftstate.Replay(elements, edits)
+	r.saved, r.elements = start.Taken, nftstate.Replay(elements, edits)
 	return r
 }
 

@@ -81,7 +81,7 @@ func (s *Store) Recover(c *policies.Settings, table *nftstate.Table, known Knowl
 		if known == Overwritten && stamp.Origin == nftstate.Live {
 			stamp.Origin = nftstate.Loaded
 		}
-		n, err := correct(c, table, i == 1, stamp, r, known != Unwatched)
+		n, err := s.correct(c, table, i == 1, stamp, r, known != Unwatched)
 		if err != nil {
 			return err
 		}
@@ -113,7 +113,7 @@ func allowed(c *policies.Settings) (elements []nftstate.Element) {
 }
 
 // correct brings one table that was found in the kernel up to date. It returns how many sentences it had to end.
-func correct(c *policies.Settings, table *nftstate.Table, ipv6 bool, stamp nftstate.Stamp, r record, watched bool) (released int, err error) {
+func (s *Store) correct(c *policies.Settings, table *nftstate.Table, ipv6 bool, stamp nftstate.Stamp, r record, watched bool) (released int, err error) {
 	resized := ipv6 && stamp.IPv6Bits != 0 && stamp.IPv6Bits != c.IPv6Prefix
 	believed := r.exists && (watched || r.tied)
 	switch stamp.Origin {
@@ -127,7 +127,11 @@ func correct(c *policies.Settings, table *nftstate.Table, ipv6 bool, stamp nftst
 		// A dump wins only if it is sure to be newer than the record, since it may then have edits by nft that no daemon saw.
 		newer := stamp.MaxAge != 0 && stamp.MaxAge < r.age
 		if r.exists && (watched || !r.tied || !newer) {
-			return 0, table.Overwrite(ipv6, r.elements)
+			extra, err := s.writtenBeside(table, ipv6, stamp, r)
+			if err != nil {
+				return 0, err
+			}
+			return 0, table.Overwrite(ipv6, append(slices.Clip(r.elements), extra...))
 		}
 	case nftstate.Unstamped:
 		if !believed {
@@ -153,13 +157,6 @@ func correct(c *policies.Settings, table *nftstate.Table, ipv6 bool, stamp nftst
 	}
 	elements, released = refit(c, elements)
 	return released, table.Overwrite(ipv6, elements)
-}
-
-// HandWritten reports whether an element that came with a firewall's file was put there by a person, and not by autoban.
-func HandWritten(e nftstate.Element) bool {
-	note := e.Note()
-	listed := e.Set.Role == nftstate.Blacklist || e.Set.Role == nftstate.Whitelist || e.Set.Role == nftstate.Jail && e.Timeout == 0
-	return listed && note.Failures == 0 && note.Source != nftstate.ByHand && note.Source != nftstate.ByConfig && note.Since.IsZero()
 }
 
 // refit deals with the IPv6 sources of another size than the settings have, which no set of sources can hold.
