@@ -14,9 +14,9 @@ export GOFLAGS += -buildvcs=false -trimpath -gcflags=all=-dwarf=false -gcflags=g
 BUILD_TOOL = go build -modfile=tools/go.mod -ldflags '-s -w' -o bin/tools/ \
 	-gcflags='all=-dwarf=false -l' -gcflags=std=-dwarf=false -gcflags=golang.org/x/...=-dwarf=false
 # Real sshd, journald, systemd and Docker need real root. Root compiles into a cache of its own.
-AS_ROOT = $(if $(filter 0,$(shell id -u)),,-exec "sudo env 'PATH=$(PATH)' 'GOFLAGS=$(GOFLAGS)' GOMODCACHE=$(shell go env GOMODCACHE) CI=$(CI) 'AUTOBAN_TEST_ASTERISK=$(AUTOBAN_TEST_ASTERISK)' AUTOBAN_TEST_SSHD_LOG=$(abspath $(SSHD_LOG))")
+AS_ROOT = $(if $(filter 0,$(shell id -u)),,-exec "sudo env 'PATH=$(PATH)' 'GOFLAGS=$(GOFLAGS)' GOMODCACHE=$(shell go env GOMODCACHE) CI=$(CI) 'AUTOBAN_TEST_ASTERISK=$(AUTOBAN_TEST_ASTERISK)' AUTOBAN_TEST_SOAK=$$AUTOBAN_TEST_SOAK AUTOBAN_TEST_SSHD_LOG=$(abspath $(SSHD_LOG))")
 
-.PHONY: build demo test test-kernels bench lint clean
+.PHONY: build demo test test-kernels soak bench lint clean
 
 build:
 	$(BUILD) -o bin/autoban ./cmd/autoban
@@ -41,6 +41,13 @@ test-kernels:
 	go build -o bin/kernels/ ./cmd/autoban
 	go test -c -vet=off -o bin/kernels/ ./nftstate ./internal/core/judge ./tests
 	status=0; for release in $(KERNELS); do scripts/test-kernel $$release || status=1; done; exit $$status
+
+SOAK ?= 30m
+soak: export AUTOBAN_TEST_SOAK = $(SOAK)
+soak:
+	scripts/need $$(cat tests/packages.txt)
+	scripts/fetch-asterisk
+	CI=true go test $(AS_ROOT) ./tests -run '^TestSoak$$' -v -count=1 -timeout 0
 
 bench:
 	scripts/need $$(cat tests/packages.txt) sshguard fail2ban python3-pyinotify time

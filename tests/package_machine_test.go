@@ -37,7 +37,7 @@ mount -t tmpfs -o mode=755 tmpfs /var/log
 mount -t tmpfs -o mode=755 tmpfs /etc/systemd/system || true
 rm -rf /etc/autoban /etc/asterisk /etc/nftables.d /etc/docker /usr/sbin/policy-rc.d /etc/dpkg/dpkg.cfg.d
 echo booted >&2
-sleep 3600 & wait
+sleep 1d & wait
 `
 
 func newMachine(t *testing.T) *machine {

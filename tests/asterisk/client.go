@@ -45,6 +45,9 @@ func Dial(t testing.TB, host *rig.Host, from, to string) *Client {
 	return &Client{Copies: 1, Wait: rig.Patience, Contact: conn.LocalAddr().String(), t: t, conn: conn}
 }
 
+// Close frees the socket before the test ends.
+func (c *Client) Close() { _ = c.conn.Close() }
+
 // A Request is what a client sends.
 type Request struct {
 	Method  string
