@@ -1,4 +1,4 @@
-VERSION ?= $(shell git describe --tags --match 'v*' --dirty 2>/dev/null || echo v0.1.0)
+VERSION ?= $(shell git describe --tags --match 'v*' --dirty 2>/dev/null || echo v0.2.0)
 LDFLAGS = -s -w -X main.release=$(VERSION:v%=%)
 BUILD = go build -ldflags '$(LDFLAGS)'
 # A real sshd log for the scan benchmark, such as loghub's OpenSSH_2k.log. Without one it uses the test data.
@@ -14,9 +14,9 @@ export GOFLAGS += -buildvcs=false -trimpath -gcflags=all=-dwarf=false -gcflags=g
 BUILD_TOOL = go build -modfile=tools/go.mod -ldflags '-s -w' -o bin/tools/ \
 	-gcflags='all=-dwarf=false -l' -gcflags=std=-dwarf=false -gcflags=golang.org/x/...=-dwarf=false
 # Real sshd, journald, systemd and Docker need real root. Root compiles into a cache of its own.
-AS_ROOT = $(if $(filter 0,$(shell id -u)),,-exec "sudo env 'PATH=$(PATH)' 'GOFLAGS=$(GOFLAGS)' GOMODCACHE=$(shell go env GOMODCACHE) CI=$(CI) 'AUTOBAN_TEST_ASTERISK=$(AUTOBAN_TEST_ASTERISK)' AUTOBAN_TEST_SOAK=$$AUTOBAN_TEST_SOAK AUTOBAN_TEST_SSHD_LOG=$(abspath $(SSHD_LOG))")
+AS_ROOT = $(if $(filter 0,$(shell id -u)),,-exec "sudo env 'PATH=$(PATH)' 'GOFLAGS=$(GOFLAGS)' GOMODCACHE=$(shell go env GOMODCACHE) CI=$(CI) 'AUTOBAN_TEST_ASTERISK=$(AUTOBAN_TEST_ASTERISK)' AUTOBAN_TEST_SOAK=$$AUTOBAN_TEST_SOAK AUTOBAN_TEST_UPGRADE=$$AUTOBAN_TEST_UPGRADE AUTOBAN_TEST_SSHD_LOG=$(abspath $(SSHD_LOG))")
 
-.PHONY: build demo test test-kernels soak bench lint clean
+.PHONY: build demo test test-kernels test-upgrade soak bench lint clean
 
 build:
 	$(BUILD) -o bin/autoban ./cmd/autoban
@@ -49,8 +49,22 @@ soak:
 	scripts/fetch-asterisk
 	CI=true go test $(AS_ROOT) ./tests -run '^TestSoak$$' -v -count=1 -timeout 0
 
-bench:
+# Release 1's binary and package, built from the project's history.
+bin/release1:
+	rm -rf $@.partial
+	mkdir -p $@.partial
+	git archive 5c0d636 | tar -xC $@.partial
+	$(MAKE) -C $@.partial deb VERSION=v0.1.0
+	mv $@.partial $@
+
+test-upgrade: export AUTOBAN_TEST_UPGRADE = yes
+test-upgrade: bin/release1 test-tools
+	scripts/need $$(cat tests/packages.txt)
+	CI=true go test $(AS_ROOT) ./tests -run '^TestUpgradeInPlace$$' -v -count=1
+
+bench: bin/release1
 	scripts/need $$(cat tests/packages.txt) sshguard fail2ban python3-pyinotify time
+	scripts/fetch-crowdsec
 	AUTOBAN_TEST_SSHD_LOG=$(abspath $(SSHD_LOG)) go test $(AS_ROOT) ./tests -run '^$$' -bench '$(or $(BENCH),.)' -benchtime 1x -timeout 60m
 
 lint:

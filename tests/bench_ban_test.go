@@ -73,6 +73,7 @@ func BenchmarkLatency(b *testing.B) {
 	log, ami := measure("autoban, log file", autobanOnLog, 300), measure("autoban, AMI", autobanOnAMI, 300)
 	printRatio("SSHGuard / autoban", measure("SSHGuard", sshguard, 100)/log, "target: at least 20")
 	printRatio("fail2ban / autoban", measure("fail2ban", fail2ban, 30)/log, "no target")
+	printRatio("CrowdSec / autoban", measure("CrowdSec", crowdsec, 30)/log, "no target")
 	printRatio("autoban, log file / floor", log/floor.median(), "aim: 2")
 	printRatio("autoban, AMI / floor", ami/floor.median(), "aim: 2")
 }
@@ -128,4 +129,5 @@ func BenchmarkBurst(b *testing.B) {
 	}
 	peer("SSHGuard", sshguard, "target: at least 300; aim: 1,000")
 	peer("fail2ban", fail2ban, "no target")
+	peer("CrowdSec", crowdsec, "no target")
 }

@@ -70,22 +70,35 @@ func (c *contender) warmUp(b *testing.B, set string) *contender {
 
 const roomy = "[autoban]\nmaxjailed = 0\nmaxwatched = 0\n"
 
-func autobanOnLog(b *testing.B) *contender {
+// prepareOnLog leaves autoban to be started, so that its binary can be changed.
+func prepareOnLog(b *testing.B) (c *contender, start func()) {
 	c, log := logReader(b)
 	c.configure(roomy, "[log.ssh]\nfilter = sshd\nfile = "+log)
-	c.startQuietly(c.command("run"))
-	return c.warmUp(b, "jail")
+	return c, func() {
+		c.startQuietly(c.command("run"))
+		c.warmUp(b, "jail")
+	}
 }
 
-func autobanOnAMI(b *testing.B) *contender {
-	c := &contender{node: newNode(b), line: func(addr string) string { return failure(addr, "100") }}
+func prepareOnAMI(b *testing.B) (c *contender, start func()) {
+	c = &contender{node: newNode(b), line: func(addr string) string { return failure(addr, "100") }}
 	p := newPBX(c.node)
 	c.configure(roomy, p.section())
-	c.startQuietly(c.command("run"))
-	p.awaitLogins(1)
-	p.with(func() { c.input = p.conn })
-	return c.warmUp(b, "jail")
+	return c, func() {
+		c.startQuietly(c.command("run"))
+		p.awaitLogins(1)
+		p.with(func() { c.input = p.conn })
+		c.warmUp(b, "jail")
+	}
 }
+
+func started(c *contender, start func()) *contender {
+	start()
+	return c
+}
+
+func autobanOnLog(b *testing.B) *contender { return started(prepareOnLog(b)) }
+func autobanOnAMI(b *testing.B) *contender { return started(prepareOnAMI(b)) }
 
 func sshguard(b *testing.B) *contender {
 	c, log := logReader(b)

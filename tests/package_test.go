@@ -91,20 +91,28 @@ func TestMakeInstallFromAClone(t *testing.T) {
 	equal(t, m.sh("cat /etc/autoban/autoban.conf"), before)
 }
 
-// TestPackageUnderSystemd boots the machine's own systemd in a container, and installs the package there.
+// bootSystemd boots the machine's own systemd in a container named os, which shares its /etc, /usr and /var.
+func (m *machine) bootSystemd(dockerFlags string) {
+	m.t.Helper()
+	m.sh(`: >/etc/fstab
+		mkdir -p root/tmp root/root; cp -P /bin /sbin /lib* root; tar -C root -c . | docker import - os
+		docker run -d --name os ` + dockerFlags + ` --cgroupns private --stop-signal SIGRTMIN+3 -e container=docker \
+			--cap-add SYS_ADMIN --cap-add NET_ADMIN --cap-add DAC_READ_SEARCH --security-opt apparmor=unconfined \
+			--tmpfs /run -v /usr:/usr -v /etc:/etc -v /var:/var os sh -ec '
+			umount -R /sys/fs/cgroup; mount -t cgroup2 none /sys/fs/cgroup; exec /lib/systemd/systemd'`)
+	m.until(guest("systemctl is-active multi-user.target"), "active")
+}
+
+// guest makes a script run in that container.
+func guest(script string) string { return "docker exec -i os sh -e <<'END'\n" + script + "\nEND" }
+
 func TestPackageUnderSystemd(t *testing.T) {
 	t.Parallel()
 	m, deb := newEngine(t), debFile(t)
 	const byFile, byJournal, bystander = "203.0.113.5", "203.0.113.6", "203.0.113.7"
 	clients := m.clients(byFile, byJournal, bystander)
-	m.sh(`cp ` + deb + ` /var/autoban.deb; : >/etc/fstab
-		mkdir -p root/tmp root/root; cp -P /bin /sbin /lib* root; tar -C root -c . | docker import - os
-		docker run -d --name os -p 9838:9838 --cgroupns private --stop-signal SIGRTMIN+3 -e container=docker \
-			--cap-add SYS_ADMIN --cap-add NET_ADMIN --cap-add DAC_READ_SEARCH --security-opt apparmor=unconfined \
-			--tmpfs /run -v /usr:/usr -v /etc:/etc -v /var:/var os sh -ec '
-			umount -R /sys/fs/cgroup; mount -t cgroup2 none /sys/fs/cgroup; exec /lib/systemd/systemd'`)
-	guest := func(script string) string { return "docker exec -i os sh -e <<'END'\n" + script + "\nEND" }
-	m.until(guest("systemctl is-active multi-user.target"), "active")
+	m.sh("cp " + deb + " /var/autoban.deb")
+	m.bootSystemd("-p 9838:9838")
 	equal(t, m.sh(guest("dpkg -i /var/autoban.deb >&2; systemctl is-active autoban")), "active\n")
 
 	m.put("/etc/autoban/autoban.conf", `
