@@ -24,13 +24,16 @@ type jsonReader struct {
 	pending []candidate
 
 	entries          int
+	records, fields  int  // the objects outside any array that have an address of their own, and the entries that those gave
+	several          bool // there is more than one document
 	spamhaus, closed bool // a record of Spamhaus's was read, and the line that ends its lists
 	asns             bool
 }
 
 type candidate struct {
-	text string
-	met  uint32 // of the pick
+	text  string
+	met   uint32 // of the pick
+	field bool   // of an object outside any array
 }
 
 // A position is where a value stands.
@@ -58,6 +61,8 @@ func (o Reader) eachOfJSON(in io.Reader, visit func(Entry) error) error {
 		return err
 	case o.Whole && j.spamhaus && !j.closed:
 		return errCutShort
+	case j.records == 1 && j.fields == j.entries && !j.several && o.Pick == "":
+		return errors.New("it is a single JSON object, such as an error message, not a list")
 	case j.entries > 0:
 		return nil
 	case j.asns:
@@ -69,7 +74,7 @@ func (o Reader) eachOfJSON(in io.Reader, visit func(Entry) error) error {
 }
 
 func (j *jsonReader) documents() error {
-	for {
+	for first := true; ; first = false {
 		token, err := j.in.Token()
 		if err == io.EOF {
 			return nil
@@ -80,6 +85,7 @@ func (j *jsonReader) documents() error {
 		} else if err := j.flush(); err != nil {
 			return err
 		}
+		j.several = !first
 	}
 }
 
@@ -120,7 +126,7 @@ func (j *jsonReader) array(at position) (met uint32, err error) {
 		}
 		if text, ok := token.(string); ok && (isList || resemblesAddress(text)) {
 			isList = true
-			j.pending = append(j.pending, candidate{text, at.met})
+			j.pending = append(j.pending, candidate{text: text, met: at.met})
 		}
 		bits, err := j.value(token, at)
 		if err == nil && outermost {
@@ -157,13 +163,13 @@ func (j *jsonReader) object(at position) error {
 		case at.depth == 1 && (key == "error" || key == "errors") && (text != "" || token == true):
 			return errors.New("it is an error message, not a list")
 		case resemblesAddress(key):
-			j.pending = append(j.pending, candidate{key, at.met})
+			j.pending = append(j.pending, candidate{text: key, met: at.met})
 			r = note
 		case isText && r >= best && (resemblesAddress(text) || r == address && at.inArray && text != ""):
 			if r > best {
 				own, best = nil, r
 			}
-			own = append(own, candidate{text, inner.met})
+			own = append(own, candidate{text, inner.met, !at.inArray})
 		}
 		j.notice(key, text)
 		bits, err := j.member(token, inner, r == note)
@@ -174,6 +180,9 @@ func (j *jsonReader) object(at position) error {
 	}
 	if len(own) > 0 && j.entries == before && (at.inArray || len(j.pending) == start) {
 		j.pending = append(j.pending[:start], own...)
+		if !at.inArray {
+			j.records++
+		}
 	}
 	for i := start; i < len(j.pending); i++ {
 		j.pending[i].met |= met
@@ -219,6 +228,9 @@ func (j *jsonReader) flush() error {
 			continue
 		}
 		j.entries++
+		if c.field {
+			j.fields++
+		}
 		e := Entry{Number: j.entries, InJSON: true}
 		e.Nets, e.Err = ParseList(c.text)
 		if e.Err == nil && len(e.Nets) == 0 {

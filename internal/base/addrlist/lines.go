@@ -71,6 +71,7 @@ func (l *lineReader) line(number int, line string) error {
 			e.Title = true
 			return l.visit(e)
 		} else if isTitle(uncomment(line)) {
+			e.Prose = len(wordsOf(line)) > 2 || roleOf(line) < maybeAddress
 			l.titles = append(l.titles, e)
 			return nil
 		}
@@ -99,7 +100,7 @@ func (l *lineReader) begin() error {
 
 // parse reads a line that has only addresses as just those, unless the file has shown itself to be a table.
 func (l *lineReader) parse(number int, line string) ([]netip.Prefix, error) {
-	if l.table.certain && l.table.fits(line) {
+	if t := l.table; t.certain && (t.fits(line) || t.named && strings.IndexByte(line, t.separator) >= 0) {
 		return l.row(number, line)
 	}
 	text := uncomment(line)

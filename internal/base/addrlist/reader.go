@@ -28,6 +28,7 @@ type Entry struct {
 	Nets   []netip.Prefix
 	Err    error // why there are no Nets
 	Title  bool  // it has an Err, but is the first line and reads as a title
+	Prose  bool  // it is text that names no column, as an error message would be
 }
 
 // Place names the entry for a message.

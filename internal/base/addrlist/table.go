@@ -87,8 +87,15 @@ func tableOf(names []string, separator byte) (table, bool) {
 		}
 	}
 	t.mask = slices.Index(roles, mask)
-	t.certain = t.certain || t.mask >= 0 || t.end >= 0 && t.columns > 2
+	t.certain = t.certain || t.mask >= 0 || !namesList(names[t.address[0]])
 	return t, true
+}
+
+// namesList tells the start of a title, such as "IP list, sorted", from the name of a column.
+func namesList(name string) bool {
+	return !strings.Contains(name, "_") && slices.ContainsFunc(wordsOf(name), func(word string) bool {
+		return strings.HasSuffix(word, "list") || word == "addresses" || word == "ips"
+	})
 }
 
 // guessTable takes a row's first address for the entry, and the other cells for notes.

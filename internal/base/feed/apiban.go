@@ -40,9 +40,7 @@ func (f *fetcher) fetchPages(ctx context.Context, old snapshot) (snapshot, error
 		return c, errors.New("APIBAN's rate limit is reached: try again in 2 minutes")
 	}
 	for range pagesAtOnce - len(f.requests) {
-		if f.official() {
-			f.requests = append(f.requests, time.Now())
-		}
+		f.requests = append(f.requests, time.Now())
 		id := cmp.Or(c.LastID, firstID)
 		answer, err := f.askPage(ctx, id)
 		if err != nil {

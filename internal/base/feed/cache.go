@@ -12,6 +12,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"autoban/internal/base/safefile"
@@ -23,6 +24,7 @@ const cacheVersion = 1
 type snapshot struct {
 	Version int    `json:"version"`
 	Origin  string `json:"origin"`
+	Action  string `json:"action,omitempty"`
 	LastID  string `json:"last_id,omitempty"` // where a paged list goes on
 	Parts   []part `json:"parts"`
 }
@@ -62,13 +64,37 @@ type attempt struct {
 
 func (s Settings) path(suffix string) string { return filepath.Join(s.Dir, s.Name+suffix) }
 
-// Cached returns the last good copy. It is empty if there is none, or if it came from another URL or pick.
+// Cached returns the last good copy. One from an earlier URL, file or pick holds until the new one answers,
+// unless it was made for the other action.
 func (s Settings) Cached() (List, error) {
 	c, err := s.load(true)
 	if err != nil {
 		return List{}, fmt.Errorf("read %s: %w", s.path(".list"), err)
 	}
 	return c.list(), nil
+}
+
+// base returns what an update may build on, which a copy from elsewhere is not.
+func (s Settings) base(c snapshot) snapshot {
+	if c.Origin != s.origin() {
+		return snapshot{}
+	}
+	return c
+}
+
+// Prune deletes the files in a directory of caches that belong to none of the named feeds.
+func Prune(dir string, keep ...string) error {
+	entries, err := os.ReadDir(dir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	for _, entry := range entries {
+		suffix := filepath.Ext(entry.Name())
+		if slices.Contains([]string{".list", ".json", ".lock"}, suffix) && !slices.Contains(keep, strings.TrimSuffix(entry.Name(), suffix)) {
+			err = errors.Join(err, os.Remove(filepath.Join(dir, entry.Name())))
+		}
+	}
+	return err
 }
 
 func (c snapshot) list() List {
@@ -97,10 +123,10 @@ func (s Settings) load(withRanges bool) (snapshot, error) {
 	if err != nil {
 		return snapshot{}, err
 	}
-	return decode(f, info.Size(), s.origin(), withRanges)
+	return decode(f, info.Size(), s, withRanges)
 }
 
-func decode(file io.Reader, size int64, origin string, withRanges bool) (snapshot, error) {
+func decode(file io.Reader, size int64, s Settings, withRanges bool) (snapshot, error) {
 	var c snapshot
 	r := bufio.NewReader(file)
 	header, err := r.ReadBytes('\n')
@@ -109,7 +135,7 @@ func decode(file io.Reader, size int64, origin string, withRanges bool) (snapsho
 		return snapshot{}, errDamaged
 	case c.Version != cacheVersion:
 		return snapshot{}, fmt.Errorf("the copy has format %d, which this release cannot read, and the next update will replace it", c.Version)
-	case c.Origin != origin:
+	case c.Origin != s.origin() && c.Action != s.Action():
 		return snapshot{}, nil
 	}
 	size -= int64(len(header)) + crc32.Size
@@ -136,7 +162,7 @@ func decode(file io.Reader, size int64, origin string, withRanges bool) (snapsho
 }
 
 func (s Settings) store(c snapshot) error {
-	c.Version, c.Origin = cacheVersion, s.origin()
+	c.Version, c.Origin, c.Action = cacheVersion, s.origin(), s.Action()
 	return safefile.Replace(s.path(".list"), 0o644, c.encode)
 }
 
@@ -176,8 +202,10 @@ func (l List) eachBlock(do func(block any) error) error {
 func (s Settings) lastAttempt() attempt {
 	var a attempt
 	content, err := os.ReadFile(s.path(".json"))
-	if err != nil || json.Unmarshal(content, &a) != nil || a.Version != cacheVersion || a.Origin != s.origin() {
+	if err != nil || json.Unmarshal(content, &a) != nil || a.Version != cacheVersion {
 		return attempt{}
+	} else if a.Origin != s.origin() {
+		return attempt{Fetched: a.Fetched} // The copy from there may still hold.
 	}
 	return a
 }

@@ -151,7 +151,7 @@ func TestAFile(t *testing.T) {
 		t.Error(found, err)
 	}
 	updates(t, s, false, "192.0.2.0/31 224.0.0.0/3")
-	s.Pick = "other"
+	s.Pick, s.Allow = "other", true
 	holds(t, s, "")
 	if s.Info() != (Info{}) {
 		t.Error(s.Info())
@@ -195,6 +195,10 @@ func TestABadReplyKeepsTheLastGoodCopy(t *testing.T) {
 		{"empty", reply(200, "# nothing\n")},
 		{"web page", reply(200, "<html>\n192.0.2.2\n")},
 		{"is bad", reply(200, "Sorry\nno such key\n"+key+"\n192.0.2.2\n")},
+		{"single JSON object", reply(200, `{"message":"Forbidden","ip":"203.0.113.7"}`)},
+		{"single JSON object", reply(200, `{"status":429,"message":"too many","client_ip":"203.0.113.7"}`)},
+		{"error message", reply(200, "Rate limit exceeded for\n203.0.113.7\n")},
+		{"error message", reply(200, "203.0.113.7\nis over its limit\n")},
 		{"too wide", reply(200, "0.0.0.0/0\n")},
 		{"more than half", reply(200, everything.String())},
 		{"cut short", reply(200, "192.0.2.2\n", "Content-Length", "20")},
@@ -213,11 +217,47 @@ func TestABadReplyKeepsTheLastGoodCopy(t *testing.T) {
 	if info := s.Info(); !info.Fetched.Equal(fetched) || info.Entries != 1 {
 		t.Error(info)
 	}
-	origin.set(reply(200, "192.0.2.2"))
+	origin.set(reply(200, "IP address\n192.0.2.2"))
 	updates(t, s, true, "192.0.2.2/32")
 	if s.Info().Fault != "" {
 		t.Error(s.Info())
 	}
+}
+
+func TestACollapsedListNeedsConsent(t *testing.T) {
+	var list strings.Builder
+	for i := range 256 {
+		fmt.Fprintf(&list, "192.0.2.%d\n", i)
+	}
+	origin := serve(t, reply(200, list.String()))
+	s := complete(t, Settings{URL: origin.url})
+	updates(t, s, true, "192.0.2.0/24")
+	origin.set(reply(200, "429,203.0.113.7\n"))
+	fails(t, s, "shrank from 256 entries to 1")
+	holds(t, s, "192.0.2.0/24")
+	s.MayShrink = true
+	updates(t, s, true, "203.0.113.7/32")
+}
+
+func TestACopyHoldsUntilANewSourceAnswers(t *testing.T) {
+	s := complete(t, Settings{URL: serve(t, reply(200, "192.0.2.1", "ETag", `"1"`)).url})
+	updates(t, s, true, "192.0.2.1/32")
+	fetched := s.Info().Fetched
+	next := serve(t, reply(304, ""))
+	s.URL = next.url
+	if !s.Info().Due.IsZero() {
+		t.Error("the new source is not due")
+	}
+	fails(t, s, "304")
+	holds(t, s, "192.0.2.1/32")
+	if !s.Info().Fetched.Equal(fetched) {
+		t.Error(s.Info())
+	}
+	allowing := s
+	allowing.Allow = true
+	holds(t, allowing, "")
+	next.set(reply(200, "192.0.2.2"))
+	updates(t, s, true, "192.0.2.2/32")
 }
 
 func TestWhenAFeedIsDue(t *testing.T) {
@@ -336,6 +376,9 @@ func TestAPIBANIsPagedAndAgesOut(t *testing.T) {
 	s := complete(t, Settings{Preset: "apiban", URL: origin.url, Key: key})
 	updates(t, s, true, "192.0.2.0/29 192.0.2.8/31")
 	dueIn(t, s, pageWindow)
+	if err := s.record(attempt{}); err != nil { // As if the window had passed.
+		t.Fatal(err)
+	}
 	updates(t, s, true, "192.0.2.0/29 192.0.2.8/30")
 	dueIn(t, s, s.Interval)
 	updates(t, s, false, "192.0.2.0/29 192.0.2.8/30")
@@ -361,8 +404,7 @@ func TestAPIBANIsPagedAndAgesOut(t *testing.T) {
 
 func TestAPIBANsRateHoldsAcrossUpdates(t *testing.T) {
 	origin := serve(t, apiban(50))
-	movePreset(t, "apiban", origin.url)
-	s := complete(t, Settings{Preset: "apiban", Key: key})
+	s := complete(t, Settings{Preset: "apiban", URL: origin.url, Key: key})
 	updates(t, s, true, "192.0.2.0/29 192.0.2.8/31")
 	fails(t, s, "rate limit")
 	if origin.requests.Load() != pagesAtOnce {
@@ -402,9 +444,9 @@ func TestADamagedCopyIsRefusedAndReplaced(t *testing.T) {
 func FuzzDecode(f *testing.F) {
 	content, _ := os.ReadFile("testdata/format1/x.list")
 	f.Add(content)
-	origin := Settings{URL: "http://127.0.0.1/list"}.origin()
+	s := Settings{URL: "http://127.0.0.1/list"}
 	f.Fuzz(func(t *testing.T, content []byte) {
-		if c, _ := decode(bytes.NewReader(content), int64(len(content)), origin, true); c.list().Len() > len(content)/8 {
+		if c, _ := decode(bytes.NewReader(content), int64(len(content)), s, true); c.list().Len() > len(content)/8 {
 			t.Fatal("it has more ranges than bytes for them")
 		}
 	})

@@ -19,6 +19,8 @@ const (
 	answerTime   = 30 * time.Second
 	downloadTime = 5 * time.Minute
 	longestRetry = 48 * time.Hour // A wrong Retry-After must not end the updates.
+
+	leastToCollapse = 20 // A shorter list may well lose nine tenths of its entries.
 )
 
 // A fetcher makes the requests of one update.
@@ -105,6 +107,9 @@ func (f *fetcher) download(ctx context.Context, place string, old part) (part, e
 		return old, err
 	} else if reply.ContentLength < 0 && len(reply.TransferEncoding) == 0 && body.mayBeCut() && f.Preset != "cloudflare" {
 		return old, errors.New("the reply may be cut short: it states no length, and ends within a line")
+	}
+	if old.Entries >= leastToCollapse && p.Entries < old.Entries/10 && !f.MayShrink {
+		return old, fmt.Errorf("the list shrank from %d entries to %d; if that is right, run: autoban feed update --force %s", old.Entries, p.Entries, f.Name)
 	}
 	p.ETag = reply.Header.Get("ETag")
 	// Last-Modified counts in seconds, so it cannot stand for a list that might change again within the same one.

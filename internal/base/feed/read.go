@@ -38,10 +38,12 @@ func tooWide(net netip.Prefix) bool {
 func (s Settings) read(r io.Reader) (part, error) {
 	var p part
 	var blocks []List // One growing slice would leave several times its size as garbage.
-	bad := 0
+	bad, prose := 0, 0
 	reader := addrlist.Reader{Pick: s.Pick, MaxSize: maxSize, MaxLine: maxLine, Whole: true}
 	err := reader.Each(r, func(e addrlist.Entry) error {
 		switch {
+		case e.Title && e.Prose:
+			prose++
 		case e.Title:
 		case e.Err != nil && s.File == "":
 			bad++
@@ -73,6 +75,8 @@ func (s Settings) read(r io.Reader) (part, error) {
 		return p, errors.New("the list is empty")
 	case p.Entries == 0, bad > p.Entries, bad > 10+p.Entries/20:
 		return p, p.notAList()
+	case s.File == "" && bad+prose >= p.Entries:
+		return p, errors.New("it has as much text as addresses, and so reads as an error message, not a list")
 	case p.list.size4() > 1<<31:
 		return p, errors.New("the list covers more than half of all IPv4 addresses")
 	}

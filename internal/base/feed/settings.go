@@ -25,6 +25,8 @@ type Settings struct {
 	Allow    bool
 	Interval time.Duration
 	Dir      string // of the caches
+
+	MayShrink bool // take a download however much shorter it is than the copy
 }
 
 // keyMark stands for the key in a URL.
@@ -140,6 +142,14 @@ func (s Settings) places() []string {
 
 func (s Settings) withKey(place string) string {
 	return strings.ReplaceAll(place, keyMark, url.QueryEscape(s.Key))
+}
+
+// Action is the value of the key action.
+func (s Settings) Action() string {
+	if s.Allow {
+		return "allow"
+	}
+	return "block"
 }
 
 // origin identifies what a copy was made from. It is a hash, since a URL may hold a key.

@@ -80,13 +80,14 @@ func (s Settings) Update(ctx context.Context) (changed bool, err error) {
 	defer f.client.CloseIdleConnections()
 	last := s.lastAttempt()
 	f.requests = slices.DeleteFunc(last.Requests, func(t time.Time) bool { return time.Since(t).Abs() >= pageWindow })
-	old, _ := s.load(true) // A damaged copy is fetched anew.
+	held, _ := s.load(true) // A damaged copy is fetched anew.
+	old := s.base(held)
 	fresh, err := f.fetch(ctx, old)
-	if fresh.LastID != old.LastID || !slices.EqualFunc(fresh.Parts, old.Parts, part.equal) {
+	if err == nil && old.Action != s.Action() || fresh.LastID != old.LastID || !slices.EqualFunc(fresh.Parts, old.Parts, part.equal) {
 		if failure := s.store(fresh); failure != nil {
 			err = fmt.Errorf("write %s: %w", s.path(".list"), failure)
 		} else {
-			changed = !fresh.list().Equal(old.list())
+			changed = !fresh.list().Equal(held.list())
 		}
 	}
 	if err != nil && errors.Is(ctx.Err(), context.Canceled) {
@@ -111,7 +112,7 @@ func (s Settings) Check(ctx context.Context) (found string, err error) {
 	}
 	f := s.fetcher()
 	defer f.client.CloseIdleConnections()
-	fresh, err := f.fetch(ctx, old)
+	fresh, err := f.fetch(ctx, s.base(old))
 	if err != nil {
 		return "", s.withoutSecrets(err)
 	}
@@ -123,7 +124,7 @@ func (s Settings) checkCache() (found string, err error) {
 	switch {
 	case info.Fault != "":
 		return "", fmt.Errorf("the last update failed: %s", info.Fault)
-	case info.Fetched.IsZero():
+	case info.Fetched.IsZero(), info.Tried.IsZero():
 		return "not fetched yet, and not tried now, since its downloads may be limited", nil
 	}
 	_, err = s.Cached()
