@@ -84,7 +84,7 @@ func netEffect(edits []nftstate.Edit) (gone []netip.Prefix, come []nftstate.Elem
 		timeout time.Duration
 	}
 	var removed, added netipx.IPSetBuilder
-	old, pending := map[life]bool{}, map[nftstate.Key]int{}
+	old, pending := map[life]time.Duration{}, map[nftstate.Key]int{}
 	for _, e := range edits {
 		switch i, undone := pending[e.Key]; {
 		case !e.Removed:
@@ -93,7 +93,8 @@ func netEffect(edits []nftstate.Edit) (gone []netip.Prefix, come []nftstate.Elem
 			come[i] = nftstate.Element{}
 			delete(pending, e.Key)
 		default:
-			old[life{e.Comment, e.Timeout}], gone = true, append(gone, e.Net)
+			l := life{e.Comment, e.Timeout}
+			old[l], gone = max(old[l], e.Left), append(gone, e.Net)
 			removed.AddPrefix(e.Net)
 		}
 	}
@@ -110,8 +111,9 @@ func netEffect(edits []nftstate.Edit) (gone []netip.Prefix, come []nftstate.Elem
 	removed.RemoveSet(after)
 	holes, _ := removed.IPSet()
 	gone = holes.Prefixes()
-	renewed := func(e nftstate.Element) bool { return len(gone) == 0 && e.Timeout > 0 && e.Age() < time.Second }
 	return gone, slices.DeleteFunc(come, func(e nftstate.Element) bool {
-		return old[life{e.Comment, e.Timeout}] && before.ContainsPrefix(e.Net) && !renewed(e)
+		left, existed := old[life{e.Comment, e.Timeout}]
+		renewed := len(gone) == 0 && e.Left > left && e.Age() < time.Second // A rest has no more time left than before.
+		return existed && before.ContainsPrefix(e.Net) && !renewed
 	})
 }
