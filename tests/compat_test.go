@@ -151,13 +151,17 @@ func TestTheSurfaceIsPinned(t *testing.T) {
 	p.send(failure(attacker, "x\r\nLocalAddress: IPV4/UDP/0.0.0.0/1\r\nRemoteAddress: IPV4/UDP/0.0.0.1/1"))
 	fed := newNode(t)
 	fed.configure(noSource, "[metrics]", "[feed.x]\nfile = "+fed.write("list", listed4+"\n"))
-	fed.daemon()
+	feeder := fed.daemon()
 	fed.awaitFeed(listed4, true)
 	s.addJSON("feed list ", json.RawMessage(fed.do("feed list --json")))
 	s.addJSON("why ", json.RawMessage(fed.do("why --json "+listed4)))
 	for _, m := range metricLine.FindAllStringSubmatch(n.awaitMetrics("autoban_skipped_total")+fed.awaitMetrics("autoban_feed_stale"), -1) {
 		s.add("metric", m[1]+metricLabel.ReplaceAllString(regexp.MustCompile(`[^"]*"(,|$)`).ReplaceAllString(m[2], ""), " $1"))
 	}
+	feeder.Kill()
+	s.addJSON("status ", json.RawMessage(fed.try("status", "--json").Stdout))
+	fed.configure(noSource, "[autoban]\ndryrun = yes")
+	s.addJSON("status ", json.RawMessage(fed.try("status", "--json").Stdout))
 	n.do("add asban = 203.0.113.0/24")
 	for _, line := range []string{
 		"status", "ban 192.0.2.96", "unban 192.0.2.96", "reload", "show", "list", "why 198.51.100.11", "why 203.0.113.1", "why 127.0.0.1", "add 192.0.2.99", "del 192.0.2.99", "check", "version",
@@ -170,7 +174,10 @@ func TestTheSurfaceIsPinned(t *testing.T) {
 	member := h.join("edge1", "enforce = yes")
 	member.fail(attacker, 10)
 	h.awaitRecord(attacker, "edge1:jail", 10)
-	member.do("add --fleet 192.0.2.97")
+	member.do("add --fleet 192.0.2.97 --note x")
+	member.awaitHistory(1, attacker)
+	s.addJSON("history ", json.RawMessage(member.do("history --json")))
+	s.addJSON("stats ", json.RawMessage(member.do("stats --json")))
 	s.addJSON("show --fleet ", json.RawMessage(member.do("show --fleet --json")))
 	s.addJSON("why --fleet ", json.RawMessage(member.do("why --fleet --json "+attacker)))
 

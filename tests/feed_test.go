@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -285,4 +286,76 @@ func TestABadFeedSectionIsExplained(t *testing.T) {
 		_, err := modules.Parse("test", "[feed.x]\n"+keys, nil)
 		contains(t, fmt.Sprint(err), want)
 	}
+}
+
+func TestADryRunNamesAndLiftsWhatTheRealTablesStillDrop(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	clients := n.clients(listed4, attacker)
+	feed := serveList(n, listed4).section("bad")
+	n.configure(noSource, feed)
+	daemon := n.daemon()
+	n.awaitFeed(listed4, true)
+	n.do("ban " + attacker)
+	n.configure(noSource, feed, "[autoban]\ndryrun = yes")
+	n.refuses(1, []string{"status"}, "cannot reload", "systemctl restart")
+	daemon.Kill()
+	n.daemon()
+
+	status := n.try("status").Stdout
+	contains(t, status, "still drop by blacklist (1), feed.bad")
+	lacks(t, status, "nothing is dropped", "All is well")
+	contains(t, n.try("check").Stdout, "state file: none")
+	contains(t, n.do("why "+attacker), "is dropped by blacklist", "real tables")
+	contains(t, n.do("why --json "+listed4), `"dropped": true`, `"feed.bad"`)
+	dropped(clients, attacker)
+	n.do("unban " + attacker)
+	n.refuses(1, []string{"unban", listed4}, "still dropped by feed.bad")
+	n.do("allow " + listed4)
+	n.do("ban " + unlisted4)
+	reaches(clients, attacker)
+	reaches(clients, listed4)
+	n.holds("blacklist")
+
+	n.Must("nft", "delete table ip autoban; delete table ip6 autoban")
+	n.do("unban " + attacker)
+	lacks(t, n.Must("nft", "list", "tables"), "autoban\n")
+	lacks(t, n.saved(), attacker, unlisted4)
+	contains(t, n.saved(), listed4)
+}
+
+func TestAFeedsCopyOutlastsANewURLButNotItsSection(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	clients := n.clients(inRange)
+	good, bad := serveList(n, inRange), serveList(n, slices.Repeat([]string{inRange}, 100)...)
+	n.configure(noSource, good.section("cdn", "action = allow"), bad.section("bad"))
+	daemon := n.daemon()
+	n.do("feed update")
+	n.reload(daemon, noSource, "[feed.cdn]\nurl = http://127.0.0.1:1/\naction = allow", bad.section("bad"))
+	daemon.AwaitLog("keeps its last good copy")
+	n.refuses(1, []string{"feed", "update", "cdn"}, "stale")
+	reaches(clients, inRange)
+
+	bad.set(listed4)
+	n.refuses(1, []string{"feed", "update", "bad"}, "shrank from 100 entries to 1")
+	n.do("feed update --force bad")
+	n.awaitFeed(listed4, true)
+
+	n.reload(daemon, noSource, bad.section("bad"))
+	rig.Eventually(t, "only the remaining feed has files", func() bool {
+		files, _ := os.ReadDir(n.stateFile() + ".feeds")
+		return len(files) == 3
+	})
+	daemon.Kill()
+	n.refuses(1, []string{"status"}, "bad   block", "in force")
+}
+
+func TestAnOrderToUnbanNamesAFeed(t *testing.T) {
+	t.Parallel()
+	h, _ := newFleet(t)
+	member := h.join("edge1", "enforce = yes\n[feed.bad]\nfile = "+newNode(t).write("list", listed4+"\n"))
+	member.awaitFeed(listed4, true)
+	member.refuses(1, []string{"unban", "--fleet", listed4}, "still dropped here by feed.bad", "allow --fleet")
+	member.do("unban --fleet " + unlisted4)
 }

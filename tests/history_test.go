@@ -194,3 +194,27 @@ func TestHistoryOfVersion1Opens(t *testing.T) {
 	}](t, n.do("stats --json"))
 	equal(t, fmt.Sprint(stats), "{3 [{203.0.113.0/24 3}] [{root 1} {andré 1}] [{blacklist 2} {default 1}]}")
 }
+
+func TestABanWithinANetworkIsToldAsItIs(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.do("ban 198.51.100.0/24 --for 2d --note net")
+	n.do("unban 198.51.100.7")
+	n.do("ban 198.51.100.22")
+	equal(t, len(n.history()), 3)
+	lacks(t, n.do("history"), "others")
+
+	shorter := n.do("ban 198.51.100.22 --for 1h --note x")
+	contains(t, shorter, "Nothing changed", "for ever")
+	lacks(t, shorter, "Put")
+	contains(t, n.do("ban 192.0.2.1 198.51.100.22 --for 1h"), "Put", "198.51.100.22 stays on it for ever")
+	n.do("ban 192.0.2.1 --for 1h")
+	equal(t, len(n.history()), 5)
+}
+
+func TestCheckDoubtsAShortHistory(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.configure(noSource, "[history]\nmaxage = 30")
+	contains(t, n.do("check"), "warning: maxage keeps records for only 30s")
+}

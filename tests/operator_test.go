@@ -29,6 +29,14 @@ func (n *node) awaitStatus(code int, text string) (out string) {
 	return out
 }
 
+func TestStatusEndsAQuestionOnce(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.configure("[asmanager]\nusername = a\nsecret = b")
+	n.daemon()
+	n.awaitStatus(1, "manager.conf?\n")
+}
+
 func TestStatusSaysWhatIsWrongAndWhatToDo(t *testing.T) {
 	t.Parallel()
 	const office = "198.51.100.20"

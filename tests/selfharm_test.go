@@ -256,3 +256,16 @@ func TestWhyKnowsOfAFlowtable(t *testing.T) {
 	contains(t, n.autoban("why", attacker), "But a forwarded flow that is already in the flowtable flows of table fast")
 	contains(t, n.autoban("check"), "warning: a forwarded flow")
 }
+
+func TestATerminalIsKnownWithOneStreamRedirected(t *testing.T) {
+	t.Parallel()
+	n := onLAN(newNode(t))
+	n.do("ban 192.0.2.1 192.0.2.9")
+	for _, redirect := range []string{"2>&1 | cat", "</dev/null"} {
+		contains(t, n.typed("", "del blacklist 192.0.2.1 "+redirect).Stdout, "nothing was changed")
+		contains(t, n.typed("", "ban 10.0.0.0/8 "+redirect).Stdout, "nothing was changed")
+		n.holds("blacklist", "192.0.2.1", "192.0.2.9")
+	}
+	n.typed("", "del blacklist 192.0.2.1 </dev/null 2>&1 | cat")
+	n.holds("blacklist")
+}

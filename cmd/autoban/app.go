@@ -108,6 +108,15 @@ func withEditor(load func() (*modules.Config, error), use func(*configuredEditor
 	return err
 }
 
+// withRealEditor runs use on the tables from before a dry run, if this is one and there are any.
+func withRealEditor(c *modules.Config, use func(*configuredEditor) error) error {
+	live, err := c.Real()
+	if live == nil {
+		return err
+	}
+	return withEditor(func() (*modules.Config, error) { return live, nil }, use)
+}
+
 // A configuredEditor is an editor, with the whole configuration that its settings come from.
 type configuredEditor struct {
 	*editor.Editor
@@ -120,6 +129,11 @@ func openInput(name string) (io.ReadCloser, error) {
 		return io.NopCloser(os.Stdin), nil
 	}
 	return os.Open(name)
+}
+
+// atTerminal reports whether a person is taken to have typed the command. One of the two streams may well be redirected.
+func atTerminal() bool {
+	return term.IsTerminal(int(os.Stdin.Fd())) || term.IsTerminal(int(os.Stderr.Fd()))
 }
 
 func onTerminal() bool { return term.IsTerminal(int(os.Stdout.Fd())) }

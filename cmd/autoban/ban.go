@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -41,14 +42,56 @@ func (a *app) listingCommand(list nftstate.Role, cmd *cobra.Command) *cobra.Comm
 			return a.orderVerb(cmd, e, q, fmt.Sprintf("put %s on the %s, %s", nameNets(q.Nets), list, term))
 		}
 		return a.withEditor(func(ed *configuredEditor) error {
+			if list == nftstate.Whitelist {
+				if err := withRealEditor(ed.whole, func(live *configuredEditor) error { return allowReally(live, q) }); err != nil {
+					return err
+				}
+			}
 			if _, err := a.add(ed, q, e.force); err != nil || a.json {
 				return err
+			} else if err := sayWhatHolds(ed, list, q, term); err != nil {
+				return err
 			}
-			fmt.Printf("Put %s on the %s, %s.\n", nameNets(q.Nets), list, term)
 			return sayIfWhitelisted(ed, list, q.Nets)
 		})
 	}
 	return cmd
+}
+
+// allowReally whitelists in the real tables, which go on dropping during a dry run.
+func allowReally(live *configuredEditor, q editor.Request) error {
+	elements, err := live.Plan(q)
+	if err != nil {
+		return err
+	} else if err := live.Table.Add(elements...); err != nil {
+		return err
+	}
+	return saveEdit(live)
+}
+
+// sayWhatHolds tells the outcome of ban or allow, in which an entry that lasts longer wins over the new one.
+func sayWhatHolds(ed *configuredEditor, list nftstate.Role, q editor.Request, term string) error {
+	changed := len(ed.Edits) > 0
+	if changed {
+		fmt.Printf("Put %s on the %s, %s.\n", nameNets(q.Nets), list, term)
+	} else {
+		fmt.Printf("Nothing changed: the %s already holds %s for at least as long.\n", list, nameNets(q.Nets))
+	}
+	for _, net := range q.Nets[:min(len(q.Nets), 100)] {
+		e, err := ed.Table.Covering(nftstate.Set{Role: list}, net.Addr())
+		if err != nil {
+			return err
+		}
+		longer := q.For != nil && *q.For != ladder.Forever && (e.Timeout == ladder.Forever || e.Left > *q.For+time.Second)
+		switch {
+		case !e.Exists(), changed && (!longer || e.Note().Source == nftstate.ByConfig):
+		case e.Timeout == ladder.Forever:
+			fmt.Printf("%s stays on it for ever. To change that, delete it first.\n", addrlist.Format(e.Net))
+		default:
+			fmt.Printf("%s stays on it for %s more. To change that, delete it first.\n", addrlist.Format(e.Net), duration.Left(e.Left))
+		}
+	}
+	return nil
 }
 
 func sayIfWhitelisted(ed *configuredEditor, list nftstate.Role, nets []netip.Prefix) error {

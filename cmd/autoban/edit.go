@@ -3,12 +3,10 @@ package main
 import (
 	"context"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	"autoban/internal/base/addrlist"
 	"autoban/internal/config"
@@ -126,7 +124,7 @@ func (e *edit) questionSets(q editor.Request, words []string) error {
 	sets := strings.Join(q.From, " ")
 	addresses := strings.Join(slices.DeleteFunc(slices.Clone(words), editor.IsSetName), " ")
 	switch {
-	case term.IsTerminal(int(os.Stderr.Fd())):
+	case atTerminal():
 		return editor.Mistakef("nothing was changed, since without = the word %[2]s stands for all of its members. Write one of:\n"+
 			"  autoban %[1]s %[2]s = %[3]s\t(only these addresses)\n  autoban %[1]s %[4]s = %[2]s %[3]s\t(every member too)", verb, sets, addresses, usual)
 	case e.adds && strings.EqualFold(words[0], "whitelist"):
@@ -139,7 +137,7 @@ func (e *edit) questionSets(q editor.Request, words []string) error {
 // saveEdit writes the state file after a change to the kernel, and sees to the other enforcers.
 func saveEdit(ed *configuredEditor) error {
 	if ed.Config.DryRun {
-		note("this is a dry run, so the change drops nothing and lasts only until the daemon stops")
+		note("this is a dry run, so the change to its tables drops nothing and lasts only until the daemon stops; only unban and allow change the real ones too")
 	} else if !ed.Config.Doubtful { // A broken file may lack enforcers that are still wanted.
 		defer enforce(ed)
 	}

@@ -23,9 +23,12 @@ func (a *app) feedCommand() *cobra.Command {
 		Args: cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error { return editor.Mistakef("say list or update") },
 	}
+	update := &cobra.Command{Use: "update [NAME...]", Short: "Fetch feeds now, and exit with 1 if that fails; no daemon is needed"}
+	force := update.Flags().Bool("force", false, "take a list even if it has shrunk to under a tenth")
+	update.RunE = func(cmd *cobra.Command, names []string) error { return a.updateFeeds(cmd, names, *force) }
 	for _, sub := range []*cobra.Command{
 		{Use: "list", Short: "Show each feed's size, age and drops", Args: cobra.NoArgs, RunE: a.listFeeds},
-		{Use: "update [NAME...]", Short: "Fetch feeds now, and exit with 1 if that fails; no daemon is needed", RunE: a.updateFeeds},
+		update,
 	} {
 		a.jsonFlag(sub)
 		cmd.AddCommand(sub)
@@ -41,7 +44,7 @@ func (a *app) listFeeds(*cobra.Command, []string) error {
 	return a.printFeeds(c, modules.All[*modules.Feed](c))
 }
 
-func (a *app) updateFeeds(cmd *cobra.Command, names []string) error {
+func (a *app) updateFeeds(cmd *cobra.Command, names []string, force bool) error {
 	c, err := a.configInForce()
 	if err != nil {
 		return err
@@ -52,7 +55,7 @@ func (a *app) updateFeeds(cmd *cobra.Command, names []string) error {
 	}
 	var faults []error
 	for _, f := range feeds {
-		if err := c.UpdateFeed(cmd.Context(), f, logger()); err != nil {
+		if err := c.UpdateFeed(cmd.Context(), f, force, logger()); err != nil {
 			faults = append(faults, fmt.Errorf("feed.%s: %w", f.Name, err))
 		}
 	}

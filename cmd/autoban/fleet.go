@@ -65,7 +65,7 @@ func (a *app) editFleet(ctx context.Context, e *edit, q editor.Request) error {
 			return err
 		}
 	}
-	guard := func(elements []nftstate.Element) error { return guardLogin(elements, e.force) }
+	guard := func(elements []nftstate.Element) error { return guardOrder(elements, e.force) }
 	nodes, err := fleet.Edit{Request: q, Adds: e.adds, Guard: guard}.Send(ctx, c.Fleet())
 	if err != nil {
 		return err

@@ -5,10 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"os"
 	"slices"
-
-	"golang.org/x/term"
 
 	"autoban/internal/base/addrlist"
 	"autoban/internal/core/editor"
@@ -26,8 +23,8 @@ func guardBans(ed *configuredEditor, elements []nftstate.Element, force bool) er
 	return guardHost(ed, elements, force)
 }
 
-// guardLogin is guardBans for an order to the fleet. No whitelist excuses it, since each node has its own.
-func guardLogin(elements []nftstate.Element, force bool) error {
+// guardOrder is guardBans for an order to the fleet. No whitelist excuses it, since each node has its own.
+func guardOrder(elements []nftstate.Element, force bool) error {
 	if err := refuseLogin(elements, force); err != nil {
 		return err
 	}
@@ -103,7 +100,7 @@ func objectTo(lost []spared.Essential, force bool) error {
 	for _, e := range lost {
 		note("warning: the ban holds %s", e)
 	}
-	if len(lost) > 0 && !force && term.IsTerminal(int(os.Stderr.Fd())) {
+	if len(lost) > 0 && !force && atTerminal() {
 		return errors.New("nothing was changed: whitelist what this host needs first, or add --force if you mean it")
 	}
 	return nil

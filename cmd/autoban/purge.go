@@ -7,7 +7,6 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 )
 
 func (a *app) purgeCommand() *cobra.Command {
@@ -50,7 +49,7 @@ func (a *app) purgeCommand() *cobra.Command {
 }
 
 func confirm(question string) error {
-	if !term.IsTerminal(int(os.Stdin.Fd())) {
+	if !atTerminal() {
 		return errors.New("nothing was changed, since there is no terminal to ask at: add --force if you mean it")
 	}
 	fmt.Fprint(os.Stderr, question, " [y/N] ")

@@ -10,6 +10,7 @@ import (
 
 	"autoban/internal/base/addrlist"
 	"autoban/internal/core/editor"
+	"autoban/internal/modules"
 	"autoban/nftstate"
 )
 
@@ -26,7 +27,7 @@ func (a *app) unbanCommand() *cobra.Command {
 			if err != nil {
 				return err
 			} else if e.fleet {
-				return a.orderVerb(cmd, e, q, "free "+nameNets(q.Nets))
+				return a.unbanFleet(cmd, e, q)
 			}
 			return a.withEditorEvenIfBroken(func(ed *configuredEditor) error { return a.unban(ed, q) })
 		},
@@ -40,15 +41,27 @@ func (a *app) unban(ed *configuredEditor, q editor.Request) error {
 	if err != nil {
 		return err
 	}
+	stillDropped, err := stillDropping(ed, q.Nets)
+	if err != nil {
+		return err
+	}
+	err = withRealEditor(ed.whole, func(live *configuredEditor) error {
+		lifted, err := remove(live, q)
+		if err != nil {
+			return err
+		}
+		removed = append(removed, lifted...)
+		stillDropped, err = stillDropping(live, q.Nets)
+		return err
+	})
+	if err != nil {
+		return err
+	}
 	sets := []string{}
 	for _, e := range removed {
 		if !slices.Contains(sets, e.Set.String()) {
 			sets = append(sets, e.Set.String())
 		}
-	}
-	stillDropped, err := stillDropping(ed, q.Nets)
-	if err != nil {
-		return err
 	}
 	switch {
 	case a.json:
@@ -66,6 +79,33 @@ func (a *app) unban(ed *configuredEditor, q editor.Request) error {
 		return fmt.Errorf("%s. To let it in: autoban allow ADDRESS", strings.Join(stillDropped, "; "))
 	}
 	return err
+}
+
+// unbanFleet names this host's feeds that drop an address all the same. The other nodes' feeds are not known here.
+func (a *app) unbanFleet(cmd *cobra.Command, e *edit, q editor.Request) error {
+	if err := a.orderVerb(cmd, e, q, "free "+nameNets(q.Nets)); err != nil {
+		return err
+	}
+	var causes []string
+	c := modules.InForce(cmd.Context(), a.configPath)
+	_ = c.WithTable(func(table *nftstate.Table) error { // An order needs no access to the kernel.
+		for _, net := range q.Nets[:min(len(q.Nets), 100)] {
+			found, err := c.Why(&editor.Editor{Config: &c.Settings, Table: table}, net.Addr(), "")
+			if err != nil {
+				return err
+			}
+			for _, f := range found.Feeds {
+				if f.Drops {
+					causes = append(causes, fmt.Sprintf("%s is still dropped here by feed.%s", addrlist.Format(net), f.Name))
+				}
+			}
+		}
+		return nil
+	})
+	if len(causes) > 0 {
+		return fmt.Errorf("%s. To let it in: autoban allow --fleet ADDRESS", strings.Join(causes, "; "))
+	}
+	return nil
 }
 
 // stillDropping says what drops some of nets that unban cannot edit.

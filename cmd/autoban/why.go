@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"os"
 	"slices"
 	"time"
@@ -38,6 +39,18 @@ func (a *app) whyCommand() *cobra.Command {
 				if err != nil {
 					return err
 				}
+				conf := ed.Config
+				err = withRealEditor(ed.whole, func(live *configuredEditor) error {
+					found, err := live.whole.Why(live.Editor, c.Addr, "")
+					if len(found.Droppers()) > 0 {
+						found.Prospects = nil
+						c, conf = found, live.Config
+					}
+					return err
+				})
+				if err != nil {
+					return err
+				}
 				var groups []string
 				if slices.ContainsFunc(c.Elements, func(e nftstate.Element) bool { return e.Set.Role == nftstate.ASBan }) {
 					groups = groupsOf(ed.whole, c.Addr)
@@ -50,7 +63,10 @@ func (a *app) whyCommand() *cobra.Command {
 				if a.json {
 					return whyJSON(c, past, groups, ed.Config.DryRun)
 				}
-				view.Why(os.Stdout, c, groups, ed.Config, time.Now())
+				view.Why(os.Stdout, c, groups, conf, time.Now())
+				if conf != ed.Config {
+					fmt.Println(view.RealNotice)
+				}
 				view.Past(os.Stdout, c.Addr, past)
 				return nil
 			})

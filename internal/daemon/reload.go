@@ -15,6 +15,11 @@ import (
 
 const notReloaded = "not reloaded: the running configuration stays in force"
 
+// NeedsRestart reports whether c differs from a running configuration in what a reload cannot change.
+func (c *Config) NeedsRestart(old *Config) bool {
+	return c.Table != old.Table || c.IPv6Prefix != old.IPv6Prefix || c.StateFile != old.StateFile || c.LogFormat != old.LogFormat
+}
+
 // reread loads a configuration that can replace the running one.
 func (d *Daemon) reread() (*Config, error) {
 	old := d.config.Load()
@@ -24,7 +29,7 @@ func (d *Daemon) reread() (*Config, error) {
 		return nil, err
 	case c.Absent && !old.Absent:
 		return nil, errors.New("the configuration file is gone")
-	case c.Table != old.Table || c.IPv6Prefix != old.IPv6Prefix || c.StateFile != old.StateFile || c.LogFormat != old.LogFormat:
+	case c.NeedsRestart(old):
 		return nil, errors.New("a change of dryrun, table, ipv6prefix, statefile or logformat needs a restart")
 	}
 	return c, nil

@@ -1,6 +1,7 @@
 package modules
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -98,7 +99,7 @@ func (basics) probes(c *Config) []Probe {
 		}},
 		{"bans", func(context.Context) (string, error) { return probeBans(c) }},
 		{"rules", func(context.Context) (string, error) { return probeRules(c) }},
-		{"state file", func(context.Context) (string, error) { return c.StateFile, probeStateFile(c) }},
+		{"state file", func(context.Context) (string, error) { return cmp.Or(c.StateFile, "none is used"), probeStateFile(c) }},
 	}
 }
 

@@ -21,13 +21,6 @@ type Feed struct {
 
 const blockAction, allowAction = "block", "allow"
 
-func (f *Feed) action() string {
-	if f.Allow {
-		return allowAction
-	}
-	return blockAction
-}
-
 // label is the name of its task, its probe and its request to the daemon.
 func (f *Feed) label() string { return "feed." + f.Name }
 
@@ -66,14 +59,18 @@ func (c *Config) readFeed(s *config.Section) {
 func (c *Config) placeFeeds() {
 	c.AllowFeeds = nil
 	for _, f := range All[*Feed](c) {
-		f.Dir = c.Beside("feeds")
-		if c.DryRun {
-			f.Dir = c.wetStateFile + ".feeds.dry"
-		}
+		f.Dir = c.feedDir()
 		if f.Allow {
 			c.AllowFeeds = append(c.AllowFeeds, f.Settings)
 		}
 	}
+}
+
+func (c *Config) feedDir() string {
+	if c.DryRun {
+		return c.wetStateFile + ".feeds.dry"
+	}
+	return c.Beside("feeds")
 }
 
 func (f *Feed) probes(*Config) []Probe { return []Probe{{f.label(), f.Check}} }
@@ -88,7 +85,7 @@ func (f *Feed) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	}}}, nil
 }
 
-// feeds is the module that takes a feed out of the kernel when it has left the configuration. Every daemon has it.
+// feeds is the module that takes a feed out of the kernel and the cache when it has left the configuration. Every daemon has it.
 type feeds struct{}
 
 func (feeds) probes(*Config) []Probe { return nil }
@@ -96,6 +93,9 @@ func (feeds) probes(*Config) []Probe { return nil }
 func (feeds) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	return []daemon.Task{{Name: "feeds", Run: func(ctx context.Context, _ daemon.Wiring) error {
 		p.feeds.Store(new(All[*Feed](c)))
+		if err := feed.Prune(c.feedDir(), feedNames(All[*Feed](c))...); err != nil {
+			p.Log.Warn("cannot delete the copy of a removed feed", "error", err)
+		}
 		for ctx.Err() == nil {
 			repaired := p.Repaired() // A firewall's file may bring an old feed back.
 			if err := c.WithTable(c.pruneFeeds); err != nil && !errors.Is(err, nftstate.ErrMissing) {
@@ -115,11 +115,14 @@ func (c *Config) blockFeeds() []*Feed {
 }
 
 func (c *Config) pruneFeeds(table *nftstate.Table) error {
-	var keep []string
-	for _, f := range c.blockFeeds() {
-		keep = append(keep, f.Name)
+	return table.PruneFeeds(feedNames(c.blockFeeds())...)
+}
+
+func feedNames(feeds []*Feed) (names []string) {
+	for _, f := range feeds {
+		names = append(names, f.Name)
 	}
-	return table.PruneFeeds(keep...)
+	return names
 }
 
 func (p *process) feedFigures(table *nftstate.Table) (figures []metrics.Feed) {

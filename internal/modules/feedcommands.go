@@ -43,7 +43,7 @@ func (c *Config) DescribeFeeds(feeds []*Feed) ([]FeedStatus, error) {
 				loaded = f.whitelisted(table)
 			}
 			rows = append(rows, FeedStatus{
-				Name: f.Name, Action: f.action(), Entries: info.Entries, Skipped: info.Skipped, Fetched: info.Fetched, Due: info.Due,
+				Name: f.Name, Action: f.Action(), Entries: info.Entries, Skipped: info.Skipped, Fetched: info.Fetched, Due: info.Due,
 				Loaded: loaded, Dropped: dropped, Stale: info.Fault != "", Fault: info.Fault,
 			})
 		}
@@ -71,10 +71,7 @@ func (c *Config) FindFeeds(names ...string) ([]*Feed, error) {
 	} else if len(names) == 0 {
 		return all, nil
 	}
-	var known []string
-	for _, f := range all {
-		known = append(known, f.Name)
-	}
+	known := feedNames(all)
 	var found []*Feed
 	for _, name := range names {
 		i := slices.Index(known, strings.TrimPrefix(strings.ToLower(name), "feed."))
@@ -89,15 +86,26 @@ func (c *Config) FindFeeds(names ...string) ([]*Feed, error) {
 // updateTime leaves a paged list time to keep to its rate.
 const updateTime = 30 * time.Minute
 
+// An updateRequest asks the daemon to fetch a feed now.
+type updateRequest struct {
+	MayShrink bool `json:"may_shrink"`
+}
+
+func (f *Feed) update(ctx context.Context, mayShrink bool) (changed bool, err error) {
+	s := f.Settings
+	s.MayShrink = mayShrink
+	return s.Update(ctx)
+}
+
 // UpdateFeed returns once a feed is fetched and in force: through the daemon, or else from here.
-func (c *Config) UpdateFeed(ctx context.Context, f *Feed, log *slog.Logger) error {
+func (c *Config) UpdateFeed(ctx context.Context, f *Feed, mayShrink bool, log *slog.Logger) error {
 	if !c.Enabled {
 		return errors.New("nothing is fetched, since enabled = no")
 	}
 	ctx, cancel := context.WithTimeout(ctx, updateTime)
 	defer cancel()
 	if control.Running(c.Table) {
-		_, err := control.Ask[bool](ctx, c.Table, f.label(), struct{}{})
+		_, err := control.Ask[bool](ctx, c.Table, f.label(), updateRequest{mayShrink})
 		if errors.Is(err, control.ErrNotRunning) {
 			return fmt.Errorf("the daemon does not take the request; see autoban status: %w", err)
 		}
@@ -108,7 +116,7 @@ func (c *Config) UpdateFeed(ctx context.Context, f *Feed, log *slog.Logger) erro
 		return err
 	}
 	defer ed.Close()
-	_, errUpdate := f.Update(ctx) // After a failure, the last good copy is loaded.
+	_, errUpdate := f.update(ctx, mayShrink) // After a failure, the last good copy is loaded.
 	if err := ed.Reinstate(); err != nil {
 		return errors.Join(errUpdate, err)
 	} else if f.Allow {

@@ -48,7 +48,7 @@ func keepFeed(ctx context.Context, f *Feed, c *Config, p *process, report func(s
 	defer writer.Close()
 	k.blocker = feedBlocker{writer: writer, log: k.log}
 	due := k.restore()
-	defer control.Handle(p.Control, f.label(), func(struct{}) (bool, error) { return true, k.update(ctx) })()
+	defer control.Handle(p.Control, f.label(), func(r updateRequest) (bool, error) { return true, k.update(ctx, r.MayShrink) })()
 	var guarding sync.WaitGroup
 	defer guarding.Wait()
 	guarding.Go(func() { k.guard(ctx) }) // A slow download must not hold up a repair.
@@ -60,7 +60,7 @@ func keepFeed(ctx context.Context, f *Feed, c *Config, p *process, report func(s
 		case <-k.updated:
 			due = k.due()
 		case <-time.After(time.Until(due)):
-			_ = k.update(ctx) // It is logged and reported.
+			_ = k.update(ctx, false) // It is logged and reported.
 			due = k.due()
 		}
 	}
@@ -93,9 +93,9 @@ func (k *feedKeeper) due() time.Time {
 }
 
 // update returns once the new copy is in force.
-func (k *feedKeeper) update(ctx context.Context) error {
+func (k *feedKeeper) update(ctx context.Context, mayShrink bool) error {
 	defer k.updated.Send()
-	changed, err := k.Update(ctx)
+	changed, err := k.Feed.update(ctx, mayShrink)
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if ctx.Err() != nil {
@@ -108,10 +108,14 @@ func (k *feedKeeper) update(ctx context.Context) error {
 		}
 		err = cmp.Or(err, errCache)
 	}
-	if err != nil && (k.updateFault == nil || k.updateFault.Error() != err.Error()) {
-		k.log.Warn("a feed is stale, and keeps its last good copy", "error", err)
-	} else if err == nil && k.updateFault != nil {
+	switch {
+	case err == nil && k.updateFault != nil:
 		k.log.Info("a feed is up to date again")
+	case err == nil, k.updateFault != nil && k.updateFault.Error() == err.Error():
+	case k.list == nil || k.list.Len() == 0:
+		k.log.Warn("a feed cannot be fetched, and has no copy", "error", err)
+	default:
+		k.log.Warn("a feed is stale, and keeps its last good copy", "error", err)
 	}
 	k.updateFault = err
 	k.enforceLocked(ctx)

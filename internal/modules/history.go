@@ -90,7 +90,15 @@ func (c *Config) recordOrders(log *slog.Logger) func(fleet.Obeyed) {
 // recorder is the module that writes the history.
 type recorder struct{}
 
-func (recorder) probes(*Config) []Probe { return nil }
+// probes doubts a short maxage, since 30 means seconds and 6m means minutes.
+func (recorder) probes(c *Config) []Probe {
+	if c.history.maxAge >= duration.Day {
+		return nil
+	}
+	return []Probe{{"history", func(context.Context) (string, error) {
+		return fmt.Sprintf("warning: maxage keeps records for only %s; for days, write a time such as 30d", duration.Format(c.history.maxAge)), nil
+	}}}
+}
 
 func (recorder) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	store, enabled := c.History()

@@ -36,5 +36,6 @@ func InForce(ctx context.Context, path string) *Config {
 	c, _ := parse(loaded) // The daemon has accepted it.
 	c.Served, c.Warnings, c.FileFault = true, local.Warnings, local.FileFault
 	c.Edited = local.Origin.Path == loaded.Path && (!bytes.Equal(in.Content, loaded.Content) || !maps.EqualFunc(in.Files, loaded.Files, bytes.Equal))
+	c.needsRestart = local.NeedsRestart(&c.Config)
 	return c
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"autoban/internal/base/control"
@@ -32,6 +33,9 @@ type Status struct {
 	Lists    map[string]int          `json:"lists"`
 	Failing  []editor.FailingAccount `json:"failing"`
 	Problems []Problem               `json:"problems"`
+
+	Feeds         []FeedStatus `json:"feeds,omitempty"`          // while no daemon lists them among its parts
+	StillDropping []string     `json:"still_dropping,omitempty"` // in the real tables, during a dry run
 }
 
 // PolicyCounts are the sizes of a policy's sets.
@@ -50,7 +54,11 @@ type Problem struct {
 }
 
 func (s *Status) problem(cure, format string, args ...any) {
-	s.Problems = append(s.Problems, Problem{fmt.Sprintf(format, args...), cure})
+	what := fmt.Sprintf(format, args...)
+	if strings.HasSuffix(what, "?.") || strings.HasSuffix(what, "..") { // A quoted message has ended the sentence.
+		what = strings.TrimSuffix(what, ".")
+	}
+	s.Problems = append(s.Problems, Problem{what, cure})
 }
 
 // Status asks the daemon and the kernel, and changes nothing.
@@ -62,10 +70,18 @@ func (c *Config) Status(ctx context.Context) (Status, error) {
 	sizes := s.askDaemon(ctx, c, true)
 	if c.FileFault != nil {
 		s.problem("Mend the file, and run: autoban check && autoban reload", "The configuration has a fault: %v", c.FileFault)
+	} else if c.Edited && c.needsRestart {
+		s.problem("Restart it: systemctl restart autoban", "The configuration was edited in a way that the daemon cannot reload.")
 	} else if c.Edited {
 		s.problem("Run: autoban reload", "The configuration was edited, but the daemon has not loaded it.")
 	}
 	err := c.WithTable(func(table *nftstate.Table) error { return s.readSets(c, table, sizes) })
+	if feeds := All[*Feed](c); err == nil && s.PID == 0 && len(feeds) > 0 {
+		s.Feeds, err = c.DescribeFeeds(feeds)
+	}
+	if err == nil {
+		s.StillDropping, err = c.realDroppers()
+	}
 	s.OK = len(s.Problems) == 0
 	return s, err
 }

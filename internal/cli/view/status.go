@@ -15,7 +15,10 @@ import (
 )
 
 // DryRunNotice tells that what a command shows has no effect.
-const DryRunNotice = "This is a dry run: it shows who would be jailed, and nothing is dropped."
+const DryRunNotice = "This is a dry run: it shows who would be jailed, and nothing is dropped for that."
+
+// RealNotice tells that what a command shows is in force in spite of a dry run.
+const RealNotice = "This is a dry run, but the real tables from before it are still in force."
 
 // maxFailing keeps the status to one screen.
 const maxFailing = 5
@@ -31,7 +34,9 @@ func Status(w io.Writer, s modules.Status, now time.Time) error {
 	default:
 		fmt.Fprintf(w, "The daemon has been running since %s (%s), as process %d.\n", s.Since.Local().Format(timeLayout), ago(s.Since), s.PID)
 	}
-	if s.DryRun {
+	if len(s.StillDropping) > 0 {
+		fmt.Fprintln(w, RealNotice)
+	} else if s.DryRun {
 		fmt.Fprintln(w, DryRunNotice)
 	}
 
@@ -77,6 +82,12 @@ func Status(w io.Writer, s modules.Status, now time.Time) error {
 		return err
 	}
 
+	if len(s.Feeds) > 0 {
+		fmt.Fprintln(w)
+		if err := Feeds(w, s.Feeds, now); err != nil {
+			return err
+		}
+	}
 	if len(s.Failing) > 0 {
 		fmt.Fprintln(w, "\nThese accounts keep failing from trusted addresses. Mend the devices that use them.")
 	}
@@ -86,7 +97,10 @@ func Status(w io.Writer, s modules.Status, now time.Time) error {
 	if more := len(s.Failing) - maxFailing; more > 0 {
 		fmt.Fprintf(w, "  and %s, which --json lists\n", plural.Count(more, "other"))
 	}
-	if s.OK {
+	if len(s.StillDropping) > 0 {
+		fmt.Fprintf(w, "\nThe real tables still drop by %s.\n", strings.Join(s.StillDropping, ", "))
+		fmt.Fprintln(w, "  autoban unban and autoban allow free an address. autoban purge lifts everything, and deletes the lists and the history.")
+	} else if s.OK {
 		fmt.Fprintln(w, "\nAll is well.")
 	}
 	for _, p := range s.Problems {
