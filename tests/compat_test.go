@@ -174,6 +174,7 @@ func TestTheSurfaceIsPinned(t *testing.T) {
 	member := h.join("edge1", "enforce = yes")
 	member.fail(attacker, 10)
 	h.awaitRecord(attacker, "edge1:jail", 10)
+	member.env = append(member.env, "SSH_CLIENT=192.0.2.200 1 22") // The history names the login.
 	member.do("add --fleet 192.0.2.97 --note x")
 	member.awaitHistory(1, attacker)
 	s.addJSON("history ", json.RawMessage(member.do("history --json")))

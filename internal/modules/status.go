@@ -68,11 +68,12 @@ func (c *Config) Status(ctx context.Context) (Status, error) {
 		Lists: map[string]int{}, Failing: []editor.FailingAccount{}, Problems: []Problem{},
 	}
 	sizes := s.askDaemon(ctx, c, true)
-	if c.FileFault != nil {
+	switch {
+	case c.FileFault != nil:
 		s.problem("Mend the file, and run: autoban check && autoban reload", "The configuration has a fault: %v", c.FileFault)
-	} else if c.Edited && c.needsRestart {
+	case c.Edited && c.needsRestart:
 		s.problem("Restart it: systemctl restart autoban", "The configuration was edited in a way that the daemon cannot reload.")
-	} else if c.Edited {
+	case c.Edited:
 		s.problem("Run: autoban reload", "The configuration was edited, but the daemon has not loaded it.")
 	}
 	err := c.WithTable(func(table *nftstate.Table) error { return s.readSets(c, table, sizes) })
