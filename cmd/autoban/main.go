@@ -58,12 +58,20 @@ func (a *app) rootCommand() *cobra.Command {
 	}
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "",
 		"read the configuration from `FILE` (default $AUTOBAN_CONFIG, /etc/autoban/autoban.conf or /etc/asterisk/autoban.conf)")
-	root.AddCommand(
-		a.statusCommand(), a.banCommand(), a.unbanCommand(), a.allowCommand(), a.reloadCommand(), a.purgeCommand(),
-		a.historyCommand(), a.statsCommand(),
-		a.runCommand(), a.showCommand(), a.listCommand(), a.addCommand(), a.delCommand(), a.whyCommand(),
-		a.checkCommand(), a.healthCommand(), a.initCommand(), a.saveCommand(), a.restoreCommand(), a.importCommand(),
-		a.scanCommand(), a.asbanCommand(), a.feedCommand(), a.dumpCommand(), a.reportCommand(), a.versionCommand(), manCommand(),
-	)
+	cobra.EnableCommandSorting = false
+	group := func(title string, commands ...*cobra.Command) {
+		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
+		for _, c := range commands {
+			c.GroupID = title
+		}
+		root.AddCommand(commands...)
+	}
+	group("Everyday", a.statusCommand(), a.showCommand(), a.whyCommand(), a.banCommand(), a.unbanCommand(), a.allowCommand(),
+		a.historyCommand(), a.statsCommand())
+	group("Setting up", a.initCommand(), a.checkCommand(), a.scanCommand(), a.runCommand(), a.reloadCommand())
+	group("Lists and networks", a.feedCommand(), a.asbanCommand(), a.importCommand())
+	group("State", a.saveCommand(), a.restoreCommand(), a.purgeCommand())
+	group("For scripts", a.listCommand(), a.addCommand(), a.delCommand(), a.reportCommand(), a.dumpCommand(), a.healthCommand())
+	root.AddCommand(a.versionCommand(), manCommand())
 	return root
 }
