@@ -112,6 +112,20 @@ func TestEntriesBesideTheStateFileOrADumpInTheFirewallsFile(t *testing.T) {
 	}
 }
 
+func TestACommandBringsTheRulesOfAnOldStateFileUpToDate(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	clients := n.clients(villain4)
+	n.configure(noSource, "[policy.ssh]")
+	n.do("add jail_ssh = " + villain4)
+	n.configure(noSource)
+	n.do("save")
+	n.configure(noSource, "[policy.ssh]")
+	n.load("flush ruleset\n" + n.saved())
+	n.repaired()
+	dropped(clients, villain4)
+}
+
 func TestABanWithoutADaemonBringsBackTheConfiguredWhitelist(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)

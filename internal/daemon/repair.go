@@ -101,7 +101,10 @@ func (r *repairer) repair(next *Config) error {
 			return err
 		}
 		if next != nil {
-			_, err = table.Repair()
+			changed, err := table.Repair()
+			if changed {
+				r.saveDue.Send() // The state file has the rules too.
+			}
 			return err
 		}
 		changed, err := table.RepairRules()

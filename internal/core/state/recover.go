@@ -95,7 +95,8 @@ func (s *Store) Recover(c *policies.Settings, table *nftstate.Table, known Knowl
 			return err
 		}
 	}
-	if stamps[1].IPv6Bits != 0 && stamps[1].IPv6Bits != c.IPv6Prefix {
+	loaded := stamps[0].Origin == nftstate.Loaded || stamps[1].Origin == nftstate.Loaded // with the rules of its day
+	if loaded && !c.Doubtful || stamps[1].IPv6Bits != 0 && stamps[1].IPv6Bits != c.IPv6Prefix {
 		if _, err := table.RepairRules(); err != nil {
 			return err
 		}
