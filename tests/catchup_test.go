@@ -32,9 +32,9 @@ func stoppedFor(t *testing.T, downtime time.Duration, sections ...string) *node 
 	return n
 }
 
-// catchUp starts the daemon, and waits until it has judged all of a log.
-func (n *node) catchUp(name string) *rig.Process {
-	n.appendLog(name, sshdLine(0, "Failed", "root", lastOfLog))
+// catchUp starts the daemon, and waits until it has judged all of auth.log.
+func (n *node) catchUp() *rig.Process {
+	n.appendLog("auth.log", sshdLine(0, "Failed", "root", lastOfLog))
 	daemon := n.daemon()
 	n.await("watch", lastOfLog)
 	return daemon
@@ -56,7 +56,7 @@ func TestCatchingUpSparesATrustedOffice(t *testing.T) {
 		log += sshdLine(ago, "Failed", fmt.Sprint("phone", i%3), ownOffice) + sshdLine(ago, "Failed", fmt.Sprint("phone", i%3), intruder)
 	}
 	n.appendLog("auth.log", log)
-	n.catchUp("auth.log")
+	n.catchUp()
 	n.holds("jail", intruder)
 	n.awaitFailures(ownOffice, 3)
 	n.endsIn("trust", ownOffice, 19*time.Hour)
@@ -70,7 +70,7 @@ func TestCatchingUpPassesSentencesAtTheirOwnTime(t *testing.T) {
 		n.appendLog("auth.log", sshdLine(minutes*time.Minute, "Failed", "root", intruder))
 	}
 	n.appendLog("auth.log", strings.Repeat(sshdLine(30*time.Minute, "Failed", "root", ownOffice), 3))
-	daemon := n.catchUp("auth.log")
+	daemon := n.catchUp()
 	n.holds("jail", intruder)
 	n.endsIn("jail", intruder, 50*time.Minute)
 	n.endsIn("parole", ownOffice, 10*time.Minute)
@@ -86,7 +86,7 @@ func TestCatchingUpReadsRotatedLogsInOrder(t *testing.T) {
 	n.appendLog("auth.log", strings.Repeat("Dec 21 10:00:00 host cron[1]: tick\n", 20000)+sshdLine(time.Minute, "Accepted", "alice", ownOffice))
 	rig.Check(t, os.Rename(n.path("auth.log"), n.path("auth.log.1")))
 	n.appendLog("auth.log", strings.Repeat(sshdLine(0, "Failed", "phone", ownOffice), 20))
-	n.catchUp("auth.log")
+	n.catchUp()
 	n.holds("jail")
 	n.awaitFailures(ownOffice, 1)
 }
@@ -102,7 +102,7 @@ func TestCatchingUpMeetsTrustThatHasRunOutSince(t *testing.T) {
 	equal(t, daemon.Stop(), 0)
 	n.appendLog("auth.log", failures)
 	n.awaitGone("trust", ownOffice)
-	n.catchUp("auth.log")
+	n.catchUp()
 	n.holds("jail")
 	n.awaitFailures(ownOffice, 1)
 }

@@ -80,7 +80,7 @@ func anchors(page string) (names []string) {
 func TestTheManualsExamplesAreValid(t *testing.T) {
 	t.Parallel()
 	secret := filepath.Join(t.TempDir(), "secret")
-	rig.Check(t, os.WriteFile(secret, []byte("id:key"), 0o600))
+	rig.Check(t, os.WriteFile(secret, []byte("https://example.org/key"), 0o600))
 	for _, page := range pages(t) {
 		for _, m := range iniExample.FindAllStringSubmatch(fileText(t, page), -1) {
 			if strings.Contains(m[1], "read = security") || strings.Contains(m[1], "[Service]") || strings.Contains(m[1], "[blocklistd]") {
