@@ -37,6 +37,23 @@ func TestStatusEndsAQuestionOnce(t *testing.T) {
 	n.awaitStatus(1, "manager.conf?\n")
 }
 
+func TestCheckBeforeTheFirstStartFindsNoBans(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.configure("[asmanager]\nenabled = no")
+	contains(t, n.try("check").Stdout, "ok   bans: none are in the kernel yet")
+}
+
+func TestTrustByHandNamesTheKeyThatItNeeds(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.configure("[autoban]")
+	n.refuses(2, []string{"add", "trust", "=", attacker}, "only with trusttime")
+	n.configure("[autoban]\ntrusttime = 1d")
+	n.do("add trust = " + attacker)
+	contains(t, n.do("list trust"), attacker)
+}
+
 func TestStatusSaysWhatIsWrongAndWhatToDo(t *testing.T) {
 	t.Parallel()
 	const office = "198.51.100.20"

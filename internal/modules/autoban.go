@@ -134,7 +134,9 @@ func probeBans(c *Config) (string, error) {
 		}
 		return nil
 	})
-	if err != nil {
+	if errors.Is(err, nftstate.ErrMissing) {
+		return "none are in the kernel yet", nil
+	} else if err != nil {
 		return "not examined, since the blacklist cannot be read", nil // The probe of the kernel says why.
 	}
 	var warnings []string

@@ -110,7 +110,9 @@ func FindSets(present []nftstate.Set, names []string, policy string) (sets []nft
 				sets = append(sets, s)
 			}
 		}
-		if !found {
+		if !found && valid && wanted.Role == nftstate.Trust {
+			return nil, Mistakef("there is no set %q: a policy has one only with trusttime, so set that and run autoban reload", name)
+		} else if !found {
 			return nil, Mistakef("there is no set %q: use one of %s", name, strings.Trim(fmt.Sprint(present), "[]"))
 		}
 	}
