@@ -106,11 +106,12 @@ func (ed *Editor) Targets(q Request) (sets []nftstate.Set, nets []netip.Prefix, 
 		q.Sets = []string{All}
 	}
 	sets, err = ed.Sets(q.Sets, q.Policy)
-	if err != nil {
+	switch {
+	case err != nil:
 		return nil, nil, err
-	} else if slices.Contains(sets, nftstate.Set{Role: nftstate.ASBan}) {
+	case slices.Contains(sets, nftstate.Set{Role: nftstate.ASBan}):
 		return nil, nil, Mistakef("asban is edited by group, as in del asban = AS64496; to let one address in, whitelist it")
-	} else if hasAll(q.From) {
+	case hasAll(q.From):
 		return sets, Everything(), nil
 	}
 	nets, err = ed.Members(q)
