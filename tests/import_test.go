@@ -2,8 +2,11 @@ package tests
 
 import (
 	"fmt"
+	"os"
 	"testing"
 	"time"
+
+	"autoban/tests/rig"
 )
 
 func TestImportOfPyruse(t *testing.T) {
@@ -94,4 +97,13 @@ func TestImportOfLists(t *testing.T) {
 	n = rebootOf(n)
 	n.autoban("restore")
 	n.holds("blacklist", villain4, "192.0.2.0/24", villain6)
+}
+
+func TestImportCallsAHeaderAHeader(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.configure("[autoban]")
+	file := n.path("list.csv")
+	rig.Check(t, os.WriteFile(file, []byte("ip,gateway\n203.0.113.5,198.51.100.9\n"), 0o600))
+	contains(t, n.autoban("import", file), "skipped line 1: it is taken for a header", "took 1 into blacklist")
 }

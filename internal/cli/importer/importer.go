@@ -92,6 +92,8 @@ func (o Options) readList(content string) (*Batch, error) {
 	err := addrlist.Reader{}.Each(strings.NewReader(content), func(e addrlist.Entry) error {
 		if e.Err == nil {
 			e.Err = o.take(b, set, e.Nets, o.For)
+		} else if e.Title {
+			e.Err = fmt.Errorf("it is taken for a header: %w", e.Err)
 		}
 		if e.Err != nil {
 			b.Skipped = append(b.Skipped, Skipped{e.Place(), e.Err.Error()})
