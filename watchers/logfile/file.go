@@ -34,6 +34,8 @@ type file struct {
 	backlogSince time.Time // and no earlier than this
 	backlogUntil time.Time // nor later than this
 
+	arrival arrival
+
 	doubtEnd   int64     // lines up to here may have been read before,
 	doubtUntil time.Time // unless they bear a later time than this
 	firstLine  []byte    // tells a file that has lost its end from one that has begun anew
@@ -60,6 +62,8 @@ func (f *file) line(line []byte) {
 	case f.Offset < f.doubtEnd && (!event.Time.After(f.doubtUntil) || event.Time.After(time.Now())):
 	case f.Offset < f.backlogEnd:
 		f.reporter.Backlog(event, f.backlogSince)
+	case f.arrivedOld(event):
+		f.reporter.Backlog(event, time.Time{})
 	default:
 		f.reporter.Live(event)
 	}
@@ -98,6 +102,7 @@ func (f *file) takeOver(original *file) {
 	f.splitter = original.splitter
 	f.splitter.Line, f.splitter.TooLong = f.line, f.tooLong
 	f.backlogEnd, f.backlogSince = original.backlogEnd, original.backlogSince
+	f.arrival = original.arrival
 	f.doubtEnd, f.doubtUntil = original.doubtEnd, original.doubtUntil
 	f.Offset, f.Sum, f.Copy, f.stale = original.Offset, original.Sum, true, true
 }
@@ -106,11 +111,11 @@ func (f *file) takeOver(original *file) {
 // changed, the file was truncated, even if it has grown past the old offset since.
 func (f *file) read(buffer []byte) (int, error) {
 	overlap, size := int(min(f.Offset, tailSize)), int64(chunkSize)
-	if f.Offset < f.backlogEnd {
-		size = min(size, f.backlogEnd-f.Offset)
-	}
-	if f.Offset < f.doubtEnd {
-		size = min(size, f.doubtEnd-f.Offset)
+	f.measureArrival()
+	for _, end := range [...]int64{f.backlogEnd, f.doubtEnd, f.arrival.end} {
+		if f.Offset < end {
+			size = min(size, end-f.Offset)
+		}
 	}
 	buffer = buffer[:overlap+int(size)]
 	n, err := readOnce(f.handle, buffer, f.Offset-int64(overlap))

@@ -51,6 +51,9 @@ func TestLiveLinesCountWhateverTheirTime(t *testing.T) {
 	f := newFixture(t, "auth.log")
 	sink := f.run()
 	sink.AwaitUp(false)
+	f.log("auth.log", 2)
+	sink.Expect(2)
+	time.Sleep(arrivalTime)
 	f.append("auth.log", failures(time.Now().Add(-48*time.Hour), 1))
 	if event := sink.Expect(1)[0]; !event.Time.IsZero() {
 		t.Errorf("a live event has the time %v", event.Time)
