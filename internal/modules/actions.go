@@ -142,6 +142,11 @@ func (c *Config) checkActions() {
 		}
 		p.NoDrop = !draft.actions.Drops()
 	}
+	// Another policy with drop = no may be enforced by means that autoban does not know of.
+	for _, jail := range All[Jail](c) {
+		p := jail.Policy
+		p.BansNobody = p.MaxCount == 0 || p.NoDrop && len(c.Actions(p).Targets()) == 0
+	}
 }
 
 // checkOwnActions leaves what is inherited to the default policy, so that a fault is told once.

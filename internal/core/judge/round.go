@@ -229,6 +229,7 @@ func (r *round) step(in *input, src *source, e *entry) {
 		if v != nil {
 			v.Element = element(src.keyIn(nftstate.Jail), src.after.Jail, src.sentence)
 			v.Repeat, v.Latency = repeat, r.now.Sub(in.queued)
+			v.Harmless = in.policy.BansNobody
 			if src.after.Parole != was.Parole {
 				v.Parole = src.after.Parole.Length
 			}

@@ -53,6 +53,7 @@ type Verdict struct {
 	// For Jailed, the source has also left the watch set.
 	Parole   time.Duration // the timeout of the parole element that was written with it, or 0 for none
 	Repeat   bool          // it was on parole
+	Harmless bool          // its policy bans nobody
 	Latency  time.Duration // from when the event was queued until the commit
 	Evidence Evidence      // is kept only while some feed takes Edited, as the history's does
 

@@ -30,6 +30,7 @@ type Policy struct {
 	Ports                 []nftstate.PortRange // none means all traffic
 	Then                  *Policy              // each jailing is one failure there
 	NoDrop                bool                 // autoban's own rule does not drop its jail
+	BansNobody            bool                 // it is a jail of fail2ban's that nothing enforces
 
 	// These are not counted in this policy. Unlike the whitelist, they may be in others.
 	Ignore      []netip.Prefix

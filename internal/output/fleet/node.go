@@ -177,7 +177,11 @@ func (n *node) mayBeWhitelisted(table *nftstate.Table, source netip.Prefix) (may
 }
 
 // shares reports whether a set is mirrored. Those of a removed policy stay in the kernel, but no longer apply.
-func (n *node) shares(set nftstate.Set) bool { return mirrored(set.Role) && n.local(set) == set }
+// What bans nobody here must not make another node ban.
+func (n *node) shares(set nftstate.Set) bool {
+	p, err := n.Config.FindPolicy(set.Policy)
+	return mirrored(set.Role) && n.local(set) == set && (err != nil || !p.BansNobody)
+}
 
 // isFull reports whether a jail has reached maxjailed.
 func (n *node) isFull(jail nftstate.Set) bool {

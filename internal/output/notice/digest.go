@@ -56,6 +56,8 @@ func (d *digest) subject() string {
 		return plural.Count(len(d.alerts), "alert")
 	case d.jailings == 1:
 		return d.listed[0].headline()
+	case slices.ContainsFunc(d.listed, func(n *Notice) bool { return n.Harmless }):
+		return plural.Count(d.jailings, "offender")
 	}
 	return plural.Count(d.jailings, "jailing")
 }

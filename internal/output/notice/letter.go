@@ -65,7 +65,9 @@ func (d *digest) write(w io.Writer, names []string) {
 		line("name", names[i])
 		line("time", stamp(n.Time))
 		for _, field := range []string{"until", "port", "failures", "source", "reason", "account"} {
-			line(field, n.Field(field))
+			if !n.Harmless || field != "until" {
+				line(field, n.Field(field))
+			}
 		}
 		fmt.Fprintln(w)
 	}

@@ -84,6 +84,9 @@ func (n *Notice) headline() string {
 	if n.Outcome == judge.Full {
 		return fmt.Sprintf("the jail of policy %s is full", n.Field("policy"))
 	}
+	if n.Harmless {
+		return fmt.Sprintf("%s has reached the limit of policy %s, which bans nobody", n.Field("addr"), n.Field("policy"))
+	}
 	term := "ever"
 	if n.Element.Timeout != 0 {
 		term = n.Field("sentence")
