@@ -96,11 +96,13 @@ func TestRefusalsGiveTheirReasonAndNoSecret(t *testing.T) {
 		p, daemon := n.guarded(settings)
 		p.fail(villain4, 1)
 		daemon.AwaitLog(reasons[s.format])
+		n.awaitStatus(1, "was not taken")
 		lacks(t, check.Stdout+check.Stderr+n.try("status").Stdout+daemon.Stderr.String(), "s3cret", "123456:")
 
 		s.with(func() { s.revoked = false })
 		p.fail(other4, 1)
 		s.await(n, other4)
+		n.awaitStatus(0, "All is well")
 	})
 }
 

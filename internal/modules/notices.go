@@ -106,24 +106,30 @@ type notices struct{}
 // tasks run on through a reload that leaves their settings alone, since they hold what is still to be sent.
 func (notices) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
 	alerting := false
-	receiver := func(name, settings string, interests notice.Interests, run func(context.Context, notice.Inbox)) {
+	receiver := func(name, to, settings string, interests notice.Interests, run func(context.Context, notice.Inbox)) {
 		alerts := p.alerts.Reader() // It is made now, so that it misses none while the tasks start.
 		alerting = alerting || len(interests.Alerting) > 0
 		tasks = append(tasks, daemon.Task{
 			Name: name, Wants: notice.Outcomes, Acts: true, Digest: sha256.Sum256(fmt.Appendf(nil, "%s %q", settings, interests)),
 			Run: func(ctx context.Context, from daemon.Wiring) error {
-				run(ctx, notice.Inbox{Feed: from.Feed, Alerts: alerts})
+				report := func(fault error) {
+					if fault != nil {
+						fault = fmt.Errorf("a notice to %s was not taken: %w", to, fault)
+					}
+					from.Report("the last notice to "+to+" was taken", fault)
+				}
+				run(ctx, notice.Inbox{Feed: from.Feed, Alerts: alerts, Report: report})
 				return nil
 			},
 		})
 	}
 	for i, m := range mailingsOf(c) {
 		settings := fmt.Sprintf("%x %q", c.mail.digest, m.To)
-		receiver(fmt.Sprint("mail ", i+1), settings, m.Interests, func(ctx context.Context, in notice.Inbox) { m.Run(ctx, in, p.Log) })
+		receiver(fmt.Sprint("mail ", i+1), strings.Join(m.To, ", "), settings, m.Interests, func(ctx context.Context, in notice.Inbox) { m.Run(ctx, in, p.Log) })
 	}
 	for i, w := range webhooksOf(c) {
 		settings := fmt.Sprintf("%q %s %q %s", w.URL, w.Format, w.Chat, w.Digest)
-		receiver(fmt.Sprint("webhook ", i+1), settings, w.Interests, func(ctx context.Context, in notice.Inbox) { w.Run(ctx, in, p.Log) })
+		receiver(fmt.Sprint("webhook ", i+1), w.URL.Host, settings, w.Interests, func(ctx context.Context, in notice.Inbox) { w.Run(ctx, in, p.Log) })
 	}
 	if alerting {
 		tasks = append(tasks, lookoutTask(c, p))

@@ -18,6 +18,7 @@ type Interests struct {
 type Inbox struct {
 	Feed   *judge.Feed
 	Alerts *AlertReader
+	Report func(error) // is told how each attempt to send has ended
 }
 
 // each passes on what is of interest until the context ends, and then what is left.

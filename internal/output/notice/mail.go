@@ -38,15 +38,19 @@ func (m Mailing) Run(ctx context.Context, in Inbox, log *slog.Logger) {
 		err := m.send(ctx, m.To, d)
 		refused, partly := errors.AsType[partlySent](err)
 		if !partly {
+			in.Report(err)
 			return err
 		}
+		var final []error
 		for recipient, reason := range refused {
 			if reply, ok := errors.AsType[*textproto.Error](reason); ok && reply.Code >= 500 {
 				log.Warn("a recipient does not get a mail", "error", partlySent{recipient: reason})
+				final = append(final, partlySent{recipient: reason})
 			} else {
 				retry(recipient, d)
 			}
 		}
+		in.Report(errors.Join(final...))
 		return nil
 	}
 	pacer{"mail", m.Digest, send, log}.run(sending, in.digests(ctx, m.Interests))

@@ -42,16 +42,17 @@ type poster struct {
 	hider  *strings.Replacer
 	log    *slog.Logger
 	waits  rate.Sometimes
+	report func(error)
 }
 
-func newPoster(u *url.URL, log *slog.Logger) *poster {
+func newPoster(u *url.URL, log *slog.Logger, report func(error)) *poster {
 	client := &http.Client{
 		Transport: &http.Transport{Proxy: http.ProxyFromEnvironment, IdleConnTimeout: postTime, MaxResponseHeaderBytes: 64 << 10},
 		Timeout:   postTime,
 		// A redirection would turn the POST into a GET.
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}
-	return &poster{url: u, client: client, hider: secretHider(u), log: log, waits: rate.Sometimes{Interval: time.Minute}}
+	return &poster{url: u, client: client, hider: secretHider(u), log: log, report: report, waits: rate.Sometimes{Interval: time.Minute}}
 }
 
 var secretWord = regexp.MustCompile(`[\pL\pN_-]{4,}`)
@@ -93,6 +94,7 @@ func isFinal(err error) bool {
 func (p *poster) post(ctx context.Context, r request) error {
 	for {
 		err := p.try(ctx, r)
+		p.report(err)
 		refused, ok := errors.AsType[*refusal](err)
 		if !ok || refused.wait == 0 || isFinal(err) {
 			return err

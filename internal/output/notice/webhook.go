@@ -34,7 +34,7 @@ func ParseURL(text string) (*url.URL, error) {
 func (w Webhook) Run(ctx context.Context, in Inbox, log *slog.Logger) {
 	sending, cancel := outlive(ctx)
 	defer cancel()
-	p := newPoster(w.URL, log.With("webhook", w.URL.Host))
+	p := newPoster(w.URL, log.With("webhook", w.URL.Host), in.Report)
 	defer p.client.CloseIdleConnections()
 	if w.Format == JSON {
 		p.postEach(sending, p.queue(ctx, in, w.Interests))
@@ -53,7 +53,7 @@ func (w Webhook) Run(ctx context.Context, in Inbox, log *slog.Logger) {
 
 // Test posts a test notice.
 func (w Webhook) Test(ctx context.Context) (found string, err error) {
-	p := newPoster(w.URL, slog.New(slog.DiscardHandler))
+	p := newPoster(w.URL, slog.New(slog.DiscardHandler), func(error) {})
 	defer p.client.CloseIdleConnections()
 	r := jsonRequest(postOfAlert(newTestAlert()))
 	if w.Format != JSON {
