@@ -92,13 +92,14 @@ func whyJSON(c editor.Case, past history.Past, groups []string, dryRun bool) err
 		Groups    []string                `json:"groups,omitempty"`
 		Feeds     []editor.FeedMatch      `json:"feeds,omitempty"`
 		Spared    string                  `json:"spared,omitempty"`
+		IgnoredBy []string                `json:"ignored_by"`
 		Next      []prospect              `json:"next"`
 		Free      string                  `json:"free,omitempty"`
 		Failing   []editor.FailingAccount `json:"failing,omitempty"`
 		Gaps      []string                `json:"gaps"`
 		DryRun    bool                    `json:"dry_run,omitempty"`
 		Past      history.Past            `json:"past"`
-	}{c.Addr.String(), len(c.Droppers()) > 0, c.Droppers(), []editor.Entry{}, groups, c.Feeds, c.Spared, []prospect{}, view.Cure(c), c.Failing, append([]string{}, c.Gaps...), dryRun, past}
+	}{c.Addr.String(), len(c.Droppers()) > 0, c.Droppers(), []editor.Entry{}, groups, c.Feeds, c.Spared, append([]string{}, c.IgnoredBy...), []prospect{}, view.Cure(c), c.Failing, append([]string{}, c.Gaps...), dryRun, past}
 	for _, e := range c.Elements {
 		report.Entries = append(report.Entries, editor.EntryOf(e, time.Now()))
 	}

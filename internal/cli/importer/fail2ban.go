@@ -11,6 +11,7 @@ import (
 
 	"autoban/internal/base/addrlist"
 	"autoban/internal/core/policies"
+	"autoban/internal/core/spared"
 	"autoban/internal/modules"
 )
 
@@ -23,11 +24,15 @@ func (o Options) readFail2ban(content string) (*Batch, error) {
 	if err := json.Unmarshal([]byte(pythonString.ReplaceAllStringFunc(content, asJSON)), &jails); err != nil {
 		return nil, fmt.Errorf("not the whole output of fail2ban-client banned: %w", err)
 	}
+	never, err := spared.Read(o.Config.Spared())
+	if err != nil {
+		return nil, err
+	}
 	batch := &Batch{Format: Fail2ban}
 	for _, jail := range jails {
 		for _, name := range slices.Sorted(maps.Keys(jail)) {
 			for _, entry := range jail[name] {
-				if err := o.takeFromJail(batch, name, entry); err != nil {
+				if err := o.takeFromJail(batch, never, name, entry); err != nil {
 					batch.Skipped = append(batch.Skipped, Skipped{fmt.Sprintf("%.80s", entry), err.Error()})
 				}
 			}
@@ -44,7 +49,7 @@ func asJSON(literal string) string {
 	return string(quoted)
 }
 
-func (o Options) takeFromJail(batch *Batch, jail, entry string) error {
+func (o Options) takeFromJail(batch *Batch, never *spared.List, jail, entry string) error {
 	nets, err := addrlist.Parse(strings.TrimSpace(entry))
 	if err != nil {
 		return err
@@ -52,6 +57,14 @@ func (o Options) takeFromJail(batch *Batch, jail, entry string) error {
 	p, err := o.policyOfJail(jail)
 	if err != nil {
 		return err
+	}
+	ruleset := o.Config.Ruleset()
+	for _, net := range nets {
+		if p.Ignores(net.Addr(), never.Names) {
+			return errors.New("it is in the ignoreip of " + p.Name)
+		} else if why := never.Why(ruleset.Source(jailOf(p), net.Addr())); why != "" {
+			return errors.New(why)
+		}
 	}
 	return o.take(batch, jailOf(p), nets, o.For)
 }
@@ -63,6 +76,8 @@ func (o Options) policyOfJail(name string) (*policies.Policy, error) {
 	for _, jail := range modules.All[modules.Jail](o.Config) {
 		if jail.Name == name && !jail.Drops {
 			return nil, errors.New("the jail " + name + " has no firewall action")
+		} else if jail.Name == name && jail.Policy.BansNobody {
+			return nil, errors.New("the jail " + name + " bans nobody: see autoban check")
 		} else if jail.Name == name {
 			return jail.Policy, nil
 		}

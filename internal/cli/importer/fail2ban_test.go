@@ -15,7 +15,7 @@ func withJail(t testing.TB) Options {
 	return Options{Config: c}
 }
 
-const banned = `[{'sshd': ['192.0.2.1', '2001:db8::1', "o'brien"]}, {'empty': []}, {'unknown': ['192.0.2.2']}]` + "\n"
+const banned = `[{'sshd': ['203.0.113.77', '2001:db8::1', "o'brien"]}, {'empty': []}, {'unknown': ['192.0.2.2']}]` + "\n"
 
 func TestFail2bansBans(t *testing.T) {
 	b, err := withJail(t).Read(strings.NewReader(banned))

@@ -46,6 +46,9 @@ func Why(w io.Writer, c editor.Case, groups []string, conf *policies.Settings, n
 	if c.Spared != "" {
 		fmt.Fprintf(w, "It is never jailed automatically: %s.\n", c.Spared)
 	}
+	if len(c.IgnoredBy) > 0 {
+		fmt.Fprintf(w, "It is in the ignoreip of %s, so its failures do not count there.\n", strings.Join(c.IgnoredBy, ", "))
+	}
 	for _, p := range c.Prospects {
 		policy := ""
 		if p.Policy.Name != "" {

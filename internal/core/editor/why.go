@@ -24,6 +24,7 @@ type Case struct {
 	Gaps        []string    // what gets past those sets all the same
 	Own         bool        // it is this host's, so its packets come by loopback
 	Spared      string      // why it is never jailed, if so
+	IgnoredBy   []string    // the policies that have it in their ignoreip
 	Prospects   []Prospect
 	Failing     []FailingAccount
 }
@@ -125,6 +126,11 @@ func (ed *Editor) Why(addr netip.Addr, policy string, hasEnforcer func(p *polici
 	ed.nameElements(c.Elements)
 	c.Names = ed.WhitelistNames()[addr]
 	c.Spared = never.Why(ed.Table.Source(nftstate.Set{}, addr))
+	for _, p := range ed.Config.Policies {
+		if p.Ignores(addr, never.Names) && slices.Contains(sets, nftstate.Set{Role: nftstate.Jail, Policy: p.Name}) {
+			c.IgnoredBy = append(c.IgnoredBy, p.Name)
+		}
+	}
 	if c.Spared == "" && !c.Whitelisted {
 		c.Prospects = ed.prospects(c, policy)
 	}
