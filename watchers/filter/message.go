@@ -18,6 +18,7 @@ type message struct {
 
 	aggressive bool   // it is read by an aggressive filter
 	usual      []byte // a copy of the last header that was accepted, up to its PID
+	ownStamp   []byte // holds a stamp that had to be put together
 
 	// What a grammar has found. Without a valid address, as when the program logged a host name, it makes no event.
 	addr    netip.Addr
@@ -40,6 +41,9 @@ func (m *message) split(line []byte, p *program) {
 	}
 	if !starts(m.text, "1 ") || !m.rfc5424(p) {
 		m.time()
+		if m.stamp == nil {
+			m.otherStamp()
+		}
 		// Kubernetes' container logs
 		if starts(m.text, "std") {
 			m.text, _ = afterAny(m.text, "stdout F ", "stderr F ")

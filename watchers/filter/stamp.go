@@ -165,6 +165,8 @@ func (c *clock) time(stamp []byte) time.Time {
 		return time.Time{}
 	case stamp[0] == '@':
 		return tai64n(stamp)
+	case isUnixStamp(stamp):
+		return unixTime(stamp)
 	case !isDigit(stamp[0]):
 		h.month = month(stamp)
 		day, _ := after(stamp[4:], " ")
