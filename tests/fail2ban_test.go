@@ -123,7 +123,7 @@ action = dummy
 	n.await("jail_other-port", elsewhere)
 	n.await("watch_unarmed", unarmed)
 	rig.Eventually(t, "the mail has come", func() bool { return strings.Contains(fileText(t, n.path("mail")), mailed) })
-	contains(t, fileText(t, n.path("mail")), "ops@example.org")
+	contains(t, fileText(t, n.path("mail")), "ops@example.org", "which bans nobody")
 	dropped(clients, attacker)
 	for _, addr := range []string{elsewhere, mailed, scripted, unarmed} {
 		reaches(clients, addr)
@@ -206,4 +206,86 @@ func TestEditsToFail2banWaitForAReload(t *testing.T) {
 	n.failIn("more", "192.0.2.2", 1)
 	n.await("jail_more", "192.0.2.2")
 	n.holds("jail_app", "192.0.2.1")
+}
+
+func TestOneJailsSlipLeavesTheOthersRunning(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.useFail2ban(`maxretry = 1
+[app]
+enabled = true
+ignoreip = 192.0.2.14 # 192.0.2.15
+[slip]
+enabled = true
+maxretry = 3 # three
+[unclosed]
+enabled = true
+failregex = (<HOST>
+[option]
+enabled = true
+filter = app[mode=x, mod=y]
+`)
+	n.daemon()
+	n.failIn("app", "192.0.2.1", 1)
+	n.await("jail_app", "192.0.2.1")
+	n.awaitStatus(1, "never closed")
+	check := n.try("check")
+	equal(t, check.Code, 1)
+	contains(t, check.Stdout, "jail slip is left out: maxretry", "# starts no comment", `app has no option "mod"`)
+
+	n.write("f2b/jail.d/more.local", "[unclosed]\nenabled = false\n[app]\nfindtime = soon\n")
+	n.refuses(1, []string{"reload"}, "fail2ban.app: findtime")
+}
+
+func TestIgnoreipHoldsForImportAndWhy(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.useFail2ban("[app]\nenabled = true\nignoreip = 192.0.2.14\n")
+	n.daemon()
+	contains(t, n.autoban("import", n.write("banned", "[{'app': ['192.0.2.1', '192.0.2.14', '127.0.0.1']}]")), "ignoreip of app", "loopback")
+	n.holds("jail_app", "192.0.2.1")
+	contains(t, n.autoban("why", "192.0.2.14"), "ignoreip of app")
+	lacks(t, n.autoban("why", "192.0.2.1"), "ignoreip")
+}
+
+func TestCheckFindsSourcesThatCountTheSameLines(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.useFail2ban("[app]\nenabled = true\n")
+	n.failIn("app", "192.0.2.1", 1)
+	n.failIn("other", "192.0.2.1", 1)
+	n.configure("[fail2ban]\ndir = f2b\n[log.same]\nfile = app.*\nmatch = app failed from <ADDR>\n[log.other]\nfile = app.log\nmatch = other failed from <ADDR>")
+	out := n.try("check").Stdout
+	contains(t, out, "fail2ban.app and log.same: warning")
+	lacks(t, out, "and log.other")
+}
+
+func TestSlipsInFiltersAreNamed(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.useFail2ban("")
+	log := n.path("app.log")
+	n.refuses(2, []string{"scan", "--match", "bad <F-ID>x</F-ID> from <ADDR>", log}, "takes <F-ID> for plain text")
+	contains(t, n.try("scan", "--filter", "fail2ban:sshd[mod=aggressive]", log).Stderr, `no option "mod"`)
+	lacks(t, n.try("scan", "--filter", "fail2ban:sshd[mode=aggressive]", log).Stderr, "no option")
+	lacks(t, n.try("scan", "--match", `(?P<HOST>\S+) (?<DNS>a) <F-USER>x</F-USER> <ADDR>`, log).Stderr, "plain text")
+	n.configure("[log.app]\nfile = app.log\nmatch = <HOST> <ADDR>")
+	n.refuses(1, []string{"check"}, "takes <HOST> for plain text")
+}
+
+func TestAJailThatBansNobodyTellsTheFleetNothing(t *testing.T) {
+	t.Parallel()
+	h, _ := newFleet(t)
+	a := h.prepare("a", "[fail2ban]\ndir = f2b\n[mail]\nsendmail = true")
+	settings := fileText(t, a.path("autoban.conf"))
+	a.useFail2ban("maxretry = 1\n[mailed]\nenabled = true\naction = sendmail[dest=ops]\n[scripted]\nenabled = true\naction = dummy\n[app]\nenabled = true\n")
+	a.node.configure(settings)
+	a.up()
+	a.failIn("mailed", roamer1, 1)
+	a.failIn("scripted", roamer2, 1)
+	a.node.await("jail_mailed", roamer1)
+	a.node.await("watch_scripted", roamer2)
+	a.failIn("app", roamer3, 1)
+	h.awaitRecord(roamer3, "a:jail_app", 1)
+	lacks(t, a.autoban("show", "--fleet"), roamer1, roamer2)
 }

@@ -84,6 +84,11 @@ func (a *app) scanOptions(spec filter.Spec, policy string) (scan.Options, error)
 			return scan.Options{}, editor.Mistakef("%w", err)
 		}
 	}
+	if slips := spec.Slips(); len(slips) > 0 && spec.Fail2ban == nil {
+		return scan.Options{}, editor.Mistakef("%s", slips[0])
+	} else if len(slips) > 0 {
+		note("warning: %s", strings.Join(slips, "; "))
+	}
 	options := scan.Options{Filter: spec, Config: &c.Settings}
 	options.Policy, err = c.FindPolicy(policy)
 	if err != nil {

@@ -34,7 +34,9 @@ type Jail struct {
 }
 
 // fail2banDir is the module of the [fail2ban] section as a whole.
-type fail2banDir struct{}
+type fail2banDir struct {
+	leftOut map[string]error // by the name that each jail's source would have
+}
 
 func (c *Config) readFail2ban(s *config.Section) {
 	config.Get(s, "dir", &c.Fail2banDir, func(text string) (string, error) {
@@ -50,21 +52,20 @@ func (c *Config) readFail2ban(s *config.Section) {
 	if err != nil {
 		s.Fail("dir", "%v", err)
 	}
-	c.modules = append(c.modules, fail2banDir{})
+	leftOut := map[string]error{}
+	c.modules = append(c.modules, fail2banDir{leftOut})
 	digest := s.Digest()
 	for _, jail := range jails {
-		switch {
-		case jail.LeftOut:
+		if jail.Fault != nil {
 			s.Warn("fail2ban's jail %s is left out: %v", jail.Name, jail.Fault)
-		case jail.Fault != nil:
-			s.FailWhole("fail2ban's jail %s: %v", jail.Name, jail.Fault)
-		default:
+			leftOut["fail2ban."+c.policyName(jail.Name)] = jail.Fault
+		} else {
 			p := c.addJailPolicy(jail)
 			c.modules = append(c.modules, Jail{jail, p, daemon.Source{Name: "fail2ban." + p.Name, Policy: p.Name, Digest: digest}})
 		}
 	}
 	if err := linkRecidive(All[Jail](c)); err != nil {
-		s.FailWhole("fail2ban's %v", err)
+		s.Warn("fail2ban's %v", err)
 	}
 }
 
@@ -122,7 +123,8 @@ func (c *Config) addJailPolicy(jail *fail2ban.Jail) *policies.Policy {
 }
 
 // linkRecidive turns the jails that read fail2ban's own log into the policies that follow the others.
-func linkRecidive(jails []Jail) error {
+func linkRecidive(jails []Jail) (faults error) {
+recidives:
 	for _, next := range jails {
 		if !next.Recidive {
 			continue
@@ -131,7 +133,8 @@ func linkRecidive(jails []Jail) error {
 			follows, err := next.Follows(j.Jail)
 			switch {
 			case err != nil:
-				return fmt.Errorf("jail %s: %w", next.Name, err)
+				faults = errors.Join(faults, fmt.Errorf("jail %s is left out: %w", next.Name, err))
+				continue recidives
 			case !follows || j.Jail == next.Jail:
 			case j.Policy.Then != nil || leadsTo(next.Policy, j.Policy):
 				next.Notes = append(next.Notes, "it does not count the bans of "+j.Name+", since only one jail can follow another")
@@ -143,7 +146,7 @@ func linkRecidive(jails []Jail) error {
 			next.Notes = append(next.Notes, "it reads fail2ban's own log, but no other jail's bans reach it, so it bans nobody")
 		}
 	}
-	return nil
+	return faults
 }
 
 func leadsTo(from, to *policies.Policy) bool {
@@ -169,10 +172,22 @@ func (j Jail) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	} else {
 		w, err = logfile.New(logfile.Config{Patterns: j.Files, Filter: j.spec(), Bookmark: bookmark, MaxAge: maxAge, UpSince: p.Started, Log: log})
 	}
-	if err != nil {
+	if reloading := len(p.Tasks()) > 0; err != nil && reloading {
 		return nil, fmt.Errorf("%s: %w", j.source.Name, err)
+	} else if err != nil {
+		p.Log.Warn("fail2ban's jail "+j.Name+" is left out", "error", err)
+		w = brokenJail{err}
 	}
 	return []daemon.Task{daemon.Watch(j.source, w)}, nil
+}
+
+// A brokenJail is a source that stays down, so that status tells of it while the other jails run.
+type brokenJail struct{ fault error }
+
+func (b brokenJail) Run(ctx context.Context, sink watchers.Sink) error {
+	watchers.SetDown(sink, b.fault)
+	<-ctx.Done()
+	return nil
 }
 
 func (j Jail) probes(c *Config) []Probe {
@@ -252,7 +267,15 @@ func (j Jail) describe() string {
 	return text
 }
 
-func (fail2banDir) tasks(*Config, *process) ([]daemon.Task, error) { return nil, nil }
+// tasks refuses a reload in which a slip would end a jail that runs, and lift its bans.
+func (d fail2banDir) tasks(_ *Config, p *process) (_ []daemon.Task, faults error) {
+	for name := range p.Tasks() {
+		if fault := d.leftOut[name]; fault != nil {
+			faults = errors.Join(faults, fmt.Errorf("%s: %w", name, fault))
+		}
+	}
+	return nil, faults
+}
 
 func (fail2banDir) probes(c *Config) []Probe {
 	return []Probe{{"fail2ban " + c.Fail2banDir, func(context.Context) (string, error) {

@@ -45,6 +45,9 @@ func (c *Config) readFilter(s *config.Section, logType fail2ban.LogType) (spec f
 			s.Fail("filter", "%v", err)
 		}
 	}
+	for _, slip := range spec.Slips() {
+		s.Warn("%s", slip)
+	}
 	return spec
 }
 

@@ -25,6 +25,7 @@ type Definition struct {
 	NoNames      bool           // usedns = no, so that <HOST> fits only an address
 	Zone         *time.Location // of times that name none; nil for this host's
 	Journal      [][]string     // journalmatch: alternatives, each of FIELD=value terms
+	Unused       []string       // the options that were given, but that the filter does not have
 
 	once     sync.Once
 	compiled *program
@@ -63,7 +64,24 @@ func (r *Reader) Filter(text, dir string, logType LogType) (*Definition, error) 
 	if err := cmp.Or(s.err, err); err != nil {
 		return nil, fmt.Errorf("filter %s: %w", c.name, err)
 	}
+	d.Unused = unusedOptions(files, c.options)
 	return d, nil
+}
+
+// ownKeys mean something to every filter.
+var ownKeys = []string{"prefregex", "failregex", "ignoreregex", "datepattern", "maxlines", "journalmatch", "usedns", "logtype"}
+
+// unusedOptions returns those that no file sets, and that no value refers to.
+func unusedOptions(files *settings, options map[string]string) []string {
+	known := slices.Clone(ownKeys)
+	values := slices.Collect(maps.Values(options))
+	for _, keys := range files.sections {
+		known, values = slices.AppendSeq(known, maps.Keys(keys)), slices.AppendSeq(values, maps.Values(keys))
+	}
+	text := strings.ToLower(strings.Join(values, "\n"))
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(options)), func(key string) bool {
+		return slices.Contains(known, key) || strings.Contains(text, "<"+key+">") || strings.Contains(text, "%("+key+")s")
+	})
 }
 
 // filterScope puts the options above [Init], and that above [Definition].

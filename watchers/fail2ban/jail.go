@@ -21,8 +21,7 @@ type Jail struct {
 	Name  string
 	Notes []string // on all that is not carried over
 
-	Fault   error // why the rest could not be read
-	LeftOut bool  // the Fault is one with which fail2ban goes on without the jail
+	Fault error // why the rest could not be read
 
 	Filter     *Definition
 	LogType    LogType
@@ -68,7 +67,6 @@ func (r *Reader) Jails() ([]*Jail, error) {
 			continue
 		}
 		if j.err == nil && !j.flag("enabled") {
-			j.LeftOut = true
 			j.fail("enabled", fmt.Errorf("%.40q is neither true nor false", j.get("enabled")))
 		}
 		for _, read := range []func(){j.readFilter, j.readLogs, j.readLimits, j.readIncrements, j.readIgnored, j.readActions} {
@@ -76,7 +74,6 @@ func (r *Reader) Jails() ([]*Jail, error) {
 				read()
 			}
 		}
-		j.LeftOut = j.LeftOut || errors.Is(j.err, fs.ErrNotExist)
 		j.Fault, jails = j.err, append(jails, j.Jail)
 	}
 	return jails, nil
@@ -137,6 +134,11 @@ func (j *jailReader) readFilter() {
 	if err != nil {
 		j.fail("filter", err)
 		return
+	}
+	for _, key := range unusedOptions(files, c.options) {
+		if key != "mode" { // The stock jail.conf hands one to every filter.
+			j.note("filter: %s has no option %.40q", c.name, key)
+		}
 	}
 	j.filter = filterScope(files, c.options, j.LogType)
 	j.Filter, err = define(cmp.Or(c.name, j.Name), func(key string) string {
@@ -212,6 +214,8 @@ func (j *jailReader) readIgnored() {
 			j.IgnoreNets = append(j.IgnoreNets, nets...)
 		case hostname.Valid(word):
 			j.IgnoreNames = append(j.IgnoreNames, word)
+		case strings.HasPrefix(word, "#"):
+			j.note("ignoreip: # starts no comment here, so the words after it are read as addresses and host names: write ; instead")
 		case strings.HasPrefix(word, "file:"):
 			j.Idle = true
 			j.note("ignoreip: %.80s is not read, so it bans nobody", word)

@@ -168,9 +168,9 @@ func TestIncrements(t *testing.T) {
 
 func TestFaultsOfJailsAreNamed(t *testing.T) {
 	for keys, want := range map[string]string{
-		`enabled = true # now`: `left out: enabled: "true # now" is neither`,
-		"filter = absent":      "left out: filter: open /f/filter.d/absent.conf",
-		"action = absent":      "left out: action: open /f/action.d/absent.conf",
+		`enabled = true # now`: `enabled: "true # now" is neither`,
+		"filter = absent":      "filter: open /f/filter.d/absent.conf",
+		"action = absent":      "action: open /f/action.d/absent.conf",
 		"maxretry = three":     `maxretry: "three" is not`,
 		"findtime = soon":      `findtime: "soon" is not a time`,
 		"logpath =":            "logpath: name a log",
@@ -179,9 +179,6 @@ func TestFaultsOfJailsAreNamed(t *testing.T) {
 		jails, err := NewReader("/f", jailWith(keys)).Jails()
 		check(t, err)
 		got := fmt.Sprint(jails[0].Fault)
-		if jails[0].LeftOut {
-			got = "left out: " + got
-		}
 		if !strings.HasPrefix(got, want) {
 			t.Errorf("%q: got %s, want %s", keys, got, want)
 		}

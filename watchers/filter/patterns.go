@@ -218,3 +218,21 @@ func addressAround(text []byte, start, end int) netip.Addr {
 	}
 	return lastAddress(text[from:to])
 }
+
+// otherTags finds the rest of fail2ban's tags, unless one is the name of a group.
+var otherTags = regexp.MustCompile(`(?:^|[^?P]|[^?]P|[^(]\?)(</?F-[\w-]+/?>|<(?:HOST|IP[46]|DNS|CIDR|SUBNET|SKIPLINES)>)`)
+
+// Slips lists what New accepts in the Spec, but what cannot do as its author meant.
+func (s Spec) Slips() (slips []string) {
+	for _, text := range slices.Concat(s.Match, s.Ignore) {
+		if found := otherTags.FindStringSubmatch(expand(text)); found != nil {
+			slips = append(slips, fmt.Sprintf("the pattern `%s` takes %s for plain text: of fail2ban's tags, only <ADDR> and <F-USER> work here", text, found[1]))
+		}
+	}
+	if s.Fail2ban != nil {
+		for _, key := range s.Fail2ban.Unused {
+			slips = append(slips, fmt.Sprintf("the filter %s has no option %q", s.Fail2ban.Name, key))
+		}
+	}
+	return slips
+}
