@@ -74,11 +74,13 @@ func (o Options) policyOfJail(name string) (*policies.Policy, error) {
 		return o.Policy, nil
 	}
 	for _, jail := range modules.All[modules.Jail](o.Config) {
-		if jail.Name == name && !jail.Drops {
+		switch {
+		case jail.Name != name:
+		case !jail.Drops:
 			return nil, errors.New("the jail " + name + " has no firewall action")
-		} else if jail.Name == name && jail.Policy.BansNobody {
+		case jail.Policy.BansNobody:
 			return nil, errors.New("the jail " + name + " bans nobody: see autoban check")
-		} else if jail.Name == name {
+		default:
 			return jail.Policy, nil
 		}
 	}
