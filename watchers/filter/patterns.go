@@ -226,7 +226,7 @@ var otherTags = regexp.MustCompile(`(?:^|[^?P]|[^?]P|[^(]\?)(</?F-[\w-]+/?>|<(?:
 func (s Spec) Slips() (slips []string) {
 	for _, text := range slices.Concat(s.Match, s.Ignore) {
 		if found := otherTags.FindStringSubmatch(expand(text)); found != nil {
-			slips = append(slips, fmt.Sprintf("the pattern `%s` takes %s for plain text: of fail2ban's tags, only <ADDR> and <F-USER> work here", text, found[1]))
+			slips = append(slips, fmt.Sprintf("the pattern `%s` takes %s for plain text: write <ADDR> for the client and <F-USER> for the account, and no other tag", text, found[1]))
 		}
 	}
 	if s.Fail2ban != nil {
