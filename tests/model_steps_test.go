@@ -89,6 +89,9 @@ func (r *round) failures(n *modelNode, policy string, source netip.Prefix) bool 
 	if n == r.peer {
 		other = r.main
 	}
+	if other.has("blacklist", source) && !n.has("blacklist", source) && slices.Contains(fleetSources, source) {
+		return false // The other node would adopt the sentence only at its next catch-up.
+	}
 	if n.jailTime == briefTerm && times > 1 {
 		// A failure after the one that jails might come after the release.
 		times = min(times, modelMaxCount-n.terms[slot{"watch" + policy, source}].failures)

@@ -26,6 +26,16 @@ func (n *node) atTerminal(args ...string) (int, string) {
 	return r.Code, r.Stdout
 }
 
+func TestAGatewayThatLeavesTheWhitelistIsToldOf(t *testing.T) {
+	t.Parallel()
+	n := onLAN(newNode(t))
+	n.do("allow 10.1.0.1")
+	n.do("ban 10.1.0.0/25")
+	lacks(t, n.try("status").Stdout, "gateway")
+	n.refuses(0, []string{"del", "whitelist", "=", "10.1.0.1"}, "warning: the blacklist now drops this host's gateway 10.1.0.1")
+	n.refuses(1, []string{"status"}, "The blacklist drops this host's gateway 10.1.0.1.", "autoban allow 10.1.0.1")
+}
+
 func TestSelfHarmIsRefusedAtATerminalAndAScriptIsWarned(t *testing.T) {
 	t.Parallel()
 	n := onLAN(newNode(t))

@@ -46,5 +46,11 @@ func remove(ed *configuredEditor, q editor.Request) ([]nftstate.Element, error) 
 	if slices.Contains(sets, nftstate.Set{Role: nftstate.Whitelist}) && editor.Overlap(nets, ed.Config.CachedWhitelist()) {
 		note("what the configuration whitelists stays on the whitelist")
 	}
+	if slices.ContainsFunc(removed, func(e nftstate.Element) bool { return e.Set.Role == nftstate.Whitelist }) {
+		lost, _ := editor.CutOff(ed.Table) // The deletion has been made, whatever this finds.
+		for _, e := range lost {
+			note("warning: the blacklist now drops %s", e)
+		}
+	}
 	return removed, saveEdit(ed)
 }

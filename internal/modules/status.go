@@ -162,6 +162,10 @@ func (s *Status) readSets(c *Config, table *nftstate.Table, sizes map[string]int
 			s.Lists[role.String()] = sizes[role.String()]
 		}
 	}
+	lost, _ := editor.CutOff(table) // Without tables nothing is.
+	for _, e := range lost {
+		s.problem("Run: autoban allow "+e.Net.Addr().String(), "The blacklist drops %s.", e)
+	}
 	return nil
 }
 

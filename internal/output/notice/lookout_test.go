@@ -86,3 +86,12 @@ func TestRetryAfter(t *testing.T) {
 		}
 	}
 }
+
+func TestTheSecondReleasesFileIsRead(t *testing.T) {
+	l := &Lookout{File: "testdata/format1.alerts", Log: slog.Default()}
+	l.load()
+	want := time.Date(2026, 12, 21, 12, 0, 0, 0, time.UTC)
+	if !l.down["ami"].Equal(want) || len(l.told.Accounts) != 1 {
+		t.Errorf("read %+v", l.told)
+	}
+}
