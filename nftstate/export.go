@@ -76,7 +76,8 @@ func (t *Table) dumpBlocks(p *place) ([][]span, error) {
 		steady, err := t.dump(p, pairs.take)
 		if err != nil {
 			return nil, err
-		} else if pairs.disordered {
+		}
+		if pairs.disordered {
 			break
 		} else if steady || pairs.sum.Sum64() == earlier {
 			return pairs.finish(), nil

@@ -81,7 +81,7 @@ func (s surface) addCommand(n *node, command string) {
 	if m := helpAliases.FindStringSubmatch(help); m != nil {
 		s.add(name, "aliases", m[1])
 	}
-	_, list, _ := strings.Cut(help, "Available Commands:")
+	_, list, _ := strings.Cut(strings.Replace(help, "Everyday:", "Available Commands:", 1), "Available Commands:")
 	for _, m := range helpCommand.FindAllStringSubmatch(list, -1) {
 		s.addCommand(n, strings.TrimSpace(command+" "+m[1]))
 	}

@@ -2,6 +2,7 @@ package tests
 
 import (
 	"fmt"
+	"os/exec"
 	"regexp"
 	"slices"
 	"strconv"
@@ -77,7 +78,9 @@ func TestAFloodWhileRedisHangsIsJailedInBoundedMemory(t *testing.T) {
 		flood.WriteString(failure(source(i), "100"))
 	}
 	a.send(flood.String())
-	a.process.AwaitLog("msg=jailed addr=" + source(sources-1) + " ")
+	rig.Eventually(t, "the last one is jailed", func() bool { // The log may leave out lines in a flood.
+		return a.Run(exec.Command("nft", "get element ip autoban jail { "+source(sources-1)+" }")).Code == 0
+	})
 	server.Signal(syscall.SIGCONT)
 	rig.Eventually(t, "Redis has them all", func() bool { return h.cli("dbsize") == fmt.Sprint(sources+2) })
 	if peak := megabytes(t, a.process, "VmHWM"); peak > 150 {

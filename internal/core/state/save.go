@@ -91,7 +91,8 @@ func scanLive(c *policies.Settings, table *nftstate.Table, run func(Scan) error,
 	before, err := table.Stamps()
 	if err != nil {
 		return err
-	} else if run != nil {
+	}
+	if run != nil {
 		err = run(scan)
 	} else {
 		err = scan(nil)
