@@ -66,7 +66,7 @@ func (n Note) String() string {
 		words = append(words, "account="+escape(n.Account))
 	}
 	comment := strings.Join(words, " ")
-	for text := []rune(n.Text); len(text) > 0; text = text[:len(text)-1] { // A long node's name leaves less room.
+	for text := []rune(n.Text[:min(len(n.Text), maxComment)]); len(text) > 0; text = text[:len(text)-1] { // A long node's name leaves less room.
 		if whole := comment + " " + textKey + escapeText(string(text)); len(whole) <= maxComment {
 			return whole
 		}
