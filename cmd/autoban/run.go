@@ -26,7 +26,7 @@ func (a *app) runCommand() *cobra.Command {
 			signal.Notify(reload, syscall.SIGHUP)
 			signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) // Losing the log's reader must not end the daemon.
 			if os.Getenv("GOGC") == "" {
-				debug.SetGCPercent(50) // The heap is small, so collecting sooner costs little and trims a burst's peak.
+				debug.SetGCPercent(60) // The heap is small, so collecting sooner costs little and trims a burst's peak.
 			}
 			options.ConfigPath, options.Reload = a.configPath, reload
 			err := modules.Run(ctx, options)

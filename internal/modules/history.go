@@ -11,6 +11,8 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"autoban/internal/base/duration"
 	"autoban/internal/config"
 	"autoban/internal/core/judge"
@@ -68,7 +70,7 @@ func (c *Config) Record(log *slog.Logger, records ...history.Record) {
 func (c *Config) recordVerdicts(log *slog.Logger, verdicts []*judge.Verdict) {
 	var records []history.Record
 	for _, v := range verdicts {
-		records = history.AppendVerdict(records, v)
+		records = history.AppendVerdict(records, v, true)
 	}
 	c.Record(log, records...)
 }
@@ -128,27 +130,24 @@ func keepPruning(ctx context.Context, store history.Store) {
 }
 
 func keepRecording(ctx context.Context, store history.Store, p *process, w daemon.Wiring) {
-	const shortestWait, longestWait, batchSize = 5 * time.Millisecond, 200 * time.Millisecond, 256
+	const batchSize = 256
 	var records []history.Record
+	// A flood's lines would slow its bans, and push all older records out of the history.
+	withLines := rate.NewLimiter(200, 1000)
 	for failing, more := false, true; more; {
 		select {
 		case <-w.Feed.Ready():
 		case <-ctx.Done():
 			more = false
 		}
-		// Bans come first: the records wait for what a ban sets off, and in a burst for the judge.
-		time.Sleep(shortestWait)
-		patience, cancel := context.WithTimeout(ctx, longestWait)
-		_ = p.Judge.Sync(patience)
-		cancel()
-
+		awaitLull(w.Feed)
 		verdicts, missed := w.Feed.Take()
 		if missed {
 			p.Log.Warn("the history lacks some bans, which came faster than it could be written")
 		}
 		for batch := range slices.Chunk(verdicts, batchSize) {
 			for _, v := range batch {
-				records = history.AppendVerdict(records, v)
+				records = history.AppendVerdict(records, v, withLines.AllowN(v.Time, 1))
 			}
 			if len(records) == 0 {
 				continue
@@ -162,6 +161,19 @@ func keepRecording(ctx context.Context, store history.Store, p *process, w daemo
 			}
 			clear(records)
 			records, failing = records[:0], err != nil
+		}
+	}
+}
+
+// awaitLull lets bans come first: the records wait for what a ban sets off, and in a burst for a larger batch.
+func awaitLull(feed *judge.Feed) {
+	const lull, longestWait = 5 * time.Millisecond, 20 * time.Millisecond
+	for began := time.Now(); time.Since(began) < longestWait; {
+		time.Sleep(lull)
+		select {
+		case <-feed.Ready():
+		default:
+			return
 		}
 	}
 }

@@ -9,6 +9,7 @@ import (
 
 const (
 	queueLines = 8192
+	writeSize  = 16 << 10 // Lines that wait are written together.
 	// stallTime is how long a line waits for room. After that the reader counts as stalled, and lines are dropped.
 	stallTime = 100 * time.Millisecond
 )
@@ -24,12 +25,18 @@ type queue struct {
 func newQueue(w io.Writer, resumed func(dropped uint64)) *queue {
 	q := &queue{lines: make(chan []byte, queueLines)}
 	go func() {
+		var text []byte
 		for line := range q.lines {
-			_, _ = w.Write(line) // There is nowhere to report a failure.
+			text = append(text[:0], line...)
+			taken := int64(1)
+			for ; len(q.lines) > 0 && len(text) < writeSize; taken++ {
+				text = append(text, <-q.lines...)
+			}
+			_, _ = w.Write(text) // There is nowhere to report a failure.
 			if len(q.lines) == 0 && q.dropped.Load() > 0 {
 				go resumed(q.dropped.Swap(0))
 			}
-			q.pending.Add(-1)
+			q.pending.Add(-taken)
 		}
 	}()
 	return q

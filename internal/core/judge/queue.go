@@ -117,7 +117,10 @@ type queue struct {
 func (q *queue) push(e *entry, detailed bool, limit int) (full <-chan struct{}) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	g := q.open[laneOf(&e.Event)]
+	g := q.last // An address mostly fails several times in a row, and then no lookup is needed.
+	if lane := laneOf(&e.Event); g == nil || g.lane != lane {
+		g = q.open[lane]
+	}
 	if g != nil && g.addr != e.Addr {
 		g = nil
 	}

@@ -76,7 +76,12 @@ func (s *Store) writeLocked(durable bool) (size int64, urgent bool, err error) {
 	batches := s.queue
 	s.queue = nil
 	s.queueMu.Unlock()
-	var lines []byte
+	const usualLine = 96
+	edits := 0
+	for _, b := range batches {
+		edits += 1 + len(b.edits)
+	}
+	lines := make([]byte, 0, usualLine*edits)
 	for _, b := range batches {
 		lines = appendBatch(lines, b)
 		urgent = urgent || slices.ContainsFunc(b.edits, func(e nftstate.Edit) bool {

@@ -70,7 +70,7 @@ func (r *Record) Ban() (nftstate.Set, bool) {
 var Outcomes = []judge.Outcome{judge.Jailed, judge.Adopted, judge.Edited}
 
 // AppendVerdict appends the records of a verdict, if it makes any.
-func AppendVerdict(records []Record, v *judge.Verdict) []Record {
+func AppendVerdict(records []Record, v *judge.Verdict, withLines bool) []Record {
 	if v.Outcome == judge.Edited && !isAutoban(v.Program) {
 		return append(records, OfEdits(v.Edits, Author{Program: v.Program}, v.Time)...)
 	} else if v.Outcome != judge.Jailed && v.Outcome != judge.Adopted {
@@ -85,7 +85,10 @@ func AppendVerdict(records []Record, v *judge.Verdict) []Record {
 		r.Action, r.Node = Adopted, note.Reason
 		return append(records, r)
 	}
-	r.Source, r.Reason, r.Evidence = v.Event.Source, v.Event.Reason, v.Evidence.Lines()
+	r.Source, r.Reason = v.Event.Source, v.Event.Reason
+	if withLines {
+		r.Evidence = v.Evidence.Lines()
+	}
 	for i := range r.Evidence {
 		line := &r.Evidence[i]
 		line.Text = redact(line.Text)

@@ -150,7 +150,12 @@ func (s Store) write(seg segment, records []Record) (rest []Record, err error) {
 	}
 	defer evidenceFile.Close()
 
-	var rows, evidence row
+	const usualRow, usualLine = 160, 256
+	lines := 0
+	for i := range records {
+		lines += len(records[i].Evidence)
+	}
+	rows, evidence := make(row, 0, min(usualRow*len(records), maxWrite)), make(row, 0, min(usualLine*lines, maxWrite))
 	if isTorn(rowsFile, rowsEnd) {
 		rows = append(rows, '\n')
 	}
