@@ -19,7 +19,11 @@ import (
 type witness struct {
 	b    *testing.B
 	bans chan sighting
+
+	mayMiss bool // a ban that never comes counts as one that took missTime
 }
+
+const missTime = 5 * time.Second
 
 type sighting struct {
 	addr netip.Addr
@@ -36,7 +40,7 @@ func newWitness(b *testing.B, h *rig.Host, set string) *witness {
 	_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 256<<20) })
 	rig.Check(b, conn.JoinGroup(unix.NFNLGRP_NFTABLES))
 
-	w := &witness{b, make(chan sighting, 1<<18)}
+	w := &witness{b: b, bans: make(chan sighting, 1<<18)}
 	page := make([]byte, 1<<16)
 	go func() {
 		_ = raw.Read(func(fd uintptr) bool {
@@ -69,9 +73,15 @@ func (w *witness) read(page, setAttribute []byte, at time.Time) {
 
 // time returns how long after an act an address is banned. Any other ban is a fault.
 func (w *witness) time(addr string, act func()) time.Duration {
+	var missed <-chan time.Time
+	if w.mayMiss {
+		missed = time.After(missTime)
+	}
 	began := time.Now()
 	act()
 	select {
+	case <-missed:
+		return missTime
 	case ban := <-w.bans:
 		if ban.addr.String() != addr {
 			w.b.Fatalf("%s was banned, not %s", ban.addr, addr)
