@@ -25,7 +25,7 @@ type Host struct {
 func NewHost(t testing.TB) *Host {
 	t.Helper()
 	h := hostAfter(t, func() error { return unix.Unshare(unix.CLONE_NEWNET) })
-	// Without duplicate address detection, IPv6 addresses work at once.
+	// Duplicate address detection would hold each IPv6 address back for a second.
 	h.Sysctl("net/ipv6/conf/default/accept_dad", "0")
 	h.Must("ip", "link", "set", "lo", "up")
 	return h
@@ -134,7 +134,30 @@ func Connect(a *Host, aAddrs []string, b *Host, bAddrs []string) string {
 			return strings.Contains(h.Must("ip", "link", "show", name), "state UP")
 		})
 	}
+	a.awaitAddresses(aAddrs...)
+	b.awaitAddresses(bAddrs...)
 	return name
+}
+
+// AddAddress gives an interface an address, with or without a prefix length, and returns once it can be used.
+// The link of an IPv6 address must be up.
+func (h *Host) AddAddress(dev, addr string) {
+	h.t.Helper()
+	h.Must("ip", "address", "add", addr, "dev", dev)
+	addr, _, _ = strings.Cut(addr, "/")
+	h.awaitAddresses(addr)
+}
+
+// awaitAddresses waits for the kernel's worker that makes an IPv6 address usable. It adds the local route last.
+func (h *Host) awaitAddresses(addrs ...string) {
+	h.t.Helper()
+	for _, text := range addrs {
+		if addr := netip.MustParseAddr(text); addr.Is6() {
+			Eventually(h.t, text+" can be used", func() bool {
+				return h.Must("ip", "-6", "route", "show", "table", "local", addr.String()) != ""
+			})
+		}
+	}
 }
 
 // plug fixes the neighbours' hardware addresses, so that no probe waits for ARP or NDP.
