@@ -24,7 +24,7 @@ func (a *app) feedCommand() *cobra.Command {
 		RunE: func(*cobra.Command, []string) error { return editor.Mistakef("say list or update") },
 	}
 	update := &cobra.Command{Use: "update [NAME...]", Short: "Fetch feeds now, and exit with 1 if that fails; no daemon is needed"}
-	force := update.Flags().Bool("force", false, "take a list even if it has shrunk to under a tenth")
+	force := update.Flags().Bool("force", false, "take a list even if it has shrunk to under a tenth, or to one record")
 	update.RunE = func(cmd *cobra.Command, names []string) error { return a.updateFeeds(cmd, names, *force) }
 	for _, sub := range []*cobra.Command{
 		{Use: "list", Short: "Show each feed's size, age and drops", Args: cobra.NoArgs, RunE: a.listFeeds},

@@ -31,9 +31,10 @@ type jsonReader struct {
 }
 
 type candidate struct {
-	text  string
-	met   uint32 // of the pick
-	field bool   // of an object outside any array
+	text    string
+	met     uint32 // of the pick
+	field   bool   // of an object, rather than a key or an array's element
+	inArray bool   // that object is
 }
 
 // A position is where a value stands.
@@ -169,7 +170,7 @@ func (j *jsonReader) object(at position) error {
 			if r > best {
 				own, best = nil, r
 			}
-			own = append(own, candidate{text, inner.met, !at.inArray})
+			own = append(own, candidate{text, inner.met, true, at.inArray})
 		}
 		j.notice(key, text)
 		bits, err := j.member(token, inner, r == note)
@@ -228,10 +229,10 @@ func (j *jsonReader) flush() error {
 			continue
 		}
 		j.entries++
-		if c.field {
+		if c.field && !c.inArray {
 			j.fields++
 		}
-		e := Entry{Number: j.entries, InJSON: true}
+		e := Entry{Number: j.entries, InJSON: true, Record: c.field}
 		e.Nets, e.Err = ParseList(c.text)
 		if e.Err == nil && len(e.Nets) == 0 {
 			e.Err = notAnAddress(c.text)

@@ -82,6 +82,7 @@ func (l *lineReader) line(number int, line string) error {
 		return err
 	}
 	l.entries++
+	e.Record = l.table.separator != 0 || strings.Contains(line, ";")
 	return l.visit(e)
 }
 

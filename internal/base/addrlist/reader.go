@@ -29,6 +29,7 @@ type Entry struct {
 	Err    error // why there are no Nets
 	Title  bool  // it has an Err, but is the first line and reads as a title
 	Prose  bool  // it is text that names no column, as an error message would be
+	Record bool  // it stands among other fields, in a row or a JSON object
 }
 
 // Place names the entry for a message.

@@ -40,7 +40,8 @@ type part struct {
 	Ranges4      uint32    `json:"ranges4"`
 	Ranges6      uint32    `json:"ranges6"`
 
-	list List
+	list       List
+	loneRecord bool // it was just read, and has only one address, which stands among other fields
 }
 
 func (p part) equal(q part) bool {

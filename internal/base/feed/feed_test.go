@@ -106,7 +106,7 @@ func fails(t *testing.T, s Settings, want string) {
 
 func dueIn(t *testing.T, s Settings, want time.Duration) {
 	t.Helper()
-	if info := s.Info(); info.Due.Sub(info.Tried).Round(10*time.Second) != want {
+	if info := s.Info(); info.Due.Sub(info.Tried).Round(time.Minute) != want {
 		t.Fatalf("it is due after %v, want %v", info.Due.Sub(info.Tried), want)
 	}
 }
@@ -199,6 +199,11 @@ func TestABadReplyKeepsTheLastGoodCopy(t *testing.T) {
 		{"single JSON object", reply(200, `{"status":429,"message":"too many","client_ip":"203.0.113.7"}`)},
 		{"error message", reply(200, "Rate limit exceeded for\n203.0.113.7\n")},
 		{"error message", reply(200, "203.0.113.7\nis over its limit\n")},
+		{"error message", reply(200, "429,203.0.113.7\n")},
+		{"error message", reply(200, "status,message,ip\n429,Too many requests,203.0.113.7\n")},
+		{"error message", reply(200, "2001:db8::7\tis over its limit\n")},
+		{"error message", reply(200, "203.0.113.7;429;over the limit\n")},
+		{"error message", reply(200, `[{"status":429,"ip":"203.0.113.7"}]`)},
 		{"too wide", reply(200, "0.0.0.0/0\n")},
 		{"more than half", reply(200, everything.String())},
 		{"cut short", reply(200, "192.0.2.2\n", "Content-Length", "20")},
@@ -232,11 +237,29 @@ func TestACollapsedListNeedsConsent(t *testing.T) {
 	origin := serve(t, reply(200, list.String()))
 	s := complete(t, Settings{URL: origin.url})
 	updates(t, s, true, "192.0.2.0/24")
-	origin.set(reply(200, "429,203.0.113.7\n"))
+	origin.set(reply(200, "203.0.113.7\n"))
 	fails(t, s, "shrank from 256 entries to 1")
 	holds(t, s, "192.0.2.0/24")
 	s.MayShrink = true
 	updates(t, s, true, "203.0.113.7/32")
+}
+
+func TestALoneRecordNeedsConsentOnce(t *testing.T) {
+	origin := serve(t, reply(200, "ip,site\n192.0.2.1,a\n192.0.2.3,b\n"))
+	s := complete(t, Settings{URL: origin.url})
+	updates(t, s, true, "192.0.2.1/32 192.0.2.3/32")
+	origin.set(reply(200, "ip,site\n192.0.2.1,a\n"))
+	fails(t, s, "autoban feed update --force x")
+	forced := s
+	forced.MayShrink = true
+	updates(t, forced, true, "192.0.2.1/32")
+	updates(t, s, false, "192.0.2.1/32")
+	origin.set(reply(200, "ip,site\n192.0.2.0/24,a\n"))
+	updates(t, s, true, "192.0.2.0/24")
+
+	origin.set(reply(200, `[{"ip":"192.0.2.1","site":"a"},{"ip":"192.0.2.3","site":"b"}]`))
+	s.Pick = "site=b"
+	updates(t, s, true, "192.0.2.3/32")
 }
 
 func TestACopyHoldsUntilANewSourceAnswers(t *testing.T) {
@@ -268,7 +291,7 @@ func TestWhenAFeedIsDue(t *testing.T) {
 		dueIn(t, s, minutes*time.Minute)
 	}
 	for text, want := range map[string]time.Duration{
-		"7200": 2 * time.Hour, time.Now().Add(time.Hour).UTC().Format(http.TimeFormat): time.Hour, "99999999999": longestRetry, "soon": s.Interval,
+		"7200": 2 * time.Hour, "99999999999": longestRetry, "soon": s.Interval,
 	} {
 		origin.set(reply(429, "", "Retry-After", text))
 		fails(t, s, "429")

@@ -108,8 +108,8 @@ func (f *fetcher) download(ctx context.Context, place string, old part) (part, e
 	} else if reply.ContentLength < 0 && len(reply.TransferEncoding) == 0 && body.mayBeCut() && f.Preset != "cloudflare" {
 		return old, errors.New("the reply may be cut short: it states no length, and ends within a line")
 	}
-	if old.Entries >= leastToCollapse && p.Entries < old.Entries/10 && !f.MayShrink {
-		return old, fmt.Errorf("the list shrank from %d entries to %d; if that is right, run: autoban feed update --force %s", old.Entries, p.Entries, f.Name)
+	if doubt := f.doubt(old, p); doubt != "" && !f.MayShrink {
+		return old, fmt.Errorf("%s; if that is right, run: autoban feed update --force %s", doubt, f.Name)
 	}
 	p.ETag = reply.Header.Get("ETag")
 	// Last-Modified counts in seconds, so it cannot stand for a list that might change again within the same one.
@@ -118,6 +118,17 @@ func (f *fetcher) download(ctx context.Context, place string, old part) (part, e
 		p.Modified = reply.Header.Get("Last-Modified")
 	}
 	return p, nil
+}
+
+// doubt says why a download needs the operator's consent, or returns "".
+func (s Settings) doubt(old, fresh part) string {
+	switch {
+	case old.Entries >= leastToCollapse && fresh.Entries < old.Entries/10:
+		return fmt.Sprintf("the list shrank from %d entries to %d", old.Entries, fresh.Entries)
+	case fresh.loneRecord && s.Pick == "" && !fresh.list.Equal(old.list):
+		return "the list is one record with one address, as an error message that names this host would be"
+	}
+	return ""
 }
 
 // A tailReader remembers how a reply began and ended.

@@ -53,6 +53,7 @@ func (s Settings) read(r io.Reader) (part, error) {
 			p.skip(e.Place() + ": " + e.Err.Error())
 		default:
 			p.take(e)
+			p.loneRecord = p.Entries == 1 && e.Record && e.Nets[0].IsSingleIP()
 		}
 		if p.list.Len() >= blockSize {
 			blocks = append(blocks, List{slices.Clone(p.list.v4), slices.Clone(p.list.v6)})

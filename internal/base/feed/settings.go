@@ -26,7 +26,7 @@ type Settings struct {
 	Interval time.Duration
 	Dir      string // of the caches
 
-	MayShrink bool // take a download however much shorter it is than the copy
+	MayShrink bool // take a download however short it is
 }
 
 // keyMark stands for the key in a URL.
