@@ -291,7 +291,7 @@ func TestWhenAFeedIsDue(t *testing.T) {
 		dueIn(t, s, minutes*time.Minute)
 	}
 	for text, want := range map[string]time.Duration{
-		"7200": 2 * time.Hour, "99999999999": longestRetry, "soon": s.Interval,
+		"7200": 2 * time.Hour, "3600.5": time.Hour, "99999999999999999999": longestRetry, "soon": s.Interval,
 	} {
 		origin.set(reply(429, "", "Retry-After", text))
 		fails(t, s, "429")

@@ -9,10 +9,11 @@ import (
 	"net/http"
 	"net/url"
 	"os"
-	"strconv"
 	"strings"
 	"syscall"
 	"time"
+
+	"autoban/internal/base/retryafter"
 )
 
 const (
@@ -172,7 +173,9 @@ func (f *fetcher) ask(ctx context.Context, method, place string, header http.Hea
 		return nil, err
 	}
 	f.answered = true
-	f.retryAfter = retryAfter(reply.Header.Get("Retry-After"))
+	if wait := retryafter.Parse(reply.Header.Get("Retry-After"), longestRetry); wait > 0 {
+		f.retryAfter = time.Now().Add(wait)
+	}
 	return reply, nil
 }
 
@@ -203,18 +206,6 @@ func (s Settings) refusal(reply *http.Response) error {
 		text += ": check the key"
 	}
 	return errors.New(text)
-}
-
-// retryAfter reads seconds or a date. It returns the zero time for anything else.
-func retryAfter(text string) time.Time {
-	if seconds, err := strconv.ParseUint(text, 10, 64); err == nil {
-		return time.Now().Add(time.Duration(min(seconds, uint64(longestRetry/time.Second))) * time.Second)
-	}
-	date, _ := http.ParseTime(text)
-	if time.Until(date) > longestRetry {
-		return time.Now().Add(longestRetry)
-	}
-	return date
 }
 
 // withoutSecrets covers the errors of package http, which quote a reply that they cannot parse.

@@ -2,7 +2,6 @@ package notice
 
 import (
 	"log/slog"
-	"net/http"
 	"net/netip"
 	"slices"
 	"testing"
@@ -72,18 +71,6 @@ func TestAnAccountIsToldOfOnceADay(t *testing.T) {
 	}
 	if !slices.Equal(toldAt, []int{0, 24, 48}) {
 		t.Errorf("told at the hours %v", toldAt)
-	}
-}
-
-func TestRetryAfter(t *testing.T) {
-	for header, want := range map[string]time.Duration{
-		"": 0, "soon": 0, "-5": 0, "NaN": 0, "0.01": time.Second, "30": 30 * time.Second, "1e30": 24 * time.Hour,
-		time.Now().Add(-time.Hour).UTC().Format(http.TimeFormat):     0,
-		time.Now().Add(48 * time.Hour).UTC().Format(http.TimeFormat): 24 * time.Hour,
-	} {
-		if got := retryAfter(header, nil); got != want {
-			t.Errorf("%q gives %v, want %v", header, got, want)
-		}
 	}
 }
 

@@ -13,13 +13,13 @@ import (
 	"net/url"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
 	"golang.org/x/time/rate"
 
 	"autoban/internal/base/duration"
+	"autoban/internal/base/retryafter"
 	"autoban/internal/base/template"
 )
 
@@ -137,7 +137,7 @@ func (p *poster) quote(text string) string {
 	return template.Plain(strings.Join(strings.Fields(p.hider.Replace(text)), " "))
 }
 
-// retryAfter reads the header, as seconds or a date, and the bodies of Discord and Telegram. It returns 0 if none has a time.
+// retryAfter reads the header, or else the bodies of Discord and Telegram. It returns 0 if none has a time.
 func retryAfter(header string, body []byte) time.Duration {
 	var answer struct {
 		Seconds    float64 `json:"retry_after"`
@@ -146,17 +146,8 @@ func retryAfter(header string, body []byte) time.Duration {
 		} `json:"parameters"`
 	}
 	_ = json.Unmarshal(body, &answer) // Other bodies name no time.
-	seconds, err := strconv.ParseFloat(header, 64)
-	if err != nil {
-		seconds = max(answer.Seconds, answer.Parameters.Seconds)
-	}
-	if date, err := http.ParseTime(header); err == nil {
-		seconds = time.Until(date).Seconds()
-	}
-	if seconds > 0 {
-		return max(time.Duration(min(seconds, duration.Day.Seconds())*float64(time.Second)), time.Second)
-	}
-	return 0
+	seconds := fmt.Sprint(max(answer.Seconds, answer.Parameters.Seconds))
+	return cmp.Or(retryafter.Parse(header, duration.Day), retryafter.Parse(seconds, duration.Day))
 }
 
 // sleep reports whether the time has passed. It does not begin a wait that the context's deadline would cut short.
