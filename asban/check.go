@@ -44,7 +44,9 @@ func (b *Blocker) CheckPrefixes(ctx context.Context) (string, error) {
 			return "", err
 		}
 	}
-	if len(found) == 0 {
+	if err := b.checkNever(); err != nil {
+		return "", err
+	} else if len(found) == 0 {
 		return "networks of a fixed size need no list", nil
 	}
 	return strings.Join(found, "; "), nil

@@ -23,6 +23,8 @@ type round struct {
 	blockOnly bool
 	released  []Group
 	err       error // what could not be found out; the round goes on, but unblocks nothing
+	gaps      []gap
+	gapsErr   error // why the gaps are not known
 
 	before                 []record
 	was                    map[Group]bool // the groups in before
@@ -31,7 +33,11 @@ type round struct {
 	wanted, added, removed space
 }
 
-func (b *Blocker) newRound() *round { return &round{lookup: b.lookup(), tables: b.installedTables()} }
+func (b *Blocker) newRound() *round {
+	r := &round{lookup: b.lookup(), tables: b.installedTables()}
+	r.gaps, r.gapsErr = b.findGaps()
+	return r
+}
 
 // countedRound begins a round with a new count.
 func (b *Blocker) countedRound(ctx context.Context) *round {
@@ -168,6 +174,11 @@ func (r *round) whySpared(g Group) string {
 	case i >= 0:
 		return fmt.Sprintf("it holds this host's own address %s", r.own[i])
 	}
+	for _, gap := range r.gaps {
+		if g.kind() == bySize && gap.family().Overlaps(g.net) {
+			return gap.Error()
+		}
+	}
 	return ""
 }
 
@@ -187,27 +198,6 @@ func (r *round) whyNotChosen(g Group) string {
 		return fmt.Sprintf("not among the %d widest", r.config.Buckets)
 	}
 	return fmt.Sprintf("not over the limit of %d", r.config.Limit)
-}
-
-// never returns the addresses that must stay open. It accepts outdated prefixes, but fails if a group has none.
-func (r *round) never(ctx context.Context) (space, error) {
-	if len(r.entries) == 0 && len(r.before) == 0 && r.err == nil {
-		return space{}, nil // Nothing is to be blocked, so RIPEstat need not be asked.
-	}
-	r.find(ctx, r.config.Never...)
-	var spaces []space
-	if r.config.Spared != nil {
-		spaces = append(spaces, spaceOf(r.config.Spared()...))
-	}
-	for _, g := range r.config.Never {
-		s, known := r.spaces[g]
-		if !known {
-			return space{}, fmt.Errorf("changing nothing, since never cannot be honoured: %w", r.failures[g])
-		}
-		spaces = append(spaces, s)
-		r.err = errors.Join(r.err, r.failures[g])
-	}
-	return union(spaces...), nil
 }
 
 // review settles what becomes of the groups that were blocked before.

@@ -61,6 +61,25 @@ func (f File) Sample() (found Place, err error) {
 	return found, err
 }
 
+// Covers reports whether the file has any network of an IP version, 4 or 6.
+func (f File) Covers(version int) (found bool, err error) {
+	public := netip.MustParsePrefix("0.0.0.0/0")
+	if version == 6 {
+		public = netip.MustParsePrefix("2000::/3") // An IPv6 file keeps IPv4 in ::/96.
+	}
+	err = f.read(func(r *reader) error {
+		if version == 6 && r.Metadata.IPVersion == 4 {
+			return nil
+		}
+		for result := range r.NetworksWithin(public) {
+			found = true
+			return result.Err()
+		}
+		return nil
+	})
+	return found, err
+}
+
 // Locate returns the place of each address. Earlier files win over later ones.
 func Locate(files []File, addrs []netip.Addr) ([]Place, error) {
 	places := make([]Place, len(addrs))
