@@ -1,7 +1,10 @@
 package tests
 
 import (
+	"context"
+	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
 	"os"
 	"os/exec"
@@ -13,6 +16,8 @@ import (
 	"testing"
 	"time"
 
+	"autoban/internal/output/enforce"
+	"autoban/nftstate"
 	"autoban/tests/rig"
 )
 
@@ -487,6 +492,29 @@ func TestFailingCommandIsTriedAgain(t *testing.T) {
 	await("[unban]", "[unban]")
 	contains(t, daemon.Stderr.String(), `"ban_command failed`, "unban_command failed", "exit status 3: cloud is down")
 	lacks(t, daemon.Stderr.String()+n.autoban("check"), "t0ken")
+}
+
+func TestAFailingBanCommandShowsInTheStatus(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.guarded("[autoban]\nban_command = false t0ken {addr}")
+	n.autoban("add", "jail", "=", villain4)
+	lacks(t, n.awaitStatus(1, "a ban has failed"), "t0ken")
+	n.autoban("del", villain4)
+	n.awaitStatus(0, "All is well")
+}
+
+func TestASingleRunThatIsCutShortSaysSo(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.do("add jail = 192.0.2.1 192.0.2.2 192.0.2.3 192.0.2.4 192.0.2.5")
+	e := enforce.Enforcer{Target: enforce.Target{Ban: "sleep 1"}, Policies: []string{""}, Timeout: time.Minute}
+	env := enforce.Env{Ledgers: n.path("ledgers"), Intact: func(*nftstate.Table) (bool, error) { return true, nil }, Log: slog.Default()}
+	ctx, cancel := context.WithTimeout(t.Context(), 500*time.Millisecond)
+	defer cancel()
+	if err := n.Do(func() error { return e.Run(ctx, env, nil) }); !errors.Is(err, context.DeadlineExceeded) {
+		t.Errorf("got %v", err)
+	}
 }
 
 func TestHungCommandsAreFewAndKilledAndDelayNoBan(t *testing.T) {

@@ -100,13 +100,16 @@ func probeCommands(e Enforcer) (found string, err error) {
 
 func (be *commandBackend) busy() bool { return len(be.running) > 0 }
 
-func (be *commandBackend) failing() bool {
+// errBanFailed quotes nothing of the command's output, since it may be sent to a chat.
+var errBanFailed = errors.New("a ban has failed, and will be tried again: see the log")
+
+func (be *commandBackend) failure() error {
 	for _, b := range be.backoffs {
 		if !b.unban {
-			return true
+			return errBanFailed
 		}
 	}
-	return false
+	return nil
 }
 
 // close waits for the commands that are running.

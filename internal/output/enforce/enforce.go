@@ -106,11 +106,15 @@ func (e Enforcer) Run(ctx context.Context, env Env, feed *judge.Feed) error {
 	defer ledger.close()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	s := &reconciler{
+	r := &reconciler{
 		Enforcer: e, ctx: ctx, table: table, env: env, log: log, ledger: ledger, calls: make(chan func()),
 		view: newJailView(e, table, env.Intact, feed),
 	}
-	return s.work()
+	err = r.work()
+	if err == nil && feed == nil && ctx.Err() != nil {
+		return fmt.Errorf("stopped before all bans were passed on: %w", ctx.Err())
+	}
+	return err
 }
 
 // Probe looks at the target and changes nothing. It returns a few words on what it found.

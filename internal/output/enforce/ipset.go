@@ -55,9 +55,9 @@ func probeIPSet(t Target) (networks bool, err error) {
 	return holdsNetworks(set), err
 }
 
-func (be *ipsetBackend) busy() bool    { return false }
-func (be *ipsetBackend) failing() bool { return false }
-func (be *ipsetBackend) close()        { _ = be.conn.Close() }
+func (be *ipsetBackend) busy() bool     { return false }
+func (be *ipsetBackend) failure() error { return nil }
+func (be *ipsetBackend) close()         { _ = be.conn.Close() }
 
 // resync removes from the ledger what the set has lost, and marks as doubtful what would expire too soon.
 // It enters what has our comment and is not in the ledger, such as the entries of an old dump, so that settle sees to them.

@@ -1,6 +1,7 @@
 package enforce
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -20,8 +21,8 @@ type backend interface {
 	settle(sources []netip.Prefix) error
 	// busy reports whether work goes on in the background.
 	busy() bool
-	// failing reports whether a ban in the background has failed, and is still to be made.
-	failing() bool
+	// failure says whether a ban in the background has failed, and is still to be made.
+	failure() error
 	close()
 }
 
@@ -79,6 +80,9 @@ func (r *reconciler) work() error {
 			return nil // A daemon has started, and does the rest.
 		}
 		wake := r.round(b)
+		if r.env.Report != nil && (r.settled || r.fault != nil) {
+			r.env.Report(cmp.Or(r.fault, b.failure()))
+		}
 		retired := len(r.Policies) == 0
 		if !b.busy() {
 			r.noteProgress(b)
@@ -126,7 +130,7 @@ func (r *reconciler) noteProgress(b backend) {
 		return
 	}
 	r.released.finish()
-	if !r.early && r.fault == nil && !b.failing() {
+	if !r.early && r.fault == nil && b.failure() == nil {
 		r.filled.finish()
 	}
 }
@@ -193,7 +197,7 @@ func (r *reconciler) allSources() []netip.Prefix {
 	return sources
 }
 
-// report says once that the target fails, and once that it works again.
+// report logs once that the target fails, and once that it works again.
 func (r *reconciler) report(err error) {
 	switch {
 	case r.view.feed == nil: // The caller gets the error.
@@ -201,9 +205,6 @@ func (r *reconciler) report(err error) {
 		r.log.Warn("cannot enforce the jail, and will keep trying", "error", err)
 	case err == nil && r.fault != nil:
 		r.log.Info("the jail is enforced again")
-	}
-	if r.env.Report != nil {
-		r.env.Report(err)
 	}
 	r.fault = err
 	if err != nil {

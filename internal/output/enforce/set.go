@@ -58,9 +58,9 @@ func openUserSet(table *nftstate.Table, t Target) (*nftstate.UserSet, error) {
 	return set, err
 }
 
-func (be *setBackend) busy() bool    { return false }
-func (be *setBackend) failing() bool { return false }
-func (be *setBackend) close()        {}
+func (be *setBackend) busy() bool     { return false }
+func (be *setBackend) failure() error { return nil }
+func (be *setBackend) close()         {}
 
 // onChange handles a change to the set. Deleting a single element, and nothing else, unbans its source.
 // Deleting more does not, because the kernel reports a flush in the same way. Nor does a deletion by an
