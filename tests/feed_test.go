@@ -263,6 +263,21 @@ func TestFeedsWorkWithoutADaemon(t *testing.T) {
 	reaches(clients, inRange)
 }
 
+func TestAnUpdateWaitsForAFeedThatIsStarting(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.configure(noSource, serveList(n, listed4).section("bad"))
+	cache := n.stateFile() + ".feeds/bad.list"
+	n.Must("mkdir", "-p", n.stateFile()+".feeds")
+	n.Must("mkfifo", cache) // It keeps the daemon reading the cache.
+	n.daemon()
+	update := n.Start(n.command("feed", "update"))
+	n.do("list jail") // The update has most likely been turned away once by now.
+	n.Must("sh", "-c", `exec >"$0" && rm "$0"`, cache)
+	equal(t, update.Wait(), 0)
+	contains(t, n.try("why", listed4).Stdout, "is dropped by feed.bad")
+}
+
 func TestAFeedDropsNothingInADryRun(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)

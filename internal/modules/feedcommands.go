@@ -105,11 +105,7 @@ func (c *Config) UpdateFeed(ctx context.Context, f *Feed, mayShrink bool, log *s
 	ctx, cancel := context.WithTimeout(ctx, updateTime)
 	defer cancel()
 	if control.Running(c.Table) {
-		_, err := control.Ask[bool](ctx, c.Table, f.label(), updateRequest{mayShrink})
-		if errors.Is(err, control.ErrNotRunning) {
-			return fmt.Errorf("the daemon does not take the request; see autoban status: %w", err)
-		}
-		return err
+		return c.askToUpdate(ctx, f, mayShrink)
 	}
 	ed, err := editor.Open(&c.Settings, log)
 	if err != nil {
@@ -123,6 +119,19 @@ func (c *Config) UpdateFeed(ctx context.Context, f *Feed, mayShrink bool, log *s
 		return errors.Join(errUpdate, c.Enforce(ctx, log))
 	}
 	return errors.Join(errUpdate, c.loadFeeds(ctx, log, f))
+}
+
+// askToUpdate gives the feed's task time to start, as it may still be doing after a start or a reload.
+func (c *Config) askToUpdate(ctx context.Context, f *Feed, mayShrink bool) error {
+	const startTime = 10 * time.Second
+	for began := time.Now(); ; time.Sleep(50 * time.Millisecond) {
+		_, err := control.Ask[bool](ctx, c.Table, f.label(), updateRequest{mayShrink})
+		if !errors.Is(err, control.ErrNotRunning) {
+			return err
+		} else if time.Since(began) > startTime {
+			return fmt.Errorf("the daemon does not take the request; see autoban status: %w", err)
+		}
+	}
 }
 
 // RestoreFeeds makes the block feeds in the kernel those of the caches, as a starting daemon would.
