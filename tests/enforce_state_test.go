@@ -46,7 +46,7 @@ func TestMovingAPolicyFreesNobodyAndLeavesNoGap(t *testing.T) {
 
 	for _, way := range []string{bySet, set, bySet, ipset, byIPSet, ipset, set, ipset, own, set, own, ipset, bySet, byIPSet, own} {
 		before := strings.Count(daemon.Stderr.String(), takenOver)
-		reloadActions(n, daemon, p.section(), "[autoban]\n"+way)
+		n.reload(daemon, p.section(), "[autoban]\n"+way)
 		rig.Eventually(t, "the bans are with "+way, func() bool {
 			return (way == own || strings.Count(daemon.Stderr.String(), takenOver) > before) &&
 				(len(userSet(n)) == 1) == (way == set || way == bySet) && (len(ipsetEntries(n)) == 1) == (way == ipset || way == byIPSet)
@@ -84,10 +84,10 @@ func TestTheOffenderIsRememberedThroughReloadsAndMoves(t *testing.T) {
 	p, daemon := n.guarded(userSets)
 	p.fail(villain6, 2)
 	awaitMembers(n, userSet, villainNet)
-	reloadActions(n, daemon, p.section(), userSets)
+	n.reload(daemon, p.section(), userSets)
 	n.autoban("add", "whitelist", "=", sibling6)
 	awaitMembers(n, userSet, villain6)
-	reloadActions(n, daemon, p.section(), ipsets)
+	n.reload(daemon, p.section(), ipsets)
 	awaitMembers(n, ipsetEntries, villain6)
 }
 
@@ -151,7 +151,7 @@ func TestASlowCommandStallsNeitherAReloadNorTheExit(t *testing.T) {
 	await("[ban][" + villain4 + "]")
 	n.autoban("del", villain4)
 	await("[unban][" + villain4 + "]")
-	reloadActions(n, daemon, p.section(), commands)
+	n.reload(daemon, p.section(), commands)
 	n.autoban("add", "jail", "=", other4)
 	await("[ban][" + other4 + "]")
 	equal(t, daemon.Stop(), 0)
@@ -187,9 +187,9 @@ func TestSetNameFollowsTheWhitelistAndTheConfiguration(t *testing.T) {
 	awaitMembers(n.node, userSet, whole, theirs)
 
 	for _, without := range []string{n.section(), ""} {
-		reloadActions(n.node, daemon, "[asmanager]\nenabled = no", n.section("set-name = inet filter banned4"))
+		n.reload(daemon, "[asmanager]\nenabled = no", n.section("set-name = inet filter banned4"))
 		awaitMembers(n.node, userSet, whole, theirs)
-		reloadActions(n.node, daemon, "[asmanager]\nenabled = no", without)
+		n.reload(daemon, "[asmanager]\nenabled = no", without)
 		awaitMembers(n.node, userSet, theirs)
 	}
 }

@@ -12,7 +12,6 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
@@ -61,14 +60,6 @@ func awaitMembers[T any](n *node, read func(*node) map[string]T, want ...string)
 		return slices.Equal(slices.Sorted(maps.Keys(got)), slices.Sorted(slices.Values(want)))
 	})
 	return got
-}
-
-func reloadActions(n *node, daemon *rig.Process, sections ...string) {
-	n.t.Helper()
-	n.configure(sections...)
-	before := strings.Count(daemon.Stderr.String(), "msg=reloaded")
-	daemon.Signal(syscall.SIGHUP)
-	rig.Eventually(n.t, "it has reloaded", func() bool { return strings.Count(daemon.Stderr.String(), "msg=reloaded") > before })
 }
 
 // rebootOf returns a new host that has the files of a node, and nothing of its kernel's state.
@@ -193,7 +184,7 @@ func TestSharedSetWhitelistAndRetiredPolicies(t *testing.T) {
 	n.awaitGone("whitelist", villain4)
 	awaitMembers(n, userSet, villain4, mailOnly, villainNet)
 
-	reloadActions(n, daemon, p.section(), userSets, policies)
+	n.reload(daemon, p.section(), userSets, policies)
 	awaitMembers(n, userSet, villain4, villainNet)
 	equal(t, daemon.Stop(), 0)
 	n.configure(p.section())
@@ -385,7 +376,7 @@ func TestIptablesCommands(t *testing.T) {
 	daemon.AwaitLog("they are back")
 	awaitRules(2)
 	n.Must("iptables", "-F")
-	reloadActions(n, daemon, p.section(), commands)
+	n.reload(daemon, p.section(), commands)
 	awaitRules(2)
 	dropped(clients, villain4)
 
@@ -426,7 +417,7 @@ func TestCommandsRunOncePerBanAndRelease(t *testing.T) {
 	n.autoban("add", "jail_ssh", "=", villain4, other4)
 	await("[ban][" + other4 + "][]")
 
-	reloadActions(n, daemon, p.section(), commands)
+	n.reload(daemon, p.section(), commands)
 	n.Must("nft", "flush ruleset")
 	daemon.AwaitLog("they are back")
 	n.autoban("del", "jail", "=", villain4)
@@ -444,7 +435,7 @@ func TestCommandsRunOncePerBanAndRelease(t *testing.T) {
 	await("[ban]["+villain4+"]"+account, "[ban]["+villainNet+"][]")
 	n.autoban("add", "whitelist", "=", "2001:db8:bad::/48")
 	await("[unban][" + villainNet + "][]")
-	reloadActions(n, daemon, "[asmanager]\nenabled = no")
+	n.reload(daemon, "[asmanager]\nenabled = no")
 	await("[unban][" + villain4 + "]" + account)
 	equal(t, daemon.Stop(), 0)
 	await()
@@ -474,7 +465,7 @@ func TestChangedCommandsReleaseBeforeTheyBan(t *testing.T) {
 	p, daemon := n.guarded("[autoban]\nban_command = " + note + " ban {policy}\nunban_command = " + note + " unban {policy}\n[policy.ssh]")
 	n.autoban("add", "jail_ssh", "=", villain4, "--for", "forever")
 	await("[ban][ssh]")
-	reloadActions(n, daemon, p.section(), "[policy.ssh]\nban_command = "+note+" block {family} {seconds} {until} {source}")
+	n.reload(daemon, p.section(), "[policy.ssh]\nban_command = "+note+" block {family} {seconds} {until} {source}")
 	await("[unban][ssh]", "done", "[block][ip][0][forever][manual]")
 	log, err := os.ReadFile(n.path("note.log"))
 	rig.Check(t, err)

@@ -110,8 +110,12 @@ func (h *redisHost) prepare(name string, more ...string) *fleetNode {
 	h.t.Helper()
 	n := newNode(h.t)
 	f := &fleetNode{node: n, pbx: newPBX(n), addr: h.plug(n)}
-	n.configure(slices.Concat([]string{f.section(), "[redis]", redisURL, "node = " + name}, more)...)
+	n.configure(f.sections(name, more...)...)
 	return f
+}
+
+func (f *fleetNode) sections(name string, more ...string) []string {
+	return slices.Concat([]string{f.section(), "[redis]", redisURL, "node = " + name}, more)
 }
 
 // join also starts its daemon, and waits until it has caught up.

@@ -15,10 +15,6 @@ import (
 
 const sshOnly = "[policy.ssh]\nports = tcp/22"
 
-func (f *fleetNode) sections(name string, more ...string) []string {
-	return slices.Concat([]string{f.section(), "[redis]", redisURL, "node = " + name}, more)
-}
-
 // change reloads a node with another configuration, and waits until it has caught up.
 func (f *fleetNode) change(name string, more ...string) {
 	f.t.Helper()

@@ -147,7 +147,7 @@ func TestStormBecomesADigestAndAFullJailIsMailedAtOnce(t *testing.T) {
 	server.await(1)
 	sendStorm(p, 0, 300)
 	n.await("jail", stormAddr(299))
-	reloadActions(n, daemon, p.section(), settings)
+	n.reload(daemon, p.section(), settings)
 	equal(t, len(server.letters()), 1)
 
 	sendStorm(p, 300, 50)

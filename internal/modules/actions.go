@@ -64,10 +64,7 @@ func (a *Actions) Targets() []enforce.Target {
 
 // readActions finds the default policy's actions in a, if it reads a named one.
 func readActions(a *Actions, s *config.Section) {
-	config.Get(s, "drop", &a.drop, config.UnlessEmpty(func(text string) (*bool, error) {
-		drop, err := config.Bool(text)
-		return &drop, err
-	}))
+	config.Get(s, "drop", &a.drop, config.UnlessEmpty(asOptionalBool))
 	config.Get(s, "set4", &a.Set4, config.UnlessEmpty(asUserSet))
 	config.Get(s, "set6", &a.Set6, config.UnlessEmpty(asUserSet))
 	config.Get(s, "ipset4", &a.IPSet4, asIPSet)
@@ -90,6 +87,11 @@ func readActions(a *Actions, s *config.Section) {
 	config.GetAs(s, "log", config.Verbatim, &a.Log, template.Parse)
 	config.Get(s, "loglevel", &a.LogLevel, config.UnlessEmpty(logging.ParseLevel))
 	readNotices(&a.Notices, s)
+}
+
+func asOptionalBool(text string) (*bool, error) {
+	value, err := config.Bool(text)
+	return &value, err
 }
 
 func asUserSet(text string) (string, error) {

@@ -211,17 +211,17 @@ func logRound(log *slog.Logger, report *asban.Report) {
 
 func (a *ASBan) probes(c *Config) []Probe {
 	const patience = 10 * time.Second // Counting a week's failures takes a while.
-	quiet, counted := slog.New(slog.DiscardHandler), "sources in the sets"
-	if c.ASBan.Cluster != nil {
-		counted = "Elasticsearch " + c.ASBan.Query.Index
+	quiet, counted, countTime := slog.New(slog.DiscardHandler), "sources in the sets", patience
+	if a.Cluster != nil {
+		counted, countTime = "Elasticsearch "+a.Query.Index, cmp.Or(a.Cluster.Timeout, patience)
 	}
 	probes := []Probe{
 		{"asban " + counted, func(ctx context.Context) (found string, err error) {
-			ctx, cancel := context.WithTimeout(ctx, cmp.Or(clusterTimeout(c), patience))
+			ctx, cancel := context.WithTimeout(ctx, countTime)
 			defer cancel()
 			err = withBlocker(c, quiet, func(b *asban.Blocker) error { found, err = b.CheckCount(ctx); return err })
-			if errors.Is(err, nftstate.ErrPermission) && c.ASBan.Count != nil {
-				_, err = c.ASBan.Count(ctx)
+			if errors.Is(err, nftstate.ErrPermission) && a.Count != nil {
+				_, err = a.Count(ctx)
 				found = "it answers"
 			}
 			if errors.Is(err, errNothingShipped) {
@@ -239,17 +239,10 @@ func (a *ASBan) probes(c *Config) []Probe {
 			return b.CheckPrefixes(ctx)
 		}},
 	}
-	if len(c.ASBan.UserSets) > 0 {
+	if len(a.UserSets) > 0 {
 		probes = append(probes, Probe{"asban set-name", func(context.Context) (string, error) {
-			return fmt.Sprint(c.ASBan.UserSets, " can hold networks"), withBlocker(c, quiet, (*asban.Blocker).CheckUserSets)
+			return fmt.Sprint(a.UserSets, " can hold networks"), withBlocker(c, quiet, (*asban.Blocker).CheckUserSets)
 		}})
 	}
 	return probes
-}
-
-func clusterTimeout(c *Config) time.Duration {
-	if c.ASBan.Cluster == nil {
-		return 0
-	}
-	return c.ASBan.Cluster.Timeout
 }

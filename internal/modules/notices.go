@@ -47,10 +47,7 @@ func readNotices(n *Notices, s *config.Section) {
 	config.Get(s, "webhook_format", &n.format, asFormat)
 	config.Get(s, "webhook_chat", &n.chat, config.Text)
 	config.Get(s, "webhook_digest", &n.pause, config.Time)
-	config.Get(s, "alerts", &n.alerts, config.UnlessEmpty(func(text string) (*bool, error) {
-		alerts, err := config.Bool(text)
-		return &alerts, err
-	}))
+	config.Get(s, "alerts", &n.alerts, config.UnlessEmpty(asOptionalBool))
 	ownWebhook := s.Has("webhook") || s.Has("webhook_file") || s.Has("webhook_format") || s.Has("webhook_chat")
 	switch {
 	case s.Faults() > faults || !ownWebhook || n.Webhook == nil:

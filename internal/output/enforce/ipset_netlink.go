@@ -119,7 +119,7 @@ func (s *ipset) decodeEntry(entry *netlink.AttributeDecoder) {
 	}
 	if net := netip.PrefixFrom(addr, bits); net.IsValid() {
 		s.Entries[net] = left
-		if comment != "" && s.Comments != nil {
+		if comment != "" {
 			s.Comments[net] = comment
 		}
 	}

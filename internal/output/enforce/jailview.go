@@ -150,8 +150,8 @@ func (v *jailView) review(now time.Time) {
 			v.dirty[source] = true
 		}
 	}
-	if resyncNotBefore := now.Add(min(100*time.Since(now), time.Second)); !v.nextReview.IsZero() && v.nextReview.Before(resyncNotBefore) {
-		v.nextReview = resyncNotBefore
+	if soonest := now.Add(min(100*time.Since(now), time.Second)); !v.nextReview.IsZero() && v.nextReview.Before(soonest) {
+		v.nextReview = soonest
 	}
 }
 

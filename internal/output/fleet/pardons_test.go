@@ -30,7 +30,7 @@ func nth(n int) netip.Prefix {
 	return netip.PrefixFrom(netip.AddrFrom4([4]byte{10, byte(n >> 16), byte(n >> 8), byte(n)}), 32)
 }
 
-func TestTheMemoryOfTheFirstReleaseIsRead(t *testing.T) {
+func TestThePardonsOfTheFirstReleaseAreRead(t *testing.T) {
 	m := loaded(t, &Settings{Settings: &policies.Settings{StateFile: "testdata/v1"}})
 	source, at := netip.MustParsePrefix("203.0.113.1/32"), time.UnixMilli(1766332800000)
 	if !m.voids(jailSet, source, at.Add(-time.Second)) || m.voids(jailSet, source, at.Add(time.Second)) || m.voids(jailSet, nth(1), at.Add(-time.Second)) ||
@@ -48,7 +48,7 @@ func TestAPardonOfOneAddressCoversItsSource(t *testing.T) {
 	}
 }
 
-func TestTheMemoryIsBoundedAndKeepsWhatMatters(t *testing.T) {
+func TestThePardonLogIsBoundedAndKeepsWhatMatters(t *testing.T) {
 	c, then := enforcingConfig(t), time.Now().Add(-time.Hour)
 	m := newPardonLog(c)
 	lines := append(m.pardon([]nftstate.Set{sshJail}, []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0")}, then), m.obey("1-0"))
