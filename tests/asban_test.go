@@ -260,7 +260,7 @@ func TestASBanCountsTheFleet(t *testing.T) {
 	here, there := newNode(t), newNode(t)
 	socket := there.path("redis.sock")
 	redis := there.Start(exec.Command("redis-server", "--port", "0", "--unixsocket", socket, "--save", "", "--dir", there.dir))
-	rig.Eventually(t, "Redis listens", func() bool { _, err := os.Stat(socket); return err == nil })
+	rig.Eventually(t, "Redis listens", func() bool { return strings.Contains(redis.Stdout.String(), "eady to accept") })
 	section := "[redis]\nurl = unix://" + socket
 	here.configure(section, "node = here", "[asban]\nlimit = 3")
 	here.autoban("add", "watch", "=", "203.0.113.1", "203.0.113.2")

@@ -147,18 +147,29 @@ func TestPeopleAreToldOfADeafSourceAndAStaleFeed(t *testing.T) {
 	chat.await(n, "ami has been failing since")
 	type post struct{ Event, Part string }
 	equal(t, decode[post](t, asked.await(n, "ami has been").text), post{"down", "ami"})
+	mailed := func(text string) {
+		rig.Eventually(t, "a mail says "+text, func() bool { return strings.Contains(fmt.Sprint(mail.letters()), text) })
+	}
+	mailed("it is stale")
+	mailed("ami has been failing")
 	equal(t, daemon.Stop(), 0)
 
 	servePBX(n, n.Listen("tcp", listener.Addr().(*net.TCPAddr).String()))
 	daemon = n.daemon()
 	chat.await(n, "ami no longer fails")
+	asked.await(n, "ami no longer fails")
+	mailed("ami no longer fails")
 	equal(t, daemon.Stop(), 0)
-	equal(t, len(asked.messages()), 4)
 	equal(t, len(unasked.messages()), 0)
-	rig.Eventually(t, "the mails tell all of it", func() bool {
-		all := fmt.Sprint(mail.letters())
-		return strings.Contains(all, "it is stale") && strings.Contains(all, "ami has been failing") && strings.Contains(all, "ami no longer fails")
-	})
+
+	events := map[string]string{}
+	for _, m := range asked.messages() {
+		alert := decode[post](t, m.text)
+		events[alert.Part] += alert.Event
+	}
+	equal(t, events["feed.own"], "downup")
+	// On a busy machine, a login or the stop may take longer than alert_after. Even so, no alert comes twice in a row.
+	lacks(t, events["ami"], "downdown", "upup")
 }
 
 func TestAFailingAccountIsToldOnceEvenOverARestart(t *testing.T) {

@@ -481,7 +481,8 @@ func TestFailingCommandIsTriedAgain(t *testing.T) {
 	await("[ban][t0ken]", "[ban][t0ken]")
 	n.autoban("del", villain4)
 	await("[unban]", "[unban]")
-	contains(t, daemon.Stderr.String(), `"ban_command failed`, "unban_command failed", "exit status 3: cloud is down")
+	daemon.AwaitLog("unban_command failed")
+	contains(t, daemon.Stderr.String(), `"ban_command failed`, "exit status 3: cloud is down")
 	lacks(t, daemon.Stderr.String()+n.autoban("check"), "t0ken")
 }
 

@@ -77,7 +77,7 @@ func TestAFeedDropsWhatItsAddressesOpen(t *testing.T) {
 	clients := n.clients(listed4, listed6, inRange, unlisted4)
 	list := serveList(n, listed4, listed6, "192.0.2.128/25")
 	p, daemon := n.guarded(list.section("bad"), "[metrics]")
-	n.awaitFeed(listed4, true)
+	n.awaitStatus(0, "3 listed") // Both families are loaded by then.
 	for _, addr := range []string{listed4, listed6, inRange} {
 		dropped(clients, addr)
 		clients.Echo(addr, 53)
@@ -89,7 +89,7 @@ func TestAFeedDropsWhatItsAddressesOpen(t *testing.T) {
 	contains(t, n.autoban("why", inRange), "is dropped by feed.bad (connections that it opens)", "To free it: autoban allow "+inRange)
 	contains(t, n.autoban("why", "--json", listed6), `"dropped": true`, `"feed.bad"`)
 	n.refuses(1, []string{"unban", listed4}, listed4+" is still dropped by feed.bad", "autoban allow")
-	contains(t, n.autoban("status"), "feed.bad", "3 listed")
+	contains(t, n.autoban("status"), "feed.bad")
 	contains(t, n.autoban("check"), "feed.bad: 3 entries")
 	contains(t, n.autoban("feed", "list"), "bad", "block", "in force")
 	equal(t, n.feeds()[0].Dropped, 3)
@@ -104,13 +104,14 @@ func TestAFeedDropsWhatItsAddressesOpen(t *testing.T) {
 	reaches(clients, listed4)
 
 	n.reload(daemon, p.section(), list.section("bad", "ports = tcp/5060"), "[nftables]\nhook = input")
+	n.awaitStatus(0, "3 listed")
 	reaches(clients, unlisted4)
 	clients.AssertDropped("tcp", unlisted4, server4, echoPort)
 	contains(t, n.Must("nft", "list", "chain", "ip", "autoban", "feed_bad"), "hook input")
 
 	n.reload(daemon, p.section())
 	clients.AssertReaches("tcp", unlisted4, server4, echoPort)
-	lacks(t, n.Must("nft", "list", "ruleset"), "feed")
+	rig.Eventually(t, "the feed has left both tables", func() bool { return !strings.Contains(n.Must("nft", "list", "ruleset"), "feed") })
 }
 
 func TestAFeedLeavesOutWhatTheHostNeeds(t *testing.T) {
@@ -163,7 +164,7 @@ func TestAFeedOutlastsItsServerRestartsAndFlushes(t *testing.T) {
 		n.MustInput(harm+"\n", "nft", "-f", "-")
 		rig.Eventually(t, "the feed is back after "+harm, func() bool { return loads() > before })
 		n.awaitFeed(listed4, true)
-		dropped(clients, listed4)
+		rig.Eventually(t, "it drops again", func() bool { return !clients.Reaches("udp", listed4, server4, echoPort) })
 	}
 
 	daemon.Kill()
@@ -179,7 +180,7 @@ func TestAFeedOutlastsItsServerRestartsAndFlushes(t *testing.T) {
 	dropped(clients, listed4)
 	list.set(listed4)
 	n.autoban("feed", "update", "bad")
-	n.autoban("status")
+	n.awaitStatus(0, "All is well")
 
 	n.autoban("purge", "--force")
 	if _, err := os.Stat(n.stateFile() + ".feeds"); !os.IsNotExist(err) {

@@ -60,6 +60,7 @@ func TestTheMirrorIsRebuiltAfterEachFaultOfRedis(t *testing.T) {
 				t.Errorf("the adopted sentence has %v left", left)
 			}
 			a.holds("jail", roamer2, roamer3)
+			equal(t, a.process.Stop(), 0) // Its log is whole only now.
 			equal(t, a.logged("msg=jailed"), 2)
 		})
 	}
@@ -142,7 +143,8 @@ func TestTheFleetFollowsASentinelFailover(t *testing.T) {
 	b.fail(roamer2, 10)
 	c.await("jail", roamer2)
 	dropped(clients, roamer2)
-	contains(t, watcher.Stdout.String(), "+switch-master")
+	// Sentinel names the new master to its clients before it logs this.
+	rig.Eventually(t, "the failover has ended", func() bool { return strings.Contains(watcher.Stdout.String(), "+switch-master") })
 	c.awaitFleet(append(sentenced(roamer1, "a", 10), sentenced(roamer2, "b", 10)...)...)
 	c.do("del --fleet " + roamer1)
 	a.awaitGone("jail", roamer1)

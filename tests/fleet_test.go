@@ -108,6 +108,7 @@ func TestAJailingOnOneNodeProtectsThoseThatEnforce(t *testing.T) {
 	}
 	c.awaitFleet(slices.Concat(sentenced(roamer1, "a", 10), sentenced("2001:db8:bad:1::/64", "a", 10), []string{passerby + " a jail 0"})...)
 	equal(t, a.set("jail")[roamer1].Comment, "10 ami InvalidPassword")
+	equal(t, a.process.Stop()+b.process.Stop(), 0) // Their logs are whole only now.
 	equal(t, a.logged("msg=adopted"), 0)
 	equal(t, b.logged("msg=adopted"), 2)
 	elsewhere.holds("jail")
@@ -300,8 +301,10 @@ func TestWhatComesFromRedisIsValidated(t *testing.T) {
 	b.holds("jail", roamer1)
 	b.holds("blacklist", "192.0.2.0/24")
 	b.holds("whitelist", passerby)
+	for _, text := range []string{"10.0.0.0/15 is wider than /16", "2001:db8::/31 is wider than /32", "128.0.0.0/1 is wider", "malformed record", "holds no hash"} {
+		b.process.AwaitLog(text)
+	}
 	log, shown := b.process.Stderr.String(), b.try("show", "--fleet")
-	contains(t, log, "10.0.0.0/15 is wider than /16", "2001:db8::/31 is wider than /32", "128.0.0.0/1 is wider", "malformed record", "holds no hash")
 	contains(t, shown.Stderr, "malformed heartbeat")
 	equal(t, shown.Code, 0)
 	lacks(t, log+shown.Stdout+shown.Stderr, "\x1b", "WRONGTYPE")

@@ -49,7 +49,7 @@ func TestNetbanConfigRunsAsItIs(t *testing.T) {
 	failInAuthLog(n, villain4, 1)
 	equal(t, n.await("jail", villain4).Timeout, 10*time.Minute)
 	n.holds("parole")
-	contains(t, daemon.Stderr.String(), "msg=failure")
+	daemon.AwaitLog("msg=failure")
 	lacks(t, daemon.Stderr.String(), "unknown", "Asterisk")
 }
 

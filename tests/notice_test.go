@@ -219,8 +219,9 @@ func TestWebhook(t *testing.T) {
 		}))
 	}()
 	n.write("hook", "http://"+listener.Addr().String()+"/t0ken\n")
-	p, daemon := n.guarded("[autoban]\nmaxcount = 1\nmaxjailed = 2\nwebhook_file = hook\nthen = quiet\n[policy.quiet]\nwebhook =")
+	p, daemon := n.guarded("[autoban]\nmaxcount = 1\nmaxjailed = 2\nwebhook_file = hook\nthen = quiet\n[policy.quiet]\nwebhook =", "[metrics]")
 	n.autoban("add", "jail", "=", "203.0.113.99")
+	n.awaitMetrics(`autoban_set_size{set="jail"} 1`) // It counts towards maxjailed once the daemon has heard of it.
 	p.send(failure(villain4, hostileAccount))
 	n.await("jail_quiet", villain4)
 	p.fail(other4, 1)
