@@ -36,7 +36,7 @@ func EntryOf(e nftstate.Element, now time.Time) Entry {
 	}
 	if e.Timeout != 0 {
 		entry.Timeout, entry.Left = new(e.Timeout.Seconds()), new(e.Left.Seconds())
-		entry.Since, entry.Until = now.Add(-e.Age()).Round(time.Second), new(now.Add(e.Left).Round(time.Second))
+		entry.Since, entry.Until = now.Add(-e.Age()).Truncate(time.Second), new(now.Add(e.Left).Truncate(time.Second))
 	}
 	return entry
 }
