@@ -4,6 +4,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -19,12 +20,12 @@ func (n *node) typed(input, line string) rig.Result {
 	return n.Run(cmd)
 }
 
-func (n *node) awaitStatus(code int, text string) (out string) {
+func (n *node) awaitStatus(code int, texts ...string) (out string) {
 	n.t.Helper()
-	rig.Eventually(n.t, "the status says "+text, func() bool {
+	rig.Eventually(n.t, "the status says "+strings.Join(texts, " and "), func() bool {
 		r := n.try("status")
 		out = r.Stdout
-		return r.Code == code && strings.Contains(out, text)
+		return r.Code == code && !slices.ContainsFunc(texts, func(text string) bool { return !strings.Contains(out, text) })
 	})
 	return out
 }
@@ -66,16 +67,14 @@ func TestStatusSaysWhatIsWrongAndWhatToDo(t *testing.T) {
 	p.send(success(office, "101") + strings.Repeat(failure(office, "1\x1b[2J"), 2))
 	p.fail(attacker, 10)
 	n.await("jail", attacker)
-	out := n.awaitStatus(0, "default  1        1       1          1")
-	contains(t, out, "has been running since", "ami     up", "s ago", `"1\x1b[2J" from `+office, "All is well.")
+	n.awaitStatus(0, "default  1        1       1          1", "has been running since", "ami     up", "s ago", `"1\x1b[2J" from `+office, "All is well.")
 	equal(t, n.try("show").Stderr, "")
 
 	n.configure(p.section(), "[autoban]\nset4 = ip mine banned\n[log.ssh]\nfile = missing.log\nfilter = sshd\n[redis]")
 	n.refuses(1, []string{"status"}, "edited, but the daemon has not loaded it", "autoban reload")
 	equal(t, n.do("reload"), "Reloaded.\n")
-	n.awaitStatus(1, "set4 ip mine banned fails")
-	out = n.awaitStatus(1, "connection refused")
-	contains(t, out, "The source log.ssh is deaf: there is no file "+n.path("missing.log"), "fleet fails")
+	out := n.awaitStatus(1, "set4 ip mine banned fails", "fleet fails", "connection refused",
+		"The source log.ssh is deaf: there is no file "+n.path("missing.log"))
 	lacks(t, out, "edited")
 	contains(t, n.try("show").Stderr, "log.ssh is deaf")
 	status := decode[struct {
@@ -123,7 +122,7 @@ func TestPlainVerbsSayWhatTheyDid(t *testing.T) {
 	for _, addr := range []string{"192.0.2.1", "192.0.2.2"} {
 		n.load("add element ip autoban jail { " + addr + " }")
 		contains(t, n.do("why "+addr), "is dropped by jail")
-		n.refuses(1, []string{"status"}, "The configuration has a fault", "default  0        1")
+		n.awaitStatus(1, "The configuration has a fault", "default  0        1")
 		n.do("unban " + addr)
 		n.holds("jail")
 		daemon.Stop()
@@ -183,7 +182,9 @@ func TestPurgeLeavesNothingToComeBack(t *testing.T) {
 		equal(t, n.typed("n\n", "purge").Code, 1)
 		dropped(clients, attacker)
 
-		equal(t, n.typed("y\n", "purge").Code, 0)
+		purge := n.typed("y\n", "purge")
+		equal(t, purge.Code, 0)
+		lacks(t, purge.Stdout, "left the configuration")
 		reaches(clients, attacker)
 		lacks(t, n.dump(), "autoban", attacker, "203.0.113")
 		left, _ := filepath.Glob(n.path("state/*"))

@@ -87,7 +87,7 @@ func (r *reconciler) work() error {
 		if !b.busy() {
 			r.noteProgress(b)
 			if retired && (errors.Is(r.fault, errAbsent) || r.fault == nil && len(r.ledger.bans) == 0) {
-				r.log.Info("released all bans of an enforcer that has left the configuration")
+				r.log.Info("released all bans of an enforcer that is no longer in use")
 				r.ledger.discard()
 				return nil
 			} else if r.view.feed == nil && !r.early {
