@@ -82,6 +82,7 @@ func TestHistoryKeepsLogLinesWithoutDigests(t *testing.T) {
 	n.write("messages", "")
 	n.configure("[autoban]\nmaxcount = 2\ndryrun = yes\n[log.pbx]\nfile = messages\nmatch = Host <ADDR> failed")
 	n.daemon()
+	n.awaitStatus(0, "log.pbx  up")
 	line := "Host " + attacker + " failed MD5 authentication for 'alice' (" + digest + " != " + digest + ")"
 	n.write("messages", line+"\nHost "+attacker+" failed "+strings.Repeat("x", 900)+"\n")
 	r := n.awaitHistory(1)[0]

@@ -2,7 +2,6 @@ package tests
 
 import (
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"strings"
@@ -62,6 +61,16 @@ func TestSelfHarmIsRefusedAtATerminalAndAScriptIsWarned(t *testing.T) {
 		n.autoban("del", "10.0.0.0/8")
 	}
 	lacks(t, n.autoban("check"), "warning")
+}
+
+func TestCheckSeesALocalNetworkThatIsBannedInParts(t *testing.T) {
+	t.Parallel()
+	n := onLAN(newNode(t))
+	n.do("allow 10.1.0.1")
+	n.do("ban 10.1.0.0/25")
+	lacks(t, n.do("check"), "warning")
+	n.do("ban 10.1.0.128/25 --for 1h")
+	contains(t, n.do("check"), "the blacklist holds the local network 10.1.0.0/24")
 }
 
 func TestSelfHarmIsNotSeenInHarmlessBans(t *testing.T) {
@@ -128,22 +137,17 @@ func TestNeighbourDiscoveryAlwaysPasses(t *testing.T) {
 	dropped(clients, stranger)
 
 	// The client's kernel answers from its link-local address, and reports its groups there when it gains one.
-	n.Must("ip", "address", "add", "fe80::1/64", "dev", cable)
-	clients.Must("ip", "address", "add", "fe80::2/64", "dev", cable)
+	n.AddAddress(cable, "fe80::1/64")
+	clients.AddAddress(cable, "fe80::2/64")
 	n.Sysctl("net/ipv6/conf/all/forwarding", "1")
 	n.Must("ip", "address", "add", "ff02::16/128", "dev", cable, "autojoin")
-	clients.Must("ip", "address", "add", "2001:db8:600d::77/128", "dev", cable)
+	clients.AddAddress(cable, "2001:db8:600d::77/128")
 	n.Must("ip", "route", "add", "2001:db8:600d::77", "via", "fe80::2", "dev", cable)
-	rig.Check(t, n.Do(func() error {
-		conn, err := net.Dial("udp", "[2001:db8:600d::77]:9")
-		if err != nil {
-			return err
-		}
-		defer conn.Close()
-		_, err = conn.Write([]byte("?"))
-		return err
-	}))
+	conn, err := n.DialContext(t.Context(), "udp", "[2001:db8:600d::77]:9")
+	rig.Check(t, err)
+	defer conn.Close()
 	rig.Eventually(t, "an advertisement and an MLD report have passed", func() bool {
+		_, _ = conn.Write([]byte("?")) // It only has to make the host ask for its neighbour.
 		seen := n.Must("nft", "list", "set", "ip6", "witness", "seen")
 		return strings.Contains(seen, "nd-neighbor-advert") && strings.Contains(seen, "mld2-listener-report")
 	})

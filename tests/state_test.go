@@ -97,12 +97,12 @@ func TestTheDaemonRepairsWhatOthersBreak(t *testing.T) {
 			ruleset := n.Must("nft", "list", "ruleset")
 			return strings.Count(ruleset, "@jail ") == 2 && strings.Count(ruleset, attacker) == 2 && !strings.Contains(ruleset, "dormant")
 		})
+		n.repaired() // The next damage must not fall into this repair.
 		dropped(clients, attacker)
-		if !strings.Contains(damage, "include") {
-			reaches(clients, bystander)
-		}
+		reaches(clients, bystander)
 	}
-	contains(t, daemon.Stderr.String(), "someone deleted", "someone changed")
+	daemon.AwaitLog("someone deleted")
+	daemon.AwaitLog("someone changed")
 }
 
 // legacyState is in the form that AutoBan saves: all of nft list ruleset, with no time left.
