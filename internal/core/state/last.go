@@ -29,7 +29,8 @@ func (s *Store) Last(c *policies.Settings) nftstate.Snapshot {
 	return nftstate.Snapshot{Taken: time.Now().Add(-age), Elements: nftstate.Replay(converted(c, start.Snapshot, 0), edits)}
 }
 
-// endingBefore leaves out the elements that last longer, in a file that autoban has written.
+// endingBefore leaves out the elements that last longer, in a file that autoban has written. It goes by the text, since
+// parsing every element of large sets would multiply the time and the memory that the daemon needs to start.
 func endingBefore(end time.Time) lineFilter {
 	var taken time.Time
 	return func(line []byte) bool {
