@@ -41,15 +41,18 @@ func (e *edit) addFlags(cmd *cobra.Command) {
 }
 
 func (a *app) add(ed *configuredEditor, q editor.Request, force bool) (added int, err error) {
-	elements, err := ed.Plan(q)
-	if err != nil {
-		return 0, err
-	} else if err := guardBans(ed, elements, force); err != nil {
-		return 0, err
-	} else if err := ed.Add(elements); err != nil {
-		return 0, err
-	} else if err := saveEdit(ed); err != nil || !a.json {
-		return len(elements), err
+	err = ed.change(func() error {
+		elements, err := ed.Plan(q)
+		if err != nil {
+			return err
+		} else if err := guardBans(ed, elements, force); err != nil {
+			return err
+		}
+		added = len(elements)
+		return ed.Table.Add(elements...)
+	})
+	if err != nil || !a.json {
+		return added, err
 	}
-	return len(elements), printJSON(map[string]int{"added": len(elements)})
+	return added, printJSON(map[string]int{"added": added})
 }

@@ -8,6 +8,7 @@ import (
 	"io"
 	"io/fs"
 	"log/slog"
+	"net/netip"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -121,6 +122,19 @@ func withRealEditor(c *modules.Config, use func(*configuredEditor) error) error 
 type configuredEditor struct {
 	*editor.Editor
 	whole *modules.Config
+}
+
+// read returns what get finds in the live tables.
+func read[T any](ed *configuredEditor, get func() (T, error)) (value T, err error) {
+	err = ed.WhileLive(func() (err error) {
+		value, err = get()
+		return err
+	})
+	return value, err
+}
+
+func (ed *configuredEditor) why(addr netip.Addr, policy string) (editor.Case, error) {
+	return read(ed, func() (editor.Case, error) { return ed.whole.Why(ed.Editor, addr, policy) })
 }
 
 // openInput opens a file, or standard input for "-".

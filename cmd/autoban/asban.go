@@ -48,7 +48,7 @@ func newBlocker(c *modules.Config, table *nftstate.Table) (*asban.Blocker, error
 	return c.NewBlocker(table, logger())
 }
 
-// planGroups goes without a roster, which would install the tables.
+// planGroups goes without an editor, which would install the tables.
 func (a *app) planGroups(cmd *cobra.Command, _ []string) error {
 	c, err := a.loadConfig()
 	if err != nil {
@@ -86,14 +86,17 @@ func (a *app) changeGroups(change func(*asban.Blocker) (*asban.Report, error)) (
 		b, err := newBlocker(ed.whole, ed.Table)
 		if err != nil {
 			return err
-		} else if err := ensureGroupRule(ed); err != nil {
-			return err
 		}
-		report, err = change(b)
-		if report != nil && report.Changed() {
-			err = errors.Join(err, saveEdit(ed))
-		}
-		return err
+		return ed.mayChange(func() (bool, error) {
+			if err := ensureGroupRule(ed); err != nil {
+				return false, err
+			}
+			again, err := change(b)
+			if report == nil || !report.Changed() { // A second attempt would find the groups as the first has left them.
+				report = again
+			}
+			return report != nil && report.Changed(), err
+		})
 	})
 	return report, err
 }

@@ -60,13 +60,13 @@ func (a *app) listingCommand(list nftstate.Role, cmd *cobra.Command) *cobra.Comm
 
 // allowReally whitelists in the real tables, which go on dropping during a dry run.
 func allowReally(live *configuredEditor, q editor.Request) error {
-	elements, err := live.Plan(q)
-	if err != nil {
-		return err
-	} else if err := live.Table.Add(elements...); err != nil {
-		return err
-	}
-	return saveEdit(live)
+	return live.change(func() error {
+		elements, err := live.Plan(q)
+		if err != nil {
+			return err
+		}
+		return live.Table.Add(elements...)
+	})
 }
 
 // sayWhatHolds tells the outcome of ban or allow, in which an entry that lasts longer wins over the new one.

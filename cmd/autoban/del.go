@@ -1,6 +1,7 @@
 package main
 
 import (
+	"net/netip"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -31,18 +32,24 @@ func (a *app) del(ed *configuredEditor, q editor.Request) (deleted int, err erro
 	return len(removed), printJSON(map[string]int{"deleted": len(removed)})
 }
 
-func remove(ed *configuredEditor, q editor.Request) ([]nftstate.Element, error) {
-	sets, nets, err := ed.Targets(q)
-	if err != nil {
+func remove(ed *configuredEditor, q editor.Request) (removed []nftstate.Element, err error) {
+	var sets []nftstate.Set
+	var nets []netip.Prefix
+	if err := ed.WhileLive(func() (err error) { sets, nets, err = ed.Targets(q); return err }); err != nil {
 		return nil, err
 	}
-	removed, err := ed.Remove(sets, nets)
-	if err != nil {
-		return removed, err
-	}
-	if err := fleet.Pardon(ed.whole.Fleet(), sets, nets); err != nil {
-		note("warning: the fleet may undo this when the daemon next starts: %v", err)
-	}
+	err = ed.change(func() error {
+		gone, err := ed.Remove(sets, nets)
+		if len(gone) > len(removed) { // A second attempt finds only what the recovery has brought back.
+			removed = gone
+		}
+		if err != nil {
+			return err
+		} else if err := fleet.Pardon(ed.whole.Fleet(), sets, nets); err != nil {
+			note("warning: the fleet may undo this when the daemon next starts: %v", err)
+		}
+		return nil
+	})
 	if slices.Contains(sets, nftstate.Set{Role: nftstate.Whitelist}) && editor.Overlap(nets, ed.Config.CachedWhitelist()) {
 		note("what the configuration whitelists stays on the whitelist")
 	}
@@ -52,5 +59,5 @@ func remove(ed *configuredEditor, q editor.Request) ([]nftstate.Element, error) 
 			note("warning: the blacklist now drops %s", e)
 		}
 	}
-	return removed, saveEdit(ed)
+	return removed, err
 }

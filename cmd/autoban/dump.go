@@ -29,7 +29,7 @@ func (a *app) dumpCommand() *cobra.Command {
 		},
 		RunE: func(*cobra.Command, []string) error {
 			return a.withEditor(func(ed *configuredEditor) error {
-				rows, err := view.ReadPorts(ed.Table, all || !blocked, all || blocked)
+				rows, err := read(ed, func() ([]view.PortRow, error) { return view.ReadPorts(ed.Table, all || !blocked, all || blocked) })
 				if err != nil {
 					return err
 				} else if a.json {

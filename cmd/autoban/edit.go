@@ -134,17 +134,32 @@ func (e *edit) questionSets(q editor.Request, words []string) error {
 	return nil
 }
 
-// saveEdit writes the state file after a change to the kernel, and sees to the other enforcers.
-func saveEdit(ed *configuredEditor) error {
-	if ed.Config.DryRun {
+// change makes an edit and keeps it, both again if someone replaces the tables meanwhile. It then sees to the other enforcers.
+func (ed *configuredEditor) change(edit func() error) error {
+	return ed.mayChange(func() (bool, error) {
+		err := edit()
+		return err == nil || len(ed.Edits) > 0, err
+	})
+}
+
+// mayChange is change for an edit that reports whether there is anything to keep.
+func (ed *configuredEditor) mayChange(edit func() (bool, error)) error {
+	var made bool
+	err := ed.WhileLive(func() (err error) {
+		made, err = edit()
+		if !made {
+			return err
+		} else if errKeep := ed.Keep(); errKeep != nil && err == nil {
+			return fmt.Errorf("the change is in force, but a reboot may lose it: %w", errKeep)
+		}
+		return err
+	})
+	if made && ed.Config.DryRun {
 		note("this is a dry run, so the change to its tables drops nothing and lasts only until the daemon stops; only unban and allow change the real ones too")
-	} else if !ed.Config.Doubtful { // A broken file may lack enforcers that are still wanted.
-		defer enforce(ed)
+	} else if made && !ed.Config.Doubtful { // A broken file may lack enforcers that are still wanted.
+		enforce(ed)
 	}
-	if err := ed.Keep(); err != nil {
-		return fmt.Errorf("the change is in force, but a reboot may lose it: %w", err)
-	}
-	return nil
+	return err
 }
 
 // enforce passes the jails on to the other enforcers, unless a daemon is there to do so.

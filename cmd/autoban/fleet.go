@@ -61,7 +61,11 @@ func (a *app) editFleet(ctx context.Context, e *edit, q editor.Request) error {
 	if slices.ContainsFunc(q.From, func(name string) bool { return strings.EqualFold(name, editor.All) }) {
 		return editor.Mistakef("--fleet does not take all for the addresses: name them, or a set of this host")
 	} else if len(q.From) > 0 {
-		if err := a.withEditor(func(ed *configuredEditor) (err error) { q.Nets, err = ed.Members(q); return err }); err != nil {
+		err := a.withEditor(func(ed *configuredEditor) (err error) {
+			q.Nets, err = read(ed, func() ([]netip.Prefix, error) { return ed.Members(q) })
+			return err
+		})
+		if err != nil {
 			return err
 		}
 	}

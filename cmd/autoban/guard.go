@@ -47,11 +47,14 @@ func refuseLogin(elements []nftstate.Element, force bool) error {
 	return nil
 }
 
-// guardHost objects to elements that ban one of this host's essentials, or one of more.
+// guardHost objects to elements that ban one of this host's essentials, or one of more. It first sees to it that
+// the configuration's whitelist is there to overrule them.
 func guardHost(ed *configuredEditor, elements []nftstate.Element, force bool, more ...spared.Essential) error {
 	banned := editor.Banned(elements)
 	if len(banned) == 0 {
 		return nil
+	} else if err := ed.RestoreWhitelist(); err != nil {
+		return err
 	}
 	essentials, err := spared.Essentials()
 	if err != nil {

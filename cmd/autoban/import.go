@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -60,16 +61,22 @@ func (a *app) importFile(ed *configuredEditor, name string, e edit) (err error) 
 	batch, err := options.Read(f)
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
-	} else if err := batch.SkipRedundant(ed.Table); err != nil {
-		return err
-	} else if err := guardBans(ed, batch.Elements, e.force); err != nil {
-		return err
-	} else if err := batch.AddTo(ed.Table); err != nil {
-		return err
-	} else if err := a.printBatch(batch); err != nil {
+	} else if err := ed.WhileLive(func() error { return batch.SkipRedundant(ed.Table) }); err != nil {
 		return err
 	}
-	return saveEdit(ed)
+	var taken bool
+	err = ed.change(func() error {
+		if err := guardBans(ed, batch.Elements, e.force); err != nil {
+			return err
+		}
+		err := batch.AddTo(ed.Table)
+		taken = err == nil
+		return err
+	})
+	if !taken {
+		return err
+	}
+	return errors.Join(err, a.printBatch(batch))
 }
 
 func (a *app) printBatch(batch *importer.Batch) error {

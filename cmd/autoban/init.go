@@ -63,26 +63,28 @@ func trustRegistered(ctx context.Context, path string) (int, error) {
 	if c.Doubtful {
 		return 0, c.FileFault
 	}
-	r, err := editor.Open(&c.Settings, logger())
-	if err != nil {
-		return 0, err
-	}
-	defer r.Close()
-	// A daemon that has yet to load the new file has no such set.
-	if err := r.Table.AddSets(nftstate.Set{Role: nftstate.Trust}); err != nil {
-		return 0, err
-	}
 	q := editor.Request{Sets: []string{nftstate.Trust.String()}, For: new(setup.TrustTime)}
 	for _, addr := range addrs {
 		q.Nets = append(q.Nets, netip.PrefixFrom(addr, addr.BitLen()))
 	}
-	elements, err := r.Plan(q)
+	ed, err := editor.Open(&c.Settings, logger())
 	if err != nil {
 		return 0, err
 	}
-	if err := r.Table.Add(elements...); err != nil {
-		return 0, err
-	}
-	recordEdits(c, r.Edits)
-	return len(addrs), r.Keep()
+	defer ed.Close()
+	err = ed.WhileLive(func() error {
+		// A daemon that has yet to load the new file has no such set.
+		if err := ed.Table.AddSets(nftstate.Set{Role: nftstate.Trust}); err != nil {
+			return err
+		}
+		elements, err := ed.Plan(q)
+		if err != nil {
+			return err
+		} else if err := ed.Table.Add(elements...); err != nil {
+			return err
+		}
+		return ed.Keep()
+	})
+	recordEdits(c, ed.Edits)
+	return len(addrs), err
 }

@@ -23,7 +23,7 @@ func (a *app) listCommand() *cobra.Command {
 				names = []string{editor.All}
 			}
 			return a.withEditor(func(ed *configuredEditor) error {
-				listings, err := ed.List(names, policy)
+				listings, err := read(ed, func() ([]editor.Listing, error) { return ed.List(names, policy) })
 				if err != nil {
 					return err
 				} else if !a.json {

@@ -29,7 +29,7 @@ func (a *app) restoreCommand() *cobra.Command {
 					return nil // The rules are the daemon's to keep.
 				}
 				defer enforce(ed)
-				if err := ed.Reinstate(); err != nil {
+				if err := ed.WhileLive(ed.Reinstate); err != nil {
 					return err
 				}
 				return ed.whole.RestoreFeeds(cmd.Context(), logger())
@@ -54,10 +54,10 @@ func restoreFile(ed *configuredEditor, name string, force bool) error {
 	if addr, ok := loginAddr(); ok {
 		login = append(login, spared.Login.At(addr))
 	}
-	if err := guardHost(ed, elements, force, login...); err != nil {
-		return err
-	} else if err := ed.Table.Refill(elements); err != nil {
-		return err
-	}
-	return saveEdit(ed)
+	return ed.change(func() error {
+		if err := guardHost(ed, elements, force, login...); err != nil {
+			return err
+		}
+		return ed.Table.Refill(elements)
+	})
 }

@@ -16,9 +16,9 @@ func (a *app) saveCommand() *cobra.Command {
 		RunE: func(_ *cobra.Command, args []string) error {
 			return a.withEditor(func(ed *configuredEditor) error {
 				if len(args) == 0 || state.SameFile(args[0], ed.Config.StateFile) {
-					return ed.Save()
+					return ed.WhileLive(ed.Save)
 				}
-				snapshot, err := ed.Table.Snapshot()
+				snapshot, err := read(ed, ed.Table.Snapshot)
 				if err != nil {
 					return err
 				} else if args[0] == "-" || args[0] == "/dev/stdout" {

@@ -44,7 +44,11 @@ func (a *app) showCommand() *cobra.Command {
 				if follow {
 					return a.follow(cmd.Context(), ed, policy)
 				}
-				return a.show(os.Stdout, ed, policy, view.Table{Colour: inColour()})
+				sets, err := read(ed, func() (shown, error) { return readShown(ed, policy) })
+				if err != nil {
+					return err
+				}
+				return a.show(os.Stdout, ed, policy, sets, view.Table{Colour: inColour()})
 			})
 		},
 	}
@@ -56,27 +60,31 @@ func (a *app) showCommand() *cobra.Command {
 	return cmd
 }
 
-func (a *app) show(w io.Writer, ed *configuredEditor, policy string, table view.Table) error {
+// shown is what show reads from the kernel.
+type shown struct {
+	listings []editor.Listing
+	blocked  int // networks in asban
+}
+
+func readShown(ed *configuredEditor, policy string) (shown, error) {
 	listings, err := ed.List([]string{editor.All}, policy)
-	if err != nil {
-		return err
+	if err != nil || policy != "" {
+		return shown{listings: listings}, err
 	}
-	var blocked []nftstate.Element
-	if policy == "" {
-		blocked, err = ed.Table.Elements(nftstate.Set{Role: nftstate.ASBan})
-		if err != nil {
-			return err
-		}
-	}
+	blocked, err := ed.Table.Elements(nftstate.Set{Role: nftstate.ASBan})
+	return shown{listings, len(blocked)}, err
+}
+
+func (a *app) show(w io.Writer, ed *configuredEditor, policy string, sets shown, table view.Table) error {
 	if a.json {
-		return showJSON(listings, len(blocked), ed.Config.DryRun)
+		return showJSON(sets.listings, sets.blocked, ed.Config.DryRun)
 	}
-	err = table.Write(w, listings)
+	err := table.Write(w, sets.listings)
 	if ed.Config.DryRun {
 		fmt.Fprintln(w, view.DryRunNotice)
 	}
-	if len(blocked) > 0 {
-		fmt.Fprintf(w, "asban: %s blocked; see autoban asban list\n", plural.Count(len(blocked), "network"))
+	if sets.blocked > 0 {
+		fmt.Fprintf(w, "asban: %s blocked; see autoban asban list\n", plural.Count(sets.blocked, "network"))
 	}
 	if policy == "" {
 		names := ed.WhitelistNames()
@@ -122,7 +130,11 @@ func (a *app) follow(ctx context.Context, ed *configuredEditor, policy string) e
 			before = ""
 		}
 		var frame bytes.Buffer
-		if err := a.show(&frame, ed, policy, table); err != nil && !errors.Is(err, nftstate.ErrMissing) {
+		sets, err := readShown(ed, policy) // It recovers nothing, or it would undo a purge.
+		if err == nil {
+			err = a.show(&frame, ed, policy, sets, table)
+		}
+		if err != nil && !errors.Is(err, nftstate.ErrMissing) {
 			return err
 		} else if frame.String() != previous {
 			previous = frame.String()

@@ -35,13 +35,13 @@ func (a *app) whyCommand() *cobra.Command {
 				return a.whyFleet(cmd.Context(), nets[0].Addr(), policy)
 			}
 			return a.withEditorEvenIfBroken(func(ed *configuredEditor) error {
-				c, err := ed.whole.Why(ed.Editor, nets[0].Addr(), policy)
+				c, err := ed.why(nets[0].Addr(), policy)
 				if err != nil {
 					return err
 				}
 				conf := ed.Config
 				err = withRealEditor(ed.whole, func(live *configuredEditor) error {
-					found, err := live.whole.Why(live.Editor, c.Addr, "")
+					found, err := live.why(c.Addr, "")
 					if len(found.Droppers()) > 0 {
 						found.Prospects = nil
 						c, conf = found, live.Config

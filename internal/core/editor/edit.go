@@ -12,7 +12,7 @@ import (
 	"autoban/nftstate"
 )
 
-// Plan returns the elements that add would write. Give them to Add, and then Keep.
+// Plan returns the elements that add would write.
 func (ed *Editor) Plan(q Request) ([]nftstate.Element, error) {
 	if len(q.Sets) == 0 {
 		q.Sets = []string{nftstate.Blacklist.String()}

@@ -20,7 +20,7 @@ type Editor struct {
 	Table  *nftstate.Table
 	Edits  []nftstate.Edit // what has been changed through Table, apart from a recovery
 	store  *state.Store
-	stamps nftstate.Stamps // of the tables that the edits were made in
+	stamps nftstate.Stamps // of the tables, while they are taken to be live
 }
 
 // Open connects to the kernel. If no daemon serves the tables, it first recovers those that are missing or stale.
@@ -30,24 +30,14 @@ func Open(c *policies.Settings, log *slog.Logger) (*Editor, error) {
 		return nil, err
 	}
 	ed := &Editor{Config: c, Table: table, store: state.New(c.StateFile, log)}
-	var recovered bool
-	stamps, _ := table.Stamps() // Recovery meets any fault again.
-	if !c.Served && (!c.Doubtful || !stamps.Live()) {
-		recovered, err = ed.store.RecoverAlone(c, table)
-	}
 	table.Observe(func(edits []nftstate.Edit) {
 		ed.Edits = append(ed.Edits, edits...)
 		ed.store.Note(edits)
 	})
-	if recovered && err == nil && !c.Doubtful {
-		err = ed.claimWhitelist()
-	}
-	ed.stamps, _ = table.Stamps()
-	if err != nil {
+	if err := ed.WhileLive(func() error { return nil }); err != nil {
 		_ = ed.Close()
 		return nil, err
 	}
-	ed.Edits = nil
 	return ed, nil
 }
 

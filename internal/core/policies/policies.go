@@ -113,6 +113,22 @@ func (s *Settings) CachedWhitelist() []netip.Prefix {
 	return slices.Concat(s.OwnWhitelist(), s.FedWhitelist())
 }
 
+// WhitelistElements is CachedWhitelist as the kernel holds it. Doubtful settings give only the allow feeds,
+// which no record has.
+func (s *Settings) WhitelistElements() (elements []nftstate.Element) {
+	add := func(nets []netip.Prefix, comment string) {
+		for _, net := range nets {
+			key := nftstate.Key{Set: nftstate.Set{Role: nftstate.Whitelist}, Net: net}
+			elements = append(elements, nftstate.Element{Key: key, Comment: comment})
+		}
+	}
+	add(s.FedWhitelist(), nftstate.ByFeed)
+	if !s.Doubtful {
+		add(s.OwnWhitelist(), nftstate.ByConfig)
+	}
+	return elements
+}
+
 // FedWhitelist returns what the cached copies of the allow feeds list.
 func (s *Settings) FedWhitelist() (nets []netip.Prefix) {
 	for _, f := range s.AllowFeeds {

@@ -13,18 +13,26 @@ func HandWritten(e nftstate.Element) bool {
 	return listed && note.Failures == 0 && note.Source != nftstate.ByHand && note.Source != nftstate.ByConfig && note.Since.IsZero()
 }
 
-// writtenBeside returns the lasting list entries that a firewall's file has added to the state file or dump in it.
-// Beside any but the current state file, such an entry may also be one that nft added and that was deleted since.
-// In that doubt nobody is banned: the whitelist's entries are kept, and the blacklist's are not.
-func (s *Store) writtenBeside(table *nftstate.Table, ipv6 bool, stamp nftstate.Stamp, r record) (kept []nftstate.Element, err error) {
-	current := !stamp.Saved.IsZero() && stamp.Saved.Equal(r.saved)
+// listedByHand returns the lasting entries of the two lists that are HandWritten.
+func listedByHand(table *nftstate.Table) (listed []nftstate.Element, err error) {
 	for _, role := range []nftstate.Role{nftstate.Whitelist, nftstate.Blacklist} {
-		set := nftstate.Set{Role: role}
-		found, err := table.Elements(set)
+		found, err := table.Elements(nftstate.Set{Role: role})
 		if err != nil {
 			return nil, err
 		}
-		found = slices.DeleteFunc(found, func(e nftstate.Element) bool { return e.Net.Addr().Is6() != ipv6 || e.Timeout != 0 || !HandWritten(e) })
+		listed = append(listed, slices.DeleteFunc(found, func(e nftstate.Element) bool { return e.Timeout != 0 || !HandWritten(e) })...)
+	}
+	return listed, nil
+}
+
+// writtenBeside returns those of the listed entries that a firewall's file has added to the state file or dump in it.
+// Beside any but the current state file, such an entry may also be one that nft added and that was deleted since.
+// In that doubt nobody is banned: the whitelist's entries are kept, and the blacklist's are not.
+func (s *Store) writtenBeside(listed []nftstate.Element, ipv6 bool, stamp nftstate.Stamp, r record) (kept []nftstate.Element) {
+	current := !stamp.Saved.IsZero() && stamp.Saved.Equal(r.saved)
+	for _, role := range []nftstate.Role{nftstate.Whitelist, nftstate.Blacklist} {
+		set := nftstate.Set{Role: role}
+		found := slices.DeleteFunc(slices.Clone(listed), func(e nftstate.Element) bool { return e.Set != set || e.Net.Addr().Is6() != ipv6 })
 		if len(found) == 0 {
 			continue
 		}
@@ -44,5 +52,5 @@ func (s *Store) writtenBeside(table *nftstate.Table, ipv6 bool, stamp nftstate.S
 				"set", set, "first", extra[0].Net, "entries", len(extra))
 		}
 	}
-	return kept, nil
+	return kept
 }

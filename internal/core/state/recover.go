@@ -1,9 +1,14 @@
 package state
 
 import (
+	"errors"
+	"fmt"
 	"os"
 	"slices"
+	"sync"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"autoban/internal/core/policies"
 	"autoban/nftstate"
@@ -53,7 +58,22 @@ func (s *Store) RecoverAlone(c *policies.Settings, table *nftstate.Table) (recov
 
 // Recover makes the tables hold the live state. One that has been in the kernel all along is believed, with any edits
 // that nft has made. One that is missing, or was loaded from an older file, gets what the record says.
-func (s *Store) Recover(c *policies.Settings, table *nftstate.Table, known Knowledge) error {
+// It starts over if someone flushes or replaces the tables meanwhile.
+func (s *Store) Recover(c *policies.Settings, table *nftstate.Table, known Knowledge) (err error) {
+	for range 20 {
+		err = s.recoverOnce(c, table, known)
+		if !errors.Is(err, nftstate.ErrMissing) && !errors.Is(err, nftstate.ErrChanged) && !errors.Is(err, unix.ENOENT) {
+			break
+		}
+	}
+	return err
+}
+
+func (s *Store) recoverOnce(c *policies.Settings, table *nftstate.Table, known Knowledge) error {
+	found, err := table.Identity()
+	if err != nil {
+		return err
+	}
 	stamps, err := table.Stamps()
 	if err != nil {
 		return err
@@ -68,7 +88,8 @@ func (s *Store) Recover(c *policies.Settings, table *nftstate.Table, known Knowl
 	}
 	var released int
 	r.elements, released = refit(c, r.elements)
-	if err := table.Install(func() []nftstate.Element { return append(allowed(c), r.elements...) }); err != nil {
+	// The record lacks the allow feeds, and the whole whitelist must be in place before the rules are.
+	if err := table.Install(func() []nftstate.Element { return append(c.WhitelistElements(), r.elements...) }); err != nil {
 		return err
 	}
 	if legacy.Legacy && !r.exists {
@@ -77,11 +98,12 @@ func (s *Store) Recover(c *policies.Settings, table *nftstate.Table, known Knowl
 			return err
 		}
 	}
+	listed := sync.OnceValues(func() ([]nftstate.Element, error) { return listedByHand(table) })
 	for i, stamp := range stamps {
 		if known == Overwritten && stamp.Origin == nftstate.Live {
 			stamp.Origin = nftstate.Loaded
 		}
-		n, err := s.correct(c, table, i == 1, stamp, r, known != Unwatched)
+		n, err := s.correct(c, table, i == 1, stamp, r, known != Unwatched, listed)
 		if err != nil {
 			return err
 		}
@@ -101,20 +123,28 @@ func (s *Store) Recover(c *policies.Settings, table *nftstate.Table, known Knowl
 			return err
 		}
 	}
+	return stampIfSame(table, found)
+}
+
+// stampIfSame refuses to declare tables live that a firewall has loaded in the place of those that were found.
+func stampIfSame(table *nftstate.Table, found nftstate.Identity) error {
+	now, errIdentity := table.Identity()
+	stamps, errStamps := table.Stamps()
+	if err := errors.Join(errIdentity, errStamps); err != nil {
+		return err
+	}
+	for i, stamp := range stamps {
+		if now[i] != found[i] && (found[i] != 0 || stamp.Origin == nftstate.Loaded) {
+			return fmt.Errorf("someone keeps replacing the tables: %w", nftstate.ErrMissing)
+		}
+	}
 	return table.Stamp()
 }
 
-// allowed returns the elements of the allow feeds. No record holds them, and they must be in place before the rules are.
-func allowed(c *policies.Settings) (elements []nftstate.Element) {
-	for _, net := range c.FedWhitelist() {
-		key := nftstate.Key{Set: nftstate.Set{Role: nftstate.Whitelist}, Net: net}
-		elements = append(elements, nftstate.Element{Key: key, Comment: nftstate.ByFeed})
-	}
-	return elements
-}
-
 // correct brings one table that was found in the kernel up to date. It returns how many sentences it had to end.
-func (s *Store) correct(c *policies.Settings, table *nftstate.Table, ipv6 bool, stamp nftstate.Stamp, r record, watched bool) (released int, err error) {
+func (s *Store) correct(c *policies.Settings, table *nftstate.Table, ipv6 bool, stamp nftstate.Stamp, r record, watched bool,
+	listed func() ([]nftstate.Element, error),
+) (released int, err error) {
 	resized := ipv6 && stamp.IPv6Bits != 0 && stamp.IPv6Bits != c.IPv6Prefix
 	believed := r.exists && (watched || r.tied)
 	switch stamp.Origin {
@@ -128,11 +158,11 @@ func (s *Store) correct(c *policies.Settings, table *nftstate.Table, ipv6 bool, 
 		// A dump wins only if it is sure to be newer than the record, since it may then have edits by nft that no daemon saw.
 		newer := stamp.MaxAge != 0 && stamp.MaxAge < r.age
 		if r.exists && (watched || !r.tied || !newer) {
-			extra, err := s.writtenBeside(table, ipv6, stamp, r)
+			found, err := listed()
 			if err != nil {
 				return 0, err
 			}
-			return 0, table.Overwrite(ipv6, append(slices.Clip(r.elements), extra...))
+			return 0, table.Overwrite(ipv6, append(slices.Clip(r.elements), s.writtenBeside(found, ipv6, stamp, r)...))
 		}
 	case nftstate.Unstamped:
 		if !believed {
