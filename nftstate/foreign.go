@@ -27,6 +27,23 @@ func Flowtables() (names []string, err error) {
 	return names, err
 }
 
+// OtherTables names the tables that autoban has made under another name, and that have their rules.
+func (t *Table) OtherTables() (names []string, err error) {
+	err = withConn(func(conn *nftables.Conn) error {
+		chains, err := conn.ListChainsOfTableFamily(nftables.TableFamilyIPv4)
+		for _, c := range chains {
+			if c.Name != mainChain || c.Table.Name == t.ruleset.Table {
+				continue
+			}
+			if installed, _ := t.With(Ruleset{Table: c.Table.Name}).Installed(); installed {
+				names = append(names, c.Table.Name)
+			}
+		}
+		return err
+	})
+	return names, err
+}
+
 // A Redirection is a rule that changes the destination port, as one that publishes a container's port does.
 type Redirection struct{ From, To Port }
 

@@ -70,7 +70,7 @@ type Stamps [len(families)]Stamp
 // Live reports whether both tables are.
 func (s Stamps) Live() bool { return s[0].Origin == Live && s[1].Origin == Live }
 
-// Stamps reads the stamps.
+// Stamps reads the stamps. It fails on a table that only another program may change.
 func (t *Table) Stamps() (Stamps, error) {
 	const tolerance = 150 * time.Millisecond
 	return t.stamps(tolerance)
@@ -80,18 +80,21 @@ func (t *Table) stamps(tolerance time.Duration) (stamps Stamps, err error) {
 	for i, f := range families {
 		stamps[i], err = t.stamp(f, tolerance)
 		if err != nil {
-			return stamps, fmt.Errorf("read the stamp of table %s %s: %w", f, t.ruleset.Table, err)
+			return stamps, fmt.Errorf("table %s %s: %w", f, t.ruleset.Table, err)
 		}
 	}
 	return stamps, nil
 }
 
 func (t *Table) stamp(f family, tolerance time.Duration) (Stamp, error) {
-	handle, _, err := t.tableInfo(f)
-	if errors.Is(err, ErrMissing) {
+	handle, flags, err := t.tableInfo(f)
+	switch {
+	case errors.Is(err, ErrMissing):
 		return Stamp{}, nil
-	} else if err != nil {
+	case err != nil:
 		return Stamp{}, err
+	case flags&tableOwnerFlag != 0: // A write would fail as if NET_ADMIN were lacking.
+		return Stamp{}, errors.New("another program owns it, which nft list ruleset names: stop that program, or set another table in [nftables]")
 	}
 	began, p := time.Now(), t.ruleset.stampPlace(f)
 	found, err := t.socket.lookup(nil, []Key{{Net: fileStamp}, {Net: liveStamp}}, func(Key) *place { return p })

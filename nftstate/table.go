@@ -84,7 +84,10 @@ func (t *Table) Identity() (id Identity, err error) {
 	return id, nil
 }
 
-const tableHandleAttribute = 4 // NFTA_TABLE_HANDLE
+const (
+	tableHandleAttribute = 4 // NFTA_TABLE_HANDLE
+	tableOwnerFlag       = 2 // NFT_TABLE_F_OWNER
+)
 
 func (t *Table) tableInfo(f family) (handle, flags uint64, err error) {
 	out := &t.socket.out

@@ -84,6 +84,7 @@ func TestWhatAPersonWroteIntoTheFirewallsFileIsObeyed(t *testing.T) {
 	ruleset := fileText(t, "../nft/autoban.nft")
 	n.load("flush ruleset\n" + ruleset + "add element ip autoban blacklist { 203.0.113.0/24 comment \"office rule\" }\n")
 	n.await("blacklist", "192.0.2.1")
+	n.repaired()
 	n.holds("blacklist", "192.0.2.1", "203.0.113.0/24")
 }
 
@@ -96,7 +97,7 @@ func TestEntriesBesideTheStateFileOrADumpInTheFirewallsFile(t *testing.T) {
 			n.do("add 203.0.113.0/24")
 			loaded, banned := n.saved(), []string{"203.0.113.0/24", "192.0.2.5"}
 			if served {
-				n.daemon().AwaitLog("running")
+				n.daemon()
 				n.do("save")
 				loaded = `include "` + n.stateFile() + `"`
 			}
@@ -129,29 +130,78 @@ func TestACommandBringsTheRulesOfAnOldStateFileUpToDate(t *testing.T) {
 func TestABanWithoutADaemonBringsBackTheConfiguredWhitelist(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
-	clients := n.clients(bystander)
-	n.configure(noSource, "[autoban]\nwhitelist = "+bystander)
-	n.do("restore")
-	n.load("flush set ip autoban whitelist")
-	n.do("ban " + bystander)
-	reaches(clients, bystander)
+	n.write("good.txt", inRange+"\n")
+	n.configure(noSource, "[autoban]\nwhitelist = "+bystander, "[feed.good]\nfile = good.txt\naction = allow")
+	n.do("feed update")
+	for _, line := range []string{"ban " + attacker, "import " + n.path("good.txt")} {
+		n.load("flush set ip autoban whitelist")
+		n.do(line)
+		n.holds("whitelist", bystander, inRange)
+	}
+	lacks(t, n.do("history"), "whitelist")
 }
 
-func TestNoBanIsLostToAFirewallThatKeepsReloading(t *testing.T) {
+func TestCommandsOutlastAFirewallThatKeepsReloading(t *testing.T) {
 	t.Parallel()
-	n := newNode(t)
-	n.daemon()
-	firewall := n.write("nftables.conf", "flush ruleset\n"+n.dump())
-	reloads := n.Start(exec.Command("sh", "-c", `for i in $(seq 30); do nft -f "$0"; sleep 0.1; done`, firewall))
-	var banned []string
-	for i := 0; reloads.Running() || len(banned) == 0; i++ {
-		if addr := source(2 * i); n.try("ban", addr).Code == 0 {
-			banned = append(banned, addr)
+	for _, served := range []bool{true, false} {
+		for _, dump := range []bool{true, false} {
+			t.Run(fmt.Sprint("daemon ", served, ", dump ", dump), func(t *testing.T) {
+				t.Parallel()
+				n := newNode(t)
+				n.do("ban " + attacker)
+				if served {
+					n.daemon()
+				}
+				firewall := "flush ruleset\n"
+				if dump {
+					firewall += n.dump()
+				}
+				reloads := n.Start(exec.Command("sh", "-c", `for i in $(seq 20); do nft -f "$0"; sleep 0.1; done`, n.write("nftables.conf", firewall)))
+				banned := []string{attacker}
+				for i := 0; reloads.Running() || i == 0; i++ {
+					kept, freed := source(4*i), source(4*i+2)
+					n.do("ban " + kept + " " + freed)
+					contains(t, n.do("why "+kept), "is dropped")
+					n.do("unban " + freed)
+					banned = append(banned, kept)
+				}
+				n.repaired()
+				n.holds("blacklist", banned...)
+			})
 		}
 	}
-	n.repaired()
-	for _, addr := range banned {
-		n.await("blacklist", addr)
+}
+
+func TestACommandOutlastsAFlushWhileItReadsItsInput(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	cmd := n.command("import", "-")
+	input, err := cmd.StdinPipe()
+	rig.Check(t, err)
+	importer := n.Start(cmd)
+	n.await("stamp", "0.0.0.1")
+	n.flush()
+	fmt.Fprintln(input, attacker)
+	rig.Check(t, input.Close())
+	equal(t, importer.Wait(), 0)
+	n.holds("blacklist", attacker)
+}
+
+func TestATableThatAnotherProgramOwnsIsToldAsSuch(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	cmd := exec.Command("nft", "--interactive")
+	input, err := cmd.StdinPipe()
+	rig.Check(t, err)
+	defer input.Close()
+	n.Start(cmd)
+	fmt.Fprintln(input, "add table ip autoban { flags owner; }\nadd table ip done")
+	rig.Eventually(t, "nft has read its input", func() bool { return strings.Contains(n.dump(), "table ip done") })
+	if !strings.Contains(n.dump(), "flags owner") {
+		t.Skip("this kernel has no owned tables")
+	}
+	for _, line := range []string{"ban " + attacker, "run", "check"} {
+		n.refuses(1, strings.Fields(line), "another program owns it")
 	}
 }
 
@@ -458,4 +508,22 @@ func TestARenamedTableKeepsItsBans(t *testing.T) {
 	n.flush()
 	n.env = []string{"AUTOBAN_NFTABLES_TABLE=renamed"}
 	equal(t, n.do("list blacklist"), attacker+"\n")
+}
+
+func TestTheTableOfAnEarlierConfigurationIsToldOf(t *testing.T) {
+	t.Parallel()
+	const cure = "nft 'delete table ip autoban; delete table ip6 autoban'"
+	n := newNode(t)
+	clients := n.clients(attacker)
+	n.do("add jail = " + attacker)
+	n.env = []string{"AUTOBAN_NFTABLES_TABLE=renamed"}
+	n.refuses(1, []string{"unban", attacker}, "still dropped by table.autoban", cure)
+	dropped(clients, attacker)
+	contains(t, n.do("why "+attacker), "is dropped by table.autoban", "To free it: "+cure)
+	contains(t, n.do("why "+bystander), "is not dropped")
+	contains(t, n.do("check"), "warning: table autoban", cure)
+
+	n.Must("sh", "-c", cure)
+	reaches(clients, attacker)
+	lacks(t, n.do("why "+attacker)+n.do("check"), "table.autoban", "warning")
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"autoban/internal/base/addrlist"
+	"autoban/internal/cli/view"
 	"autoban/internal/core/editor"
 	"autoban/internal/modules"
 	"autoban/nftstate"
@@ -41,7 +42,7 @@ func (a *app) unban(ed *configuredEditor, q editor.Request) error {
 	if err != nil {
 		return err
 	}
-	stillDropped, err := stillDropping(ed, q.Nets)
+	stillDropped, cure, err := stillDropping(ed, q.Nets)
 	if err != nil {
 		return err
 	}
@@ -51,7 +52,7 @@ func (a *app) unban(ed *configuredEditor, q editor.Request) error {
 			return err
 		}
 		removed = append(removed, lifted...)
-		stillDropped, err = stillDropping(live, q.Nets)
+		stillDropped, cure, err = stillDropping(live, q.Nets)
 		return err
 	})
 	if err != nil {
@@ -76,7 +77,7 @@ func (a *app) unban(ed *configuredEditor, q editor.Request) error {
 		fmt.Printf("Found %s in no jail and not on the blacklist.\n", nameNets(q.Nets))
 	}
 	if err == nil && len(stillDropped) > 0 {
-		return fmt.Errorf("%s. To let it in: autoban allow ADDRESS", strings.Join(stillDropped, "; "))
+		return fmt.Errorf("%s. To let it in: %s", strings.Join(stillDropped, "; "), cure)
 	}
 	return err
 }
@@ -108,13 +109,15 @@ func (a *app) unbanFleet(cmd *cobra.Command, e *edit, q editor.Request) error {
 	return nil
 }
 
-// stillDropping says what drops some of nets that unban cannot edit.
-func stillDropping(ed *configuredEditor, nets []netip.Prefix) ([]string, error) {
-	causes := []string{}
+// stillDropping says what drops some of nets that unban cannot edit, and which command lets them in.
+func stillDropping(ed *configuredEditor, nets []netip.Prefix) (causes []string, cure string, err error) {
+	causes, cure = []string{}, "autoban allow ADDRESS"
 	for _, net := range nets[:min(len(nets), 100)] {
-		c, err := ed.whole.Why(ed.Editor, net.Addr(), "")
+		c, err := ed.why(net.Addr(), "")
 		if err != nil {
-			return nil, err
+			return nil, "", err
+		} else if len(c.OldTables) > 0 {
+			cure = view.Cure(c)
 		}
 		for _, set := range c.Droppers() {
 			cause := fmt.Sprintf("%s is still dropped by %s", addrlist.Format(net), set)
@@ -124,5 +127,5 @@ func stillDropping(ed *configuredEditor, nets []netip.Prefix) ([]string, error) 
 			causes = append(causes, cause)
 		}
 	}
-	return causes, nil
+	return causes, cure, nil
 }

@@ -104,6 +104,9 @@ func (basics) probes(c *Config) []Probe {
 }
 
 func probeTables(c *Config, table *nftstate.Table) (string, error) {
+	if _, err := table.Stamps(); err != nil { // Another program may own the tables.
+		return "", err
+	}
 	switch err := control.Health(c.Table); {
 	case err == nil:
 		return "nftables can be used, and the daemon is running", nil
@@ -119,20 +122,13 @@ func probeTables(c *Config, table *nftstate.Table) (string, error) {
 
 // probeBans looks for bans that cut this host off. They are no fault, since they may have been forced.
 func probeBans(c *Config) (string, error) {
-	essentials, err := spared.Essentials()
-	if err != nil {
-		return "", err
-	}
-	var elements []nftstate.Element
-	err = c.WithTable(func(table *nftstate.Table) error {
-		for _, role := range []nftstate.Role{nftstate.Blacklist, nftstate.Whitelist} {
-			more, err := table.Elements(nftstate.Set{Role: role})
-			if err != nil {
-				return err
-			}
-			elements = append(elements, more...)
+	var lost []spared.Essential
+	err := c.WithTable(func(table *nftstate.Table) (err error) {
+		if _, err := table.Sets(); err != nil {
+			return err
 		}
-		return nil
+		lost, err = editor.CutOff(table)
+		return err
 	})
 	if errors.Is(err, nftstate.ErrMissing) {
 		return "none are in the kernel yet", nil
@@ -140,13 +136,13 @@ func probeBans(c *Config) (string, error) {
 		return "not examined, since the blacklist cannot be read", nil // The probe of the kernel says why.
 	}
 	var warnings []string
-	for _, e := range spared.CutOff(essentials, editor.Banned(elements), editor.Whitelisted(elements)) {
+	for _, e := range lost {
 		warnings = append(warnings, fmt.Sprintf("the blacklist holds %s: delete or whitelist it", e))
 	}
 	return warningsOr(warnings, "the blacklist cuts off no gateway, resolver or local network"), nil
 }
 
-// probeRules looks for traffic that a ban would not stop.
+// probeRules looks for traffic that a ban would not stop, and for rules that no command would lift.
 func probeRules(c *Config) (string, error) {
 	var jails []nftstate.Set
 	var warnings []string
@@ -156,6 +152,13 @@ func probeRules(c *Config) (string, error) {
 			warnings = append(warnings, fmt.Sprintf("policy %s has drop = no and no enforcer, so its jail stops nobody", policies.Label(p.Name)))
 		}
 	}
+	_ = c.WithTable(func(table *nftstate.Table) error { // The probe of the kernel says what is wrong.
+		old, err := editor.OldTables(&c.Settings, table)
+		for _, name := range old {
+			warnings = append(warnings, fmt.Sprintf("table %s is left from an earlier configuration, and goes on dropping: run %s", name, name.Deletion()))
+		}
+		return err
+	})
 	gaps, err := editor.Gaps(&c.Settings, jails, netip.Addr{})
 	if err != nil {
 		warnings = append(warnings, "cannot "+err.Error())

@@ -164,7 +164,9 @@ func (s *Status) readSets(c *Config, table *nftstate.Table, sizes map[string]int
 	}
 	lost, _ := editor.CutOff(table) // Without tables nothing is.
 	for _, e := range lost {
-		s.problem("Run: autoban allow "+e.Net.Addr().String(), "The blacklist drops %s.", e)
+		if e.Net.IsSingleIP() { // A whole local network is only a warning of check.
+			s.problem("Run: autoban allow "+e.Net.Addr().String(), "The blacklist drops %s.", e)
+		}
 	}
 	return nil
 }

@@ -63,6 +63,8 @@ func Why(w io.Writer, c editor.Case, groups []string, conf *policies.Settings, n
 
 func headline(c editor.Case, conf *policies.Settings) string {
 	switch {
+	case len(c.OldTables) > 0: // No whitelist here overrules it.
+		return "is dropped by table." + string(c.OldTables[0]) + ", which is left from an earlier configuration"
 	case c.Whitelisted && len(c.Names) > 0:
 		return "is not dropped: it is whitelisted as " + strings.Join(c.Names, " and ")
 	case c.Whitelisted:
@@ -147,9 +149,12 @@ func cause(e nftstate.Element) string {
 // Cure returns the command that frees an address, or "" if it is free.
 func Cure(c editor.Case) string {
 	byFeed := slices.ContainsFunc(c.Feeds, func(f editor.FeedMatch) bool { return f.Drops })
-	if byFeed || slices.Contains(c.DroppedBy, nftstate.Set{Role: nftstate.ASBan}) {
+	switch {
+	case len(c.OldTables) > 0:
+		return c.OldTables[0].Deletion()
+	case byFeed || slices.Contains(c.DroppedBy, nftstate.Set{Role: nftstate.ASBan}):
 		return "autoban allow " + c.Addr.String()
-	} else if len(c.DroppedBy) > 0 {
+	case len(c.DroppedBy) > 0:
 		return "autoban unban " + c.Addr.String()
 	}
 	return ""

@@ -20,6 +20,7 @@ type Case struct {
 	Whitelisted bool
 	Names       []string // those on the whitelist that have the address
 	DroppedBy   []nftstate.Set
+	OldTables   []OldTable  // those that drop it
 	Feeds       []FeedMatch // filled in by the caller, which knows the feeds
 	Gaps        []string    // what gets past those sets all the same
 	Own         bool        // it is this host's, so its packets come by loopback
@@ -37,7 +38,7 @@ type FeedMatch struct {
 	Ports  []nftstate.PortRange `json:"-"`
 }
 
-// Droppers names the sets and the feeds that drop the address.
+// Droppers names the sets, the feeds and the old tables that drop the address.
 func (c Case) Droppers() []string {
 	names := []string{}
 	for _, set := range c.DroppedBy {
@@ -47,6 +48,9 @@ func (c Case) Droppers() []string {
 		if f.Drops {
 			names = append(names, "feed."+f.Name)
 		}
+	}
+	for _, name := range c.OldTables {
+		names = append(names, "table."+string(name))
 	}
 	return names
 }
@@ -88,7 +92,7 @@ func (ed *Editor) Why(addr netip.Addr, policy string, hasEnforcer func(p *polici
 		return c, err
 	}
 	for _, set := range sets {
-		elements, err := ed.covering(set, addr)
+		elements, err := covering(ed.Table, set, addr)
 		if err != nil {
 			return c, err
 		}
@@ -107,6 +111,12 @@ func (ed *Editor) Why(addr netip.Addr, policy string, hasEnforcer func(p *polici
 		return c, err
 	}
 	c.Own = never.IsOwn(addr)
+	if !c.Own {
+		c.OldTables, err = ed.oldTablesDropping(addr)
+		if err != nil {
+			return c, err
+		}
+	}
 	for _, set := range sets {
 		_, drops := rules[set]
 		switch set.Role {
@@ -138,15 +148,15 @@ func (ed *Editor) Why(addr netip.Addr, policy string, hasEnforcer func(p *polici
 }
 
 // covering dumps a set only if a lookup cannot tell: for a source's ports or accounts.
-func (ed *Editor) covering(set nftstate.Set, addr netip.Addr) ([]nftstate.Element, error) {
+func covering(table *nftstate.Table, set nftstate.Set, addr netip.Addr) ([]nftstate.Element, error) {
 	if set.Role != nftstate.Excuse && !set.PerPort() {
-		e, err := ed.Table.Covering(set, addr)
+		e, err := table.Covering(set, addr)
 		if !e.Exists() {
 			return nil, err
 		}
 		return []nftstate.Element{e}, nil
 	}
-	elements, err := ed.Table.Elements(set)
+	elements, err := table.Elements(set)
 	return slices.DeleteFunc(elements, func(e nftstate.Element) bool { return !e.Net.Contains(addr) }), err
 }
 
