@@ -138,7 +138,7 @@ func GetAll[T any](s *Section, key string, how Syntax, dst *[]T, parse func(stri
 	})
 }
 
-// Secret reads a key, or the file that key_file names.
+// Secret reads a key, or the file that key_file names. An empty key_file names none.
 func (s *Section) Secret(key string, dst *string) {
 	GetAs(s, key, secret, dst, Text)
 	inFile, direct := s.find(key+"_file"), s.find(key)
@@ -146,6 +146,9 @@ func (s *Section) Secret(key string, dst *string) {
 		return
 	}
 	Get(s, key+"_file", dst, func(name string) (string, error) {
+		if name == "" {
+			return *dst, nil
+		}
 		path, _ := s.Path(name)
 		content, err := s.ReadFile(path)
 		return strings.TrimRight(content, "\n"), err
