@@ -116,7 +116,7 @@ func (s *Server) Serve(health func(context.Context) error) {
 }
 
 func (s *Server) serve(conn net.Conn, health func(context.Context) error) {
-	_ = conn.SetReadDeadline(time.Now().Add(time.Second))
+	_ = conn.SetReadDeadline(time.Now().Add(proofTime))
 	in := bufio.NewReader(conn)
 	first, err := in.ReadSlice('\n')
 	if errors.Is(err, io.EOF) {
