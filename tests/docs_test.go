@@ -47,16 +47,23 @@ func TestTheManualHasEveryKeyAndNoOther(t *testing.T) {
 	}
 }
 
-func pages(t *testing.T) []string {
-	paths, err := filepath.Glob("../docs/*.md")
+func pages(t *testing.T, top string) []string {
+	paths, err := filepath.Glob(top + "/docs/*.md")
 	rig.Check(t, err)
-	return append(paths, "../README.md")
+	return append(paths, top+"/README.md")
 }
 
 func TestTheManualsLinksLeadSomewhere(t *testing.T) {
 	t.Parallel()
-	for _, page := range pages(t) {
+	linksLeadSomewhere(t, "..")
+}
+
+func linksLeadSomewhere(t *testing.T, top string, except ...string) {
+	for _, page := range pages(t, top) {
 		for _, m := range link.FindAllStringSubmatch(fileText(t, page), -1) {
+			if slices.Contains(except, m[1]) {
+				continue
+			}
 			target := filepath.Join(filepath.Dir(page), m[1])
 			if m[1] == "" {
 				target = page
@@ -81,7 +88,7 @@ func TestTheManualsExamplesAreValid(t *testing.T) {
 	t.Parallel()
 	secret := filepath.Join(t.TempDir(), "secret")
 	rig.Check(t, os.WriteFile(secret, []byte("https://example.org/key"), 0o600))
-	for _, page := range pages(t) {
+	for _, page := range pages(t, "..") {
 		for _, m := range iniExample.FindAllStringSubmatch(fileText(t, page), -1) {
 			if strings.Contains(m[1], "read = security") || strings.Contains(m[1], "[Service]") || strings.Contains(m[1], "[blocklistd]") {
 				continue // Another program's file, or one that names it.

@@ -18,13 +18,16 @@ func (m *machine) doesMainJob(prefix string) {
 	clients, p := m.clients(attacker, bystander), m.asterisk()
 	equal(m.t, m.sh("command -v autoban"), prefix+"/bin/autoban\n")
 	contains(m.t, m.sh("autoban init; autoban check"), "Wrote /etc/autoban/autoban.conf")
-	m.Start(m.shell("exec $(sed -n s/^ExecStart=//p " + prefix + "/lib/systemd/system/autoban.service)")).AwaitLog("running")
+	daemon := m.Start(m.shell("exec $(sed -n s/^ExecStart=//p " + prefix + "/lib/systemd/system/autoban.service)"))
+	defer daemon.Kill()
+	daemon.AwaitLog("running")
 	reaches(clients, attacker)
 	p.awaitLogins(2) // The first was that of check.
 	p.fail(attacker, 10)
 	m.await("jail", attacker)
 	dropped(clients, attacker)
 	reaches(clients, bystander)
+	m.until("autoban history", attacker)
 }
 
 // hasNotices checks that a file has the licence of each module that the linker recorded in the binary, and of no other.
@@ -63,13 +66,15 @@ func TestDebInstallsAndDoesTheMainJob(t *testing.T) {
 	contains(t, m.sh("cd /usr/share; cat bash-completion/completions/autoban zsh/vendor-completions/_autoban fish/vendor_completions.d/autoban.fish"),
 		"__start_autoban", "#compdef autoban", "complete -c autoban")
 	m.sh("cmp /usr/share/autoban/autoban.conf " + cloneDir(t) + "/container/autoban.conf")
+	linksLeadSomewhere(t, m.outside("/usr/share/doc/autoban"), "../watchers/filter/testdata/README.md")
 
 	before := m.sh("systemctl --root=/ disable autoban; cat /etc/autoban/autoban.conf")
 	m.sh("dpkg -i " + deb)
 	m.fails("systemctl --root=/ is-enabled autoban", "disabled")
 	contains(t, m.sh("dpkg -r autoban; test ! -e /usr/bin/autoban"), "nft 'delete table")
 	equal(t, m.sh("cat /etc/autoban/autoban.conf"), before)
-	m.sh("dpkg -P autoban; test ! -e /etc/autoban")
+	m.sh("cd /etc/nftables.d; touch autoban.nft.bak autoban.nft.orig; dpkg -P autoban; test ! -e /etc/autoban")
+	equal(t, m.sh("ls -A /etc/nftables.d"), "autoban.nft.bak\nautoban.nft.orig\n")
 }
 
 func TestMakeInstallFromAClone(t *testing.T) {
@@ -131,9 +136,8 @@ func TestPackageUnderSystemd(t *testing.T) {
 	m.sh(guest("install -o nobody -m 600 /dev/null /var/log/auth.log; systemctl reload autoban"))
 	m.until(guest("journalctl -u autoban; test -S /run/blocklistd.sock"), "reloaded")
 	clients.AssertReaches("tcp", byFile, server4, 9838)
-	m.sh(logFailures(byFile))
-	m.sh(guest(sshdFailures("", byJournal) + " | systemd-cat -t sshd"))
-	m.until(guest("autoban list jail"), byFile+" "+byJournal)
+	// The failures go on, since a reload waits only so long for its sources to start.
+	m.until(logFailures(byFile)+"; "+guest(sshdFailures("", byJournal)+" | systemd-cat -t sshd; autoban list jail"), byFile+" "+byJournal)
 	m.until(guest("iptables -S OUTPUT"), byFile)
 	contains(t, m.sh(guest("systemctl show autoban -p Type -p WatchdogUSec -p NRestarts")), "Type=notify", "WatchdogUSec=1min", "NRestarts=0")
 
