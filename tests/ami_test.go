@@ -7,6 +7,8 @@ import (
 	"net/http/httptest"
 	"strings"
 	"testing"
+
+	"autoban/tests/rig"
 )
 
 func recording(t testing.TB, name string) string {
@@ -117,8 +119,10 @@ func TestReconnectsAfterACloseAndAfterSilence(t *testing.T) {
 	p.with(func() { p.mute = p.conn })
 	daemon.AwaitLog("no answer to a ping")
 	p.awaitLogins(3)
-	p.fail("198.51.100.11", 10)
-	n.await("jail", "198.51.100.11")
+	rig.Eventually(t, "failures count again", func() bool { // A late answer to a ping ends this connection too.
+		p.offer(failure(attacker, "100"))
+		return len(n.set("jail")) == 1
+	})
 }
 
 func TestAGarbledEventIsSaidAndNotCounted(t *testing.T) {

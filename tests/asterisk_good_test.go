@@ -157,7 +157,7 @@ func TestAsteriskPhonesThatRegisteredBeforeInitAreTrusted(t *testing.T) {
 		l.sh("autoban init -; test ! -e /etc/autoban -a ! -e /etc/nftables.d")
 		equal(t, l.Must("nft", "list", "ruleset"), "")
 		l.sh("autoban show") // This makes tables that have no trust set.
-		contains(t, l.sh("autoban init"), "phones are registered now: 2")
+		l.initSays("phones are registered now: 2")
 		l.holds("trust", office.addr, natted.addr)
 
 		l.Must("nft", "flush", "ruleset") // A reboot comes before the first start.
@@ -176,6 +176,6 @@ func TestAsteriskThatIsDownDoesNotStopInit(t *testing.T) {
 	t.Parallel()
 	l := newLivePBX(t, asterisk.PJSIP)
 	l.Kill()
-	contains(t, l.sh("autoban init 2>&1"), "Guarding Asterisk", "until they next log in", "Unable to connect")
+	contains(t, l.initSays("Unable to connect"), "Guarding Asterisk", "until they next log in")
 	equal(t, l.Must("nft", "list", "ruleset"), "")
 }

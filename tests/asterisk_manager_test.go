@@ -1,6 +1,7 @@
 package tests
 
 import (
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -31,6 +32,8 @@ func TestAsteriskIsHeardOnceManagerConfIsMended(t *testing.T) {
 	l.settle()
 }
 
+var managerAction = regexp.MustCompile(`Running action '(\w+)'`)
+
 func TestAsteriskTakesMD5LoginsAndPings(t *testing.T) {
 	t.Parallel()
 	l := newLivePBX(t, asterisk.PJSIP)
@@ -38,12 +41,14 @@ func TestAsteriskTakesMD5LoginsAndPings(t *testing.T) {
 	l.CLI("logger reload")
 	l.CLI("core set debug 3")
 	l.protect(`/^\[asmanager\]/a auth = md5\nkeepalive = 1s`)
-	actions := func(name string) int {
-		return strings.Count(fileText(t, l.LogFile("messages")), "Running action '"+name+"'")
-	}
-	// A second ping on one connection shows that the answer to the first was understood.
-	rig.Eventually(t, "Asterisk has had two pings", func() bool { return actions("Ping") >= 2 })
-	equal(t, actions("Login"), 2) // One was for check.
-	equal(t, actions("Challenge"), 2)
-	l.settle()
+	// A second ping on one connection shows that the answer to the first was understood. A late answer ends a connection.
+	rig.Eventually(t, "Asterisk has had a challenge, a login and two pings in a row", func() bool {
+		var actions strings.Builder
+		for _, m := range managerAction.FindAllStringSubmatch(fileText(t, l.LogFile("messages")), -1) {
+			actions.WriteString(m[1] + " ")
+		}
+		return strings.Contains(actions.String(), "Challenge Login Ping Ping ")
+	})
+	c := l.caller("the guesser")
+	rig.Eventually(t, "the guesser is dropped", func() bool { return c.Register("100", "wrong").Status == 0 && c.jailed() })
 }

@@ -79,8 +79,18 @@ func (l *livePBX) protect(edits ...string) *rig.Process {
 	for _, edit := range edits {
 		l.sh("sed -i '" + edit + "' /etc/autoban/autoban.conf")
 	}
-	l.sh("autoban check")
+	l.until("autoban check", "ok   ami") // It gives Asterisk only two seconds.
 	return l.startDaemon()
+}
+
+// initSays repeats autoban init, which gives Asterisk only five seconds to answer, until it says a text.
+func (l *livePBX) initSays(text string) (said string) {
+	l.t.Helper()
+	rig.Eventually(l.t, "init says "+text, func() bool {
+		said = l.sh("rm -f /etc/autoban/autoban.conf; autoban init 2>&1")
+		return strings.Contains(said, text)
+	})
+	return said
 }
 
 func (l *livePBX) startDaemon() *rig.Process {

@@ -71,11 +71,19 @@ func (s *blService) sendTo(path string, body []byte, fds ...int) {
 	if len(fds) > 0 {
 		control = append(control, unix.UnixRights(fds...)...)
 	}
-	err := error(unix.EINTR)
-	for err == unix.EINTR { //nolint:errorlint // It is a bare errno.
+	var err error
+	rig.Eventually(s.t, "the daemon listens", func() bool {
 		err = unix.Sendmsg(s.sender, body, control, &unix.SockaddrUnix{Name: path}, 0)
-	}
+		return !slices.Contains([]error{unix.EINTR, unix.ENOENT, unix.ECONNREFUSED}, err)
+	})
 	rig.Check(s.t, err)
+}
+
+// awaitVacant waits for the end of the sockets that served a port. Another test's fork can hold one that was closed.
+func (s *blService) awaitVacant(port int) {
+	s.t.Helper()
+	filter := "sport = " + strconv.Itoa(port)
+	rig.Eventually(s.t, "no process serves the port", func() bool { return s.Must("ss", "-Hltn", filter)+s.Must("ss", "-Haun", filter) == "" })
 }
 
 // report sends recorded datagrams with one descriptor.

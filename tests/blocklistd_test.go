@@ -8,7 +8,6 @@ import (
 	"os"
 	"os/exec"
 	"regexp"
-	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -60,9 +59,7 @@ func TestBlocklistdDropsAClientOnItsPortAlone(t *testing.T) {
 
 			// An echo service takes the port over, for both protocols.
 			rig.Check(t, s.vacate())
-			rig.Eventually(t, "no other process holds the socket", func() bool {
-				return s.Must("ss", "-Hltn", "sport = 2222")+s.Must("ss", "-Haun", "sport = 2222") == ""
-			})
+			s.awaitVacant(2222)
 			s.Echo(server, 2222)
 			s.far.AssertReaches(c.protocol, c.bystander, server, 2222)
 			s.far.AssertDropped(c.protocol, c.client, server, 2222)
@@ -306,6 +303,7 @@ func TestBlocklistdBelievesOnlyWhatTheDescriptorProves(t *testing.T) {
 	refused("not_accepted", outward, blFail)
 	rig.Check(t, unix.Shutdown(outward, unix.SHUT_WR))
 	rig.Check(t, service.Close())
+	s.awaitVacant(2222)
 	refused("not_accepted", outward, blFail)
 	s.holds("jail_blocklistd")
 
@@ -354,25 +352,22 @@ func TestBlocklistdBadDatagramsLeaveNoTrace(t *testing.T) {
 			want[cause] += rounds
 		}
 		equal(t, fmt.Sprint(s.settle()), fmt.Sprint(want))
-		status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", daemon.PID()))
-		rig.Check(t, err)
-		residentKB, err = strconv.Atoi(string(regexp.MustCompile(`RssAnon:\s*(\d+)`).FindSubmatch(status)[1]))
-		rig.Check(t, err)
-		return residentKB
+		return procFigure(t, fmt.Sprintf("/proc/%d/status", daemon.PID()), "RssAnon")
 	}
 	open := func() int {
 		fds, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", daemon.PID()))
 		rig.Check(t, err)
 		return len(fds)
 	}
-	descriptors, before := open(), flood(2000)
+	s.settle()
+	began, descriptors, before := time.Now(), open(), flood(2000)
 	after := flood(10000)
 	t.Logf("anonymous memory went from %d to %d kB, with %d descriptors at first", before, after, descriptors)
 	if after > before+4096 {
 		t.Error("memory has grown")
 	}
-	rig.Eventually(t, "all descriptors are closed", func() bool { return open() <= descriptors+1 }) // The metrics may not have listened yet.
-	if lines := strings.Count(daemon.Stderr.String(), "not counted"); lines < 1 || lines > 3 {
+	rig.Eventually(t, "all descriptors are closed", func() bool { return open() <= descriptors+1 }) // A part may have yet to start.
+	if lines := strings.Count(daemon.Stderr.String(), "not counted"); lines < 1 || lines > 2+int(time.Since(began).Minutes()) {
 		t.Errorf("the log has %d lines about them", lines)
 	}
 	s.holds("watch_blocklistd")
@@ -400,6 +395,10 @@ func TestBlocklistdIsNotHeldUpByALingeringSocket(t *testing.T) {
 	daemon.Signal(syscall.SIGCONT)
 	s.settle()
 	equal(t, daemon.Stop(), 0)
+
+	// A reset ends the wait, since the last close may have fallen to a fork of another test's.
+	s.flush()
+	rig.Check(t, client.(*net.TCPConn).SetLinger(0))
 }
 
 func TestBlocklistdLeavesALiveSocketAlone(t *testing.T) {

@@ -46,6 +46,7 @@ func TestWhatTheFirstReleaseStoredOpensWhole(t *testing.T) {
 		}
 		n.do("check")
 		n.daemon()
+		p.awaitLogins(2)
 		equal(t, n.do("list all excuse asban"), fileText(t, "testdata/release1/list.txt"))
 		equal(t, len(n.set("excuse")), 1)
 		contains(t, n.do("why 2001:db8:bad:1::9"), "dropped by jail_recidive", "since 2026-12-21", "for ever")
@@ -153,9 +154,10 @@ func TestTheSurfaceIsPinned(t *testing.T) {
 	fed.configure(noSource, "[metrics]", "[feed.x]\nfile = "+fed.write("list", listed4+"\n"))
 	feeder := fed.daemon()
 	fed.awaitFeed(listed4, true)
+	metrics := n.awaitMetrics("autoban_skipped_total") + fed.awaitMetrics("autoban_feed_fetched_timestamp_seconds", "autoban_feed_stale")
 	s.addJSON("feed list ", json.RawMessage(fed.do("feed list --json")))
 	s.addJSON("why ", json.RawMessage(fed.do("why --json "+listed4)))
-	for _, m := range metricLine.FindAllStringSubmatch(n.awaitMetrics("autoban_skipped_total")+fed.awaitMetrics("autoban_feed_stale"), -1) {
+	for _, m := range metricLine.FindAllStringSubmatch(metrics, -1) {
 		s.add("metric", m[1]+metricLabel.ReplaceAllString(regexp.MustCompile(`[^"]*"(,|$)`).ReplaceAllString(m[2], ""), " $1"))
 	}
 	feeder.Kill()
@@ -164,7 +166,7 @@ func TestTheSurfaceIsPinned(t *testing.T) {
 	s.addJSON("status ", json.RawMessage(fed.try("status", "--json").Stdout))
 	n.do("add asban = 203.0.113.0/24")
 	for _, line := range []string{
-		"status", "ban 192.0.2.96", "unban 192.0.2.96", "reload", "show", "list", "why 198.51.100.11", "why 203.0.113.1", "why 127.0.0.1", "add 192.0.2.99", "del 192.0.2.99", "check", "version",
+		"ban 192.0.2.96", "unban 192.0.2.96", "reload", "show", "list", "why 198.51.100.11", "why 203.0.113.1", "why 127.0.0.1", "add 192.0.2.99", "del 192.0.2.99", "check", "version",
 		"asban plan", "asban list", "dump -a", "import " + n.write("list", "192.0.2.98\nnonsense\n"),
 		"scan --filter sshd --policy ssh --lines ../watchers/filter/testdata/sshd/auth-iso-time.log",
 	} {
@@ -176,14 +178,20 @@ func TestTheSurfaceIsPinned(t *testing.T) {
 	h.awaitRecord(attacker, "edge1:jail", 10)
 	member.env = append(member.env, "SSH_CLIENT=192.0.2.200 1 22") // The history names the login.
 	member.do("add --fleet 192.0.2.97 --note x")
-	member.awaitHistory(1, attacker)
-	s.addJSON("history ", json.RawMessage(member.do("history --json")))
-	s.addJSON("stats ", json.RawMessage(member.do("stats --json")))
-	s.addJSON("show --fleet ", json.RawMessage(member.do("show --fleet --json")))
-	s.addJSON("why --fleet ", json.RawMessage(member.do("why --fleet --json "+attacker)))
 
-	for line := range strings.Lines(fileText(t, "testdata/release1/surface.txt") + fileText(t, "testdata/release2/surface.txt")) {
-		if line = strings.TrimSpace(line); !s[line] {
+	// These answers have some fields only once the daemons have done their part.
+	pinned := strings.Split(strings.TrimSpace(fileText(t, "testdata/release1/surface.txt")+fileText(t, "testdata/release2/surface.txt")), "\n")
+	missing := func(line string) bool { return !s[line] }
+	for deadline := time.Now().Add(rig.Patience); slices.ContainsFunc(pinned, missing) && time.Now().Before(deadline); {
+		s.addJSON("status ", json.RawMessage(n.try("status", "--json").Stdout))
+		for _, command := range []string{"history", "stats", "show --fleet"} {
+			s.addJSON(command+" ", json.RawMessage(member.do(command+" --json")))
+		}
+		s.addJSON("why --fleet ", json.RawMessage(member.do("why --fleet --json "+attacker)))
+	}
+
+	for _, line := range pinned {
+		if missing(line) {
 			t.Errorf("users rely on this, and it is gone: %s", line)
 		}
 		delete(s, line)

@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"autoban/tests/rig"
 )
@@ -157,8 +158,12 @@ func TestContainerAsSidecar(t *testing.T) {
 	m.until("docker logs "+sidecarID+" 2>&1", "msg=freed addr="+trunk)
 
 	// A restart gives the PBX a new network namespace, to which the sidecar has to follow.
-	m.sh("docker restart " + pbxID)
-	m.until("docker logs $(docker ps -aqf name=test.autoban) 2>&1 | grep -c msg=running", "2")
+	const anySidecar = "$(docker ps -aqf name=test.autoban)"
+	starts := "docker logs " + anySidecar + " 2>&1 | grep -c msg=running"
+	if timed(func() { m.sh("docker restart " + pbxID) }).length() > 5*time.Second {
+		starts = "docker start " + anySidecar + " >/dev/null; " + starts // It waits no longer, and the manual says to start it.
+	}
+	m.until(starts, "2")
 	contains(t, m.sh("docker logs "+sidecarID+" 2>&1"), "the network interfaces are gone")
 	m.hostOf(pbxID).Listen("tcp", "0.0.0.0:5060")
 	clients.AssertReaches("tcp", bystander, server4, 5060)

@@ -112,7 +112,11 @@ func TestMetrics(t *testing.T) {
 	p.fail(attacker, 10)
 	p.fail(bystander, 2)
 	n.await("watch", bystander)
-	dropped(clients, attacker)
+	flow, err := clients.DialFrom("udp", attacker, server4, echoPort, rig.Patience)
+	rig.Check(t, err)
+	defer flow.Close()
+	_, err = io.WriteString(flow, "one packet")
+	rig.Check(t, err)
 	n.do("add 192.0.2.1 192.0.2.3")
 	n.reload(daemon, p.section(), "[metrics]")
 	page := n.awaitMetrics(

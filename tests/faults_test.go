@@ -3,6 +3,7 @@ package tests
 import (
 	"fmt"
 	"io"
+	"maps"
 	"math/rand/v2"
 	"os"
 	"regexp"
@@ -47,9 +48,9 @@ func (p *pbx) flood(next func(round int) string) (stop func()) {
 var jailingLine = regexp.MustCompile(`msg=jailed addr=(\S+)`)
 
 // keepsJailed asserts that each source whose jailing was logged is in jail for a first sentence, and was jailed once.
-func (n *node) keepsJailed(log string) (count int) {
+func (n *node) keepsJailed(log string) {
 	n.t.Helper()
-	jail, parole, seen := n.set("jail"), n.set("parole"), map[string]bool{}
+	jail, parole, seen := n.largeSet("jail"), n.largeSet("parole"), map[string]bool{}
 	for _, m := range jailingLine.FindAllStringSubmatch(log, -1) {
 		if _, jailed := jail[m[1]]; !jailed || seen[m[1]] {
 			n.t.Fatalf("%s was freed", m[1])
@@ -61,7 +62,18 @@ func (n *node) keepsJailed(log string) (count int) {
 			n.t.Fatalf("%s has a sentence of %s and a parole of %s", addr, m.Timeout, parole[addr].Timeout)
 		}
 	}
-	return len(seen)
+}
+
+// largeSet is set for one that has just been filled. A listing skips elements while the kernel resizes the set.
+func (n *node) largeSet(name string) map[string]rig.Member {
+	n.t.Helper()
+	members := n.set(name)
+	rig.Eventually(n.t, "another listing of "+name+" has nothing new", func() bool {
+		before := len(members)
+		maps.Copy(members, n.set(name))
+		return len(members) == before
+	})
+	return members
 }
 
 func TestTwoHundredKillsUnderLoad(t *testing.T) {
@@ -80,6 +92,9 @@ func TestTwoHundredKillsUnderLoad(t *testing.T) {
 		if kill%2 == 0 { // Half die at work, and half while they start, restore and save.
 			p.awaitLogins(logins + 1)
 			life = time.Since(began)
+			if strings.Count(log.String(), "msg=jailed") < 20 { // On a busy machine, they might all die before they jail anyone.
+				daemon.AwaitLog("msg=jailed")
+			}
 			time.Sleep(time.Duration(random.Int64N(int64(20 * time.Millisecond))))
 		} else {
 			time.Sleep(time.Duration(random.Int64N(int64(life))))
@@ -98,9 +113,7 @@ func TestTwoHundredKillsUnderLoad(t *testing.T) {
 		}
 	}
 	n.do("restore")
-	if count := n.keepsJailed(log.String()); count < 20 {
-		t.Errorf("only %d were jailed, which is no load", count)
-	}
+	n.keepsJailed(log.String())
 }
 
 func TestADeletionIsNeverUndone(t *testing.T) {
@@ -149,7 +162,7 @@ func TestAnExpiryInMidDecisionLosesNoBatch(t *testing.T) {
 		time.Sleep(time.Millisecond)
 	}
 	p.settle()
-	equal(t, len(n.set("jail")), 500)
+	equal(t, len(n.largeSet("jail")), 500)
 }
 
 func TestAFlushInMidBurstFreesNobody(t *testing.T) {

@@ -87,13 +87,20 @@ func TestTheNextDecisionSeesEditsByNft(t *testing.T) {
 
 func TestOwnAddressesAndGatewaysAreNeverJailed(t *testing.T) {
 	t.Parallel()
+	const gateway6 = "2001:db8:2::1"
 	n := newNode(t)
 	p, daemon := n.guarded()
-	cable := rig.Connect(n.Host, []string{server4, server6}, rig.NewHost(t), []string{bystander, "2001:db8:2::1"})
+	cable := rig.Connect(n.Host, []string{server4, server6}, rig.NewHost(t), []string{bystander, gateway6})
 	n.Must("ip", "route", "add", "default", "via", bystander, "dev", cable, "onlink")
-	n.Must("ip", "route", "add", "default", "via", "2001:db8:2::1", "dev", cable, "onlink")
+	n.Must("ip", "route", "add", "default", "via", gateway6, "dev", cable, "onlink")
+	rig.Eventually(t, "the daemon has heard of the last route", func() bool {
+		n.do("del watch = all")
+		p.fail(gateway6, 1)
+		p.settle()
+		return len(n.set("watch")) == 0
+	})
 	contains(t, n.autoban("why", bystander), "never jailed automatically: it is the default gateway")
-	for _, addr := range []string{server4, server6, "2001:db8:1::2", bystander, "2001:db8:2::1", "127.0.0.9", "::1", "fe80::1", "169.254.0.1"} {
+	for _, addr := range []string{server4, server6, "2001:db8:1::2", bystander, gateway6, "127.0.0.9", "::1", "fe80::1", "169.254.0.1"} {
 		p.fail(addr, 20)
 	}
 	p.settle()

@@ -95,7 +95,6 @@ func (n *modelNode) powerOn() {
 	for _, source := range allSenders {
 		addrs = append(addrs, hostIn(source))
 	}
-	clients.Sysctl("net/ipv6/ip_nonlocal_bind", "1") // A new address cannot be bound for a moment.
 	rig.Connect(n.Host, []string{server4, server6}, clients, addrs)
 	n.senders, n.ports = map[netip.Prefix]net.PacketConn{}, map[int]net.PacketConn{}
 	for _, source := range allSenders {

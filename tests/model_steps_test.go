@@ -283,34 +283,35 @@ func (r *round) reload() bool {
 	return true
 }
 
-// recovering runs something that upsets the tables. If no daemon runs, a command or a start then has to see to them.
-func (r *round) recovering(upset func()) {
-	n, wasUp := r.main, r.main.up()
-	upset()
-	if !wasUp {
-		time.Sleep(oneOf(r, 0, 0, time.Second)) // The tables lie as they are for a while.
+// recovering runs something that reports whether it has upset the tables. A daemon has to notice that by itself.
+// If none runs, a command or a start sees to them.
+func (r *round) recovering(upset func() bool) {
+	n := r.main
+	if n.up() {
+		repairs := func() int { return strings.Count(n.process.Stderr.String(), "they are back") }
+		before, began := repairs(), time.Now()
+		if upset() {
+			rig.Eventually(r.t, "the daemon has repaired the tables", func() bool { return repairs() > before })
+		}
+		n.blur(max(time.Since(began), 100*time.Millisecond))
+		r.compare()
+		n.repaired() // One upset can lead to a second repair.
+		return
 	}
-	switch {
-	case wasUp:
-		n.blur(100 * time.Millisecond)
-	case n.written != n.modelSettings || oneOf(r, true, false):
+	upset()
+	time.Sleep(oneOf(r, 0, 0, time.Second)) // The tables lie as they are for a while.
+	if n.written != n.modelSettings || oneOf(r, true, false) {
 		r.start()
-	default:
+	} else {
 		n.blur(r.command(n, "list watch").length())
 		n.enforcersLag = true
 	}
-	if !wasUp {
-		return
-	}
-	// The daemon has to notice by itself. The command then waits for the end of its repair.
-	r.compare()
-	n.repaired()
 }
 
 func (r *round) flush() bool {
 	script := oneOf(r, "flush ruleset\n"+modelFirewall, "flush ruleset\n"+modelFirewall, "delete table ip autoban", "delete table ip6 autoban")
 	r.note("nft %s", strings.TrimSuffix(script, "\n"+modelFirewall))
-	r.recovering(func() { r.main.load(script) })
+	r.recovering(func() bool { r.main.load(script); return true })
 	return true
 }
 
@@ -351,13 +352,15 @@ func (r *round) loadFile(file firewallFile) bool {
 	}
 	time.Sleep(time.Until(file.dumped.Add(300 * time.Millisecond))) // A younger dump passes for the live table.
 	r.note("nft -f %s, after %q", file.name, start)
-	r.recovering(func() {
+	r.recovering(func() bool {
 		cmd := exec.Command("nft", "-f", "-")
 		cmd.Stdin = strings.NewReader(start + file.script)
 		// nft refuses the whole file if one of its networks overlaps a live one.
-		if result := r.main.Run(cmd); result.Code != 0 && start != "" {
+		result := r.main.Run(cmd)
+		if result.Code != 0 && start != "" {
 			r.t.Fatalf("nft cannot load it: %s", result.Stderr)
 		}
+		return result.Code == 0
 	})
 	return true
 }
@@ -420,7 +423,7 @@ func (r *round) reboot() bool {
 	}
 	n.Host = rig.NewHost(r.t)
 	n.powerOn()
-	r.recovering(func() { n.load(file.script) })
+	r.recovering(func() bool { n.load(file.script); return true })
 	return true
 }
 

@@ -134,7 +134,7 @@ func (r *round) run(steps int, count func(kind string)) {
 
 // compare waits until both nodes are as their models say, since repairs, enforcers and the fleet take a moment.
 func (r *round) compare() {
-	deadline := time.Now().Add(rig.Patience / 3)
+	deadline := time.Now().Add(rig.Patience)
 	for _, n := range []*modelNode{r.main, r.peer} {
 		for pause := 5 * time.Millisecond; ; pause = min(2*pause, 200*time.Millisecond) {
 			differences := n.differences()

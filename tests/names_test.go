@@ -118,8 +118,10 @@ func TestWhitelistedNameFollowsDNS(t *testing.T) {
 	daemon.AwaitLog("does not resolve")
 	contains(t, n.autoban("check"), "whitelist office.example: warning: it does not resolve")
 
-	dns.set("office.example", office, office6)
+	dns.set("office.example", office)
 	n.await("whitelist", office)
+	dns.set("office.example", office, office6)
+	n.reload(daemon, namedWhitelist)
 	n.await("whitelist", office6)
 	n.autoban("report", "fail", office)
 	n.holds("jail")
@@ -132,7 +134,7 @@ func TestWhitelistedNameFollowsDNS(t *testing.T) {
 	contains(t, n.autoban("check"), "whitelist office.example: "+office+" "+office6)
 
 	dns.set("office.example", moved)
-	daemon.Signal(syscall.SIGHUP)
+	n.reload(daemon, namedWhitelist)
 	reaches(clients, moved)
 	dropped(clients, office)
 

@@ -26,11 +26,12 @@ func TestABanStopsAnEstablishedFlow(t *testing.T) {
 	}
 	p.fail(attacker, 10)
 	n.await("jail", attacker)
-	_ = flow.SetDeadline(time.Now().Add(rig.Silence))
-	_, _ = io.Copy(io.Discard, flow) // Late answers to earlier tries may be waiting.
-	if rig.Answers(flow) {
-		t.Fatal("the flow goes on")
-	}
+	rig.Check(t, flow.SetDeadline(time.Time{}))
+	_, err = io.WriteString(flow, "after the ban")
+	rig.Check(t, err)
+	rig.Check(t, flow.SetDeadline(time.Now().Add(rig.Silence)))
+	answers, _ := io.ReadAll(flow) // Late answers to earlier tries may be among them.
+	lacks(t, string(answers), "after the ban")
 }
 
 func TestOnlyThePreroutingHookStopsWhatIsForwarded(t *testing.T) {

@@ -81,8 +81,10 @@ func (p *pbx) answer(conn net.Conn, action map[string]string) (stay bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	fmt.Fprintln(&p.heard, action)
+	var reply strings.Builder // It is written at once, since autoban waits only so long for the event of its login.
+	defer func() { _, _ = io.WriteString(conn, reply.String()) }()
 	respond := func(response, line string) {
-		fmt.Fprintf(conn, "Response: %s\r\nActionID: %s\r\n%s\r\n\r\n", response, action["ActionID"], line)
+		fmt.Fprintf(&reply, "Response: %s\r\nActionID: %s\r\n%s\r\n\r\n", response, action["ActionID"], line)
 	}
 	const challenge = "840415273"
 	switch {
@@ -97,7 +99,7 @@ func (p *pbx) answer(conn net.Conn, action map[string]string) (stay bool) {
 	default:
 		respond("Success", "Message: Authentication accepted")
 		if p.conn, p.logins = conn, p.logins+1; !p.deaf {
-			fmt.Fprint(conn, securityEvent("SuccessfulAuth", "AMI", "autoban", "127.0.0.1", "UsingPassword: 0\r\n"))
+			reply.WriteString(securityEvent("SuccessfulAuth", "AMI", "autoban", "127.0.0.1", "UsingPassword: 0\r\n"))
 		}
 	}
 	return true

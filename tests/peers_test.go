@@ -34,6 +34,7 @@ func TestPeersAreNeverJailed(t *testing.T) {
 	n.configure(withPeers)
 	daemon := n.daemon()
 	daemon.AwaitLog("resolved a name")
+	rig.Eventually(t, "the name's address is saved", func() bool { return strings.Contains(n.autoban("why", provider), "never jailed") })
 	daemon.AwaitLog("0.0.0.0/0 is wider than /16")
 	check := n.autoban("check")
 	contains(t, check, "203.0.113.0/29 from [carrier] in "+n.path("pbx/trunks/a.conf"), "provider.example ("+provider+")", "wider than /16")

@@ -38,11 +38,12 @@ func TestRecidiveEndsInAPermanentBan(t *testing.T) {
 	clients := n.clients(attacker)
 	p, daemon := n.guarded("[autoban]\nmaxcount = 2\nthen = again",
 		"[policy.again]\njailtime = 1d\nthen = last", "[policy.last]\njailtime = forever")
-	for _, lift := range []string{"jail", "jail jail_again"} {
+	for _, step := range []struct{ reached, lift string }{{"watch_again", "jail"}, {"watch_last", "jail jail_again"}} {
 		p.fail(attacker, 2)
 		p.settle()
+		n.await(step.reached, attacker) // What follows from a jailing is decided after it.
 		n.holds("jail_last")
-		n.do("del " + lift + " = " + attacker)
+		n.do("del " + step.lift + " = " + attacker)
 	}
 	p.fail(attacker, 1)
 	if m := n.await("jail_last", attacker); m.Timeout != 0 || !strings.HasPrefix(m.Comment, "2 policy.again jailed") {
@@ -78,12 +79,14 @@ func TestTheFloodGuardHoldsAndResumes(t *testing.T) {
 	n := newNode(t)
 	n.do("add jail = 192.0.2.1")
 	p, daemon := n.guarded("[autoban]\nmaxjailed = 5\nmaxwatched = 20\nmaxcount = 2", "[metrics]")
+	n.awaitMetrics(`autoban_set_size{set="jail"} 1`)
 	var flood strings.Builder
 	for i := range 200 {
 		flood.WriteString(strings.Repeat(failure(fmt.Sprint("203.0.113.", i), "100"), 2))
 	}
 	p.send(flood.String() + failure("127.0.0.1", "100"))
 	daemon.AwaitLog("never jailed")
+	daemon.AwaitLog("reached maxjailed")
 	n.awaitMetrics(`autoban_jail_full{policy="default"} 1`)
 	n.holds("jail", "192.0.2.1", "203.0.113.0", "203.0.113.1", "203.0.113.2", "203.0.113.3")
 	equal(t, len(n.set("watch")), 20)
@@ -99,9 +102,13 @@ func TestExpiryMakesRoomInAFullJail(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
 	p, daemon := n.guarded("[autoban]\nmaxjailed = 1\njailtime = 2s")
-	p.send(strings.Repeat(failure(bystander, "100"), 10) + strings.Repeat(failure(attacker, "100"), 10))
-	daemon.AwaitLog("reached maxjailed")
-	rig.Eventually(t, "the second is jailed", func() bool {
+	sent := 0
+	rig.Eventually(t, "the jail is full", func() bool {
+		sent++
+		p.fail(source(sent), 10)
+		return strings.Contains(daemon.Stderr.String(), "reached maxjailed")
+	})
+	rig.Eventually(t, "another is jailed", func() bool {
 		p.fail(attacker, 1)
 		return strings.Contains(daemon.Stderr.String(), "msg=jailed addr="+attacker)
 	})

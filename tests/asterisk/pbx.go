@@ -30,8 +30,8 @@ const Secret = "choose-one"
 // Manager is a manager.conf with the user that the README asks for.
 const Manager = "[general]\nenabled = yes\nbindaddr = 127.0.0.1\n\n[autoban]\nsecret = " + Secret + "\nread = security\nwrite =\n"
 
-// Transport is the start of a pjsip.conf.
-const Transport = "[udp]\ntype = transport\nprotocol = udp\nbind = 0.0.0.0\n"
+// Transport is the start of a pjsip.conf. By default Asterisk ignores requests while it lags, and a Client sends none again.
+const Transport = "[global]\ntype = global\ntaskprocessor_overload_trigger = none\n[udp]\ntype = transport\nprotocol = udp\nbind = 0.0.0.0\n"
 
 // Files holds the contents of files in /etc/asterisk, by name.
 type Files map[string]string
@@ -85,8 +85,8 @@ func Start(t testing.TB, host *rig.Host, driver Driver, files Files) *PBX {
 		p.Write(name, content)
 	}
 	script := "#!/bin/sh\nexec " + shellquote.Join(command(t, dir, "/usr/sbin/asterisk").Args...) + ` "$@"` + "\n"
-	write(t, p.Program, script)
-	rig.Check(t, os.Chmod(p.Program, 0o755))
+	// Another process writes it, since a fork of this one could still have it open for writing when it is run.
+	host.MustInput(script, "install", "/dev/stdin", p.Program)
 
 	cmd := command(t, dir, "/usr/sbin/asterisk", "-f", "-n")
 	var log rig.Output
@@ -111,7 +111,7 @@ func (p *PBX) Write(name, content string) {
 // CLI runs a command as asterisk -rx does, and returns its output.
 func (p *PBX) CLI(line string) string {
 	p.t.Helper()
-	return p.host.Must("sh", p.Program, "-rx", line)
+	return p.host.Must(p.Program, "-rx", line)
 }
 
 // LogFile returns the path of the log "security" or "messages".
