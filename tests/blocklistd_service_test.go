@@ -135,20 +135,8 @@ func (s *blService) connect(fd int, addr string, port int) {
 // skipped returns the daemon's counts of the datagrams that it dropped, by cause.
 func (s *blService) skipped() map[string]int {
 	s.t.Helper()
-	var conn net.Conn
-	var err error
-	rig.Eventually(s.t, "the metrics are served", func() bool {
-		conn, err = s.DialFrom("tcp", "127.0.0.1", "127.0.0.1", 9838, rig.Patience)
-		return err == nil
-	})
-	defer conn.Close()
-	_, err = conn.Write([]byte("GET /metrics HTTP/1.0\r\n\r\n"))
-	rig.Check(s.t, err)
-	var page strings.Builder
-	_, err = conn.(*net.TCPConn).WriteTo(&page)
-	rig.Check(s.t, err)
 	counts := map[string]int{}
-	for line := range strings.Lines(page.String()) {
+	for line := range strings.Lines(s.awaitMetrics("autoban_source_up")) {
 		if _, rest, ok := strings.Cut(line, `cause="`); ok && strings.Contains(line, `source="blocklistd"`) {
 			count, _ := strconv.ParseFloat(strings.Fields(rest)[1], 64)
 			counts[rest[:strings.IndexByte(rest, '"')]] = int(count)

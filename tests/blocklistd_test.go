@@ -129,9 +129,7 @@ func TestBlocklistdKindsOfReport(t *testing.T) {
 
 	// A reload reads the rules again.
 	s.write("blocklistd.conf", "ssh * * * * 3 2h")
-	s.configure("[blocklistd]", "socket = s", "conf = blocklistd.conf", "badusers = admin, ssh")
-	daemon.Signal(syscall.SIGHUP)
-	daemon.AwaitLog("msg=reloaded")
+	s.reload(daemon, "[blocklistd]", "socket = s", "conf = blocklistd.conf", "badusers = admin, ssh")
 	s.report(fd, blBadUser)
 	equal(t, s.await("jail_blocklistd", blPeer4+port).Timeout, 2*time.Hour)
 	daemon.AwaitLog("account=ssh")

@@ -7,7 +7,6 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"syscall"
 
 	"autoban/tests/rig"
 )
@@ -148,10 +147,8 @@ func (n *modelNode) start() {
 }
 
 func (n *modelNode) hangUp() {
-	reloads := func() int { return strings.Count(n.process.Stderr.String(), "msg=reloaded") }
-	before, sshLogins := reloads(), n.pbxs["_ssh"].loginCount()
-	n.process.Signal(syscall.SIGHUP)
-	rig.Eventually(n.t, "the daemon has reloaded", func() bool { return reloads() > before })
+	sshLogins := n.pbxs["_ssh"].loginCount()
+	n.signalReload(n.process)
 	if n.written.ssh && !n.ssh {
 		n.pbxs["_ssh"].awaitLogins(sshLogins + 1)
 	}

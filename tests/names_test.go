@@ -173,5 +173,5 @@ func TestWhitelistedNameOutlastsDNS(t *testing.T) {
 	n.autoban("report", "fail", guesser)
 	n.holds("jail", guesser)
 	equal(t, daemon.Stop(), 0)
-	lacks(t, daemon.Stderr.String(), "slow to stop", "does not resolve") // It has not waited for the lookup to time out.
+	lacks(t, daemon.Stderr.String(), `part="peers and names"`, "does not resolve") // It has not waited for the lookup to time out.
 }

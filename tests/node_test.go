@@ -113,9 +113,15 @@ func (n *node) daemon(flags ...string) *rig.Process {
 // reload gives a running daemon a new configuration.
 func (n *node) reload(daemon *rig.Process, sections ...string) {
 	n.t.Helper()
+	n.configure(sections...)
+	n.signalReload(daemon)
+}
+
+// signalReload sends SIGHUP, and returns once the daemon has reloaded.
+func (n *node) signalReload(daemon *rig.Process) {
+	n.t.Helper()
 	reloads := func() int { return strings.Count(daemon.Stderr.String(), "msg=reloaded") }
 	before := reloads()
-	n.configure(sections...)
 	daemon.Signal(syscall.SIGHUP)
 	rig.Eventually(n.t, "the daemon has reloaded", func() bool { return reloads() > before })
 }

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"autoban/tests/rig"
 )
@@ -164,7 +165,13 @@ func (m *machine) inClone(script string) {
 	dir := cloneDir(m.t)
 	cloneInUse.Lock()
 	defer cloneInUse.Unlock()
-	m.sh("cd '" + dir + "'; " + script)
+	build := m.Start(m.shell("cd '" + dir + "'; " + script))
+	for build.Running() { // On a busy machine, a build can take longer than the rig gives a command.
+		time.Sleep(50 * time.Millisecond)
+	}
+	if code := build.Wait(); code != 0 {
+		m.t.Fatalf("%s: exit %d: %s", script, code, build.Stdout.String())
+	}
 }
 
 const maintainer = "Example's packagers <packages@example.org>"
