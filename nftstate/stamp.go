@@ -146,7 +146,7 @@ func (t *Table) Stamp() error {
 	for range 20 {
 		for _, f := range families {
 			if err == nil {
-				err = t.writeStamp(f)
+				err = t.stampLive(f)
 			}
 		}
 		if err != nil {
@@ -164,11 +164,26 @@ func (t *Table) Stamp() error {
 	return fmt.Errorf("stamp table %s: %w", t.ruleset.Table, err)
 }
 
-func (t *Table) writeStamp(f family) error {
+// Unstamp makes tables that pass for Live count as Loaded, until the next Stamp.
+func (t *Table) Unstamp() error {
+	stamps, err := t.Stamps()
+	for i, f := range families {
+		if err == nil && stamps[i].Origin == Live {
+			err = t.writeStamp(f, 0) // No table has that handle.
+		}
+	}
+	return err
+}
+
+func (t *Table) stampLive(f family) error {
 	handle, _, err := t.tableInfo(f)
 	if err != nil {
 		return err
 	}
+	return t.writeStamp(f, handle)
+}
+
+func (t *Table) writeStamp(f family, handle uint64) error {
 	var b Batch
 	b.Discard(Key{Net: fileStamp})
 	now := moment.Now()

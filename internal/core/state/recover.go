@@ -70,6 +70,11 @@ func (s *Store) Recover(c *policies.Settings, table *nftstate.Table, known Knowl
 }
 
 func (s *Store) recoverOnce(c *policies.Settings, table *nftstate.Table, known Knowledge) error {
+	if known == Overwritten { // Before the record is read, so that a command whose edit it lacks makes that again.
+		if err := table.Unstamp(); err != nil {
+			return err
+		}
+	}
 	found, err := table.Identity()
 	if err != nil {
 		return err
@@ -100,9 +105,6 @@ func (s *Store) recoverOnce(c *policies.Settings, table *nftstate.Table, known K
 	}
 	listed := sync.OnceValues(func() ([]nftstate.Element, error) { return listedByHand(table) })
 	for i, stamp := range stamps {
-		if known == Overwritten && stamp.Origin == nftstate.Live {
-			stamp.Origin = nftstate.Loaded
-		}
 		n, err := s.correct(c, table, i == 1, stamp, r, known != Unwatched, listed)
 		if err != nil {
 			return err
