@@ -1,6 +1,7 @@
 package filter
 
 import (
+	"fmt"
 	"math/rand/v2"
 	"net/netip"
 	"regexp"
@@ -179,8 +180,12 @@ func checkBlame(t *testing.T, f *Filter, form, line string) {
 	t.Helper()
 	f.grammar = f.program.newGrammar()
 	event, ok := f.Line([]byte(line))
+	longest := maxSyslogLine
+	if f.program.name == "sshd" && strings.Contains(form, "invalid user %") && strings.HasSuffix(form, "[preauth]") {
+		longest = maxSSHText
+	}
 	switch promise := form[0]; {
-	case !ok && promise == '!' && len(line) <= maxSyslogLine:
+	case !ok && promise == '!' && len(line) <= longest:
 		t.Fatalf("not counted: %s", line)
 	case ok && (promise == '-' || event.Addr != netip.MustParseAddr(client) || (event.Kind == watchers.Success) != (promise == '+')):
 		t.Fatalf("%v of %v: %s", event.Kind, event.Addr, line)
@@ -222,6 +227,32 @@ func TestNoChoiceOfTextBlamesAnotherAddress(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+// sshd escapes a byte as four characters, and older versions as five. Then it cuts the message, and syslog trims it.
+func TestANameThatSSHDCutsShortBlamesNobody(t *testing.T) {
+	t.Parallel()
+	f := newFilter(t, Spec{Name: "sshd:aggressive"})
+	for form, longestName := range map[string]int{
+		"Connection closed by invalid user %s @ port 4":                                    187,
+		"Disconnected from invalid user %s @ port 4":                                       187,
+		"Disconnecting invalid user %s @ port 4: Too many authentication failures":         187,
+		"fatal: ssh_dispatch_run_fatal: Connection from invalid user %s @ port 4: timeout": 187,
+		"error: maximum authentication attempts exceeded for invalid user %s from @ ssh2":  100,
+	} {
+		for _, forged := range []string{" from " + bystander, " " + bystander + " port 4"} {
+			room := longestName - len(forged)
+			for n := range room {
+				for _, escape := range []string{`\303`, `\\303`} {
+					escapes, spaces := strings.Repeat(escape, n), strings.Repeat(" ", room-n)
+					for _, name := range []string{escapes + forged + spaces, "a" + forged + escapes} {
+						text := fmt.Sprintf(strings.ReplaceAll(form, "@", client)+" [preauth]", name)
+						checkBlame(t, f, "?", "sshd[1]: "+strings.TrimRight(text[:min(len(text), 500)], " "))
+					}
+				}
+			}
+		}
 	}
 }
 

@@ -17,6 +17,11 @@ type sshPeer struct {
 	port int
 }
 
+// maxSSHText is the longest text about an unknown user that is sure to be whole. sshd cuts a message at 500 bytes,
+// and a name with enough escapes in it pushes the address out. The message may be shorter than that when it
+// arrives, since spaces at its end get lost. Nothing is missed: the "Invalid user" line is never cut.
+const maxSSHText = 300
+
 func (s *sshd) read(m *message) outcome {
 	text := m.text
 	if starts(text, "error: ") || starts(text, "fatal: ") {
@@ -188,6 +193,9 @@ func (s *sshd) pamRefused(m *message, text []byte) outcome {
 
 // exhausted reads "[invalid user ]USER from ADDR port N ssh2 [preauth]".
 func (s *sshd) exhausted(m *message, text []byte) outcome {
+	if len(text) > maxSSHText {
+		return nothing
+	}
 	text, _ = after(text, "invalid user ")
 	text, _ = before(text, " [preauth]")
 	text, _ = before(text, " ssh2")
@@ -197,6 +205,9 @@ func (s *sshd) exhausted(m *message, text []byte) outcome {
 
 // closed reads "[KIND user USER ]ADDR[ port N][ [preauth]]", the last line of a connection.
 func (s *sshd) closed(m *message, text []byte) outcome {
+	if len(text) > maxSSHText {
+		return nothing
+	}
 	text, early := before(text, " [preauth]")
 	if rest, named := afterAny(text, "authenticating user ", "invalid user "); named {
 		user, peer := trailingPeer(rest, " ")
@@ -221,8 +232,8 @@ func (s *sshd) cutOff(m *message, text []byte) outcome {
 		return s.ended(m, leadingPeer(text), nil)
 	}
 	head, tail, _ := cut(rest, " port ")
-	if unknown && has(tail, " port ") {
-		return nothing // Either could be the client's. The "Invalid user" line was counted.
+	if unknown && (has(tail, " port ") || len(text) > maxSSHText) {
+		return nothing // The first could be the client's. The "Invalid user" line was counted.
 	}
 	user, peer := trailingPeer(head, " ")
 	peer.port, _ = number(tail)
