@@ -27,9 +27,6 @@ func (s *Survey) Add(line []byte) {
 
 // Hint returns the likeliest cause and its cure, or "" if the lines suggest none. It is safe for a terminal.
 func (s *Survey) Hint(spec Spec) string {
-	if slices.ContainsFunc(spec.Match, func(text string) bool { return strings.Contains(expand(text), "<F-") }) {
-		return "of fail2ban's <F-...> tags, match knows only <F-USER>, so take the others out"
-	}
 	name, _, _ := strings.Cut(strings.ToLower(spec.Name), ":")
 	i := slices.Index(Names(), name)
 	if i < 0 {
@@ -42,7 +39,9 @@ func (s *Survey) Hint(spec Spec) string {
 	if s.most(func(line []byte) bool { return starts(line, `{"`) }) {
 		return "the lines are JSON, so have the program log plain text or write a match pattern"
 	}
-	if prefix := s.unknownPrefix(p); prefix != nil {
+	if prefix := s.unknownPrefix(p); isComposePrefix(prefix) {
+		return fmt.Sprintf("its messages follow %q, which does not say what program wrote them, so use docker compose logs --no-log-prefix SERVICE", prefix)
+	} else if prefix != nil {
 		return fmt.Sprintf("its messages seem to follow %q, which is an unknown prefix or another program's tag, so change the log's format", prefix)
 	}
 	if other := s.likeliestProgram(); other != "" {
@@ -64,6 +63,13 @@ func (s *Survey) most(is func(line []byte) bool) bool {
 func isAccessLine(line []byte) bool {
 	_, _, ok := cutAccessLine(line)
 	return ok
+}
+
+// isComposePrefix finds "SERVICE-1 | ". No filter takes that off: such a log mixes all services, and the client of one
+// that leaves line breaks unescaped could write lines in another's name.
+func isComposePrefix(prefix []byte) bool {
+	words := bytes.Fields(prefix)
+	return len(words) > 1 && ends(words[1], "|")
 }
 
 // unknownPrefix returns the start of a line whose rest the program's aggressive filter would count.

@@ -12,13 +12,12 @@ func TestSurveySuggestsWhy(t *testing.T) {
 		spec       Spec
 		line, want string
 	}{
-		{Spec{Name: "sshd"}, "ssh-1  | " + failure, `follow "ssh-1  | "`},
+		{Spec{Name: "sshd"}, "ssh-1  | " + failure, "--no-log-prefix"},
 		{Spec{Name: "sshd:aggressive"}, "Mar  2 12:08:27 host1 sftp[1]: " + failure, `host1 sftp[1]: "`},
 		{Spec{Name: "sshd"}, "\x1b[2J " + failure, `"\x1b[2J "`},
 		{Spec{Name: "exim"}, failure, "the filter sshd recognises"},
 		{Spec{Name: "nginx"}, `198.51.100.7 - - [02/Mar/2026:13:08:27 +0100] "GET / HTTP/1.1" 401 5`, "access log"},
 		{Spec{Name: "sshd"}, `{"msg":"` + failure + `"}`, "JSON"},
-		{Spec{Match: []string{`<F-NOFAIL>a</F-NOFAIL> <ADDR>`}}, failure, "only <F-USER>"},
 		{Spec{Match: []string{`<F-USER>a</F-USER> <ADDR>`}}, failure, ""},
 		{Spec{Name: "sshd"}, "hello", ""},
 	} {
