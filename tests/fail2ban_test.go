@@ -27,8 +27,18 @@ func (n *node) useFail2ban(jails string) {
 	n.configure("[fail2ban]\ndir = f2b")
 }
 
+// failIn writes lines without a time, which count when they are read, however slow the daemon is.
 func (n *node) failIn(jail, addr string, times int) {
-	n.appendLog("app.log", strings.Repeat(fmt.Sprintf("%s %s failed from %s\n", time.Now().Format("2006-01-02 15:04:05.000"), jail, addr), times))
+	n.appendLog("app.log", strings.Repeat(fmt.Sprintf(" %s failed from %s\n", jail, addr), times))
+}
+
+// failedAgo writes one failure for each age, all at once.
+func (n *node) failedAgo(jail, addr string, ages ...time.Duration) {
+	var lines string
+	for _, age := range ages {
+		lines += fmt.Sprintf("%s %s failed from %s\n", time.Now().Add(-age).Format("2006-01-02 15:04:05.000-0700"), jail, addr)
+	}
+	n.appendLog("app.log", lines)
 }
 
 func TestSideBySideWithFail2ban(t *testing.T) {
@@ -46,7 +56,8 @@ port = http,https
 ignoreip = 192.0.2.4
 [slow]
 enabled = true
-findtime = 2
+findtime = 10
+ignoreip = 192.0.2.8
 [recidive]
 enabled = true
 filter = recidive
@@ -59,18 +70,21 @@ logpath = ` + n.path("fail2ban.log"))
 	}
 	rig.Eventually(t, "fail2ban runs", func() bool { return strings.Count(fileText(t, n.path("fail2ban.log")), "' started") == 4 })
 	daemon := n.daemon()
+	// fail2ban takes all lines for a backlog until it has read some, and then the end of the file.
+	rig.Eventually(t, "fail2ban follows the log", func() bool {
+		n.failedAgo("slow", "192.0.2.8", time.Hour)
+		return strings.Contains(fileText(t, n.path("fail2ban.log")), "[slow] Ignore 192.0.2.8")
+	})
 
-	for range 4 { // Each would renew a watchtime, but no three are within findtime.
-		n.failIn("slow", "192.0.2.9", 1)
-		time.Sleep(1500 * time.Millisecond)
-	}
+	// The program has delayed its log. Each line would renew a watchtime, but no three are within findtime.
+	n.failedAgo("slow", "192.0.2.9", 28*time.Second, 21*time.Second, 14*time.Second, 7*time.Second)
 	for addr, times := range map[string]int{"192.0.2.1": 3, "192.0.2.2": 2, "192.0.2.4": 3, "192.0.2.200": 9} {
 		n.appendLog("app.log", strings.Repeat(sshdFailure(addr), times))
 	}
-	n.failIn("web", "192.0.2.4", 9)
-	n.failIn("web", "192.0.2.200", 3)
-	n.failIn("web", "192.0.2.1", 3)
-	n.failIn("slow", "192.0.2.10", 3)
+	n.failedAgo("web", "192.0.2.4", 0, 0, 0, 0)
+	n.failedAgo("web", "192.0.2.200", 20*time.Second, 20*time.Second, 20*time.Second)
+	n.failedAgo("web", "192.0.2.1", 0, 0, 0)
+	n.failedAgo("slow", "192.0.2.10", 9*time.Minute, 6*time.Minute, 3*time.Minute) // So late, they count as new.
 	for jail, want := range map[string][]string{
 		"sshd": {"192.0.2.1", "192.0.2.4"}, "web": {"192.0.2.1", "192.0.2.200"}, "slow": {"192.0.2.10"}, "recidive": {"192.0.2.1"},
 	} {
@@ -80,6 +94,9 @@ logpath = ` + n.path("fail2ban.log"))
 		})
 	}
 	equal(t, n.set("jail_sshd")["192.0.2.1"].Timeout, 10*time.Minute)
+	if left := n.set("jail_web")["192.0.2.200"].Expires; left > 10*time.Minute-20*time.Second {
+		t.Errorf("%v are left of a ban that began 20s ago", left)
+	}
 	equal(t, n.set("jail_recidive")["192.0.2.1"].Timeout, 7*24*time.Hour)
 	lacks(t, n.autoban("check"), "still running")
 	contains(t, other.Run(n.command("check")).Stdout, "warning: fail2ban itself is still running")

@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 
 	"autoban/internal/base/duration"
 	"autoban/internal/base/hostname"
@@ -157,6 +158,9 @@ func (j Jail) spec() filter.Spec {
 	return filter.Spec{Name: "fail2ban:" + j.Filter.Name, Fail2ban: j.Filter}
 }
 
+// jailMaxLag is how late a line may come for fail2ban to go by its time. A later one counts as new.
+const jailMaxLag = time.Minute
+
 // Unlike other sources, a jail leaves out backlog that is older than its findtime, as fail2ban does.
 func (j Jail) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	if j.Recidive || j.Idle {
@@ -168,9 +172,13 @@ func (j Jail) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	}
 	var w watchers.Watcher
 	if log := p.Log.With("source", j.source.Name); j.LogType == fail2ban.Journal {
-		w, err = journal.New(journal.Config{Filter: j.spec(), Directory: j.JournalDir, Bookmark: bookmark, MaxAge: maxAge, Log: log})
+		w, err = journal.New(journal.Config{
+			Filter: j.spec(), Directory: j.JournalDir, Bookmark: bookmark, MaxAge: maxAge, MaxLag: jailMaxLag, Log: log,
+		})
 	} else {
-		w, err = logfile.New(logfile.Config{Patterns: j.Files, Filter: j.spec(), Bookmark: bookmark, MaxAge: maxAge, UpSince: p.Started, Log: log})
+		w, err = logfile.New(logfile.Config{
+			Patterns: j.Files, Filter: j.spec(), Bookmark: bookmark, MaxAge: maxAge, MaxLag: jailMaxLag, UpSince: p.Started, Log: log,
+		})
 	}
 	if reloading := len(p.Tasks()) > 0; err != nil && reloading {
 		return nil, fmt.Errorf("%s: %w", j.source.Name, err)

@@ -30,6 +30,8 @@ type Config struct {
 	// WholeBacklog lifts MaxAge for all that bears a time since the bookmark. It is for a sink that
 	// judges each event at its own time.
 	WholeBacklog bool
+	// MaxLag is how far the time of a new entry may lag, and still be passed on. Other new ones count when they are read.
+	MaxLag time.Duration
 
 	Log *slog.Logger // nil discards
 }
@@ -69,7 +71,7 @@ func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 	f := &follower{
 		Watcher:  w,
 		sink:     sink,
-		reporter: bookmark.NewReporter(late, sink, w.config.MaxAge, w.config.WholeBacklog),
+		reporter: bookmark.NewReporter(late, sink, bookmark.Limits{MaxAge: w.config.MaxAge, MaxLag: w.config.MaxLag, WholeBacklog: w.config.WholeBacklog}),
 		keeper:   bookmark.Open[position](late, w.config.Bookmark, sink, w.config.Log),
 	}
 	f.filter, _ = filter.New(w.config.Filter) // New has tried this Spec.

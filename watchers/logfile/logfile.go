@@ -30,6 +30,8 @@ type Config struct {
 	// WholeBacklog lifts MaxAge for all that bears a time since the bookmark. It is for a sink that
 	// judges each event at its own time.
 	WholeBacklog bool
+	// MaxLag is how far the time of a new line may lag, and still be passed on. Other new ones count when they are read.
+	MaxLag time.Duration
 	// UpSince is when the daemon started. A bookmark saved since then was left by the watcher that
 	// this one replaces, so the lines after it are live, whatever their times. It may be zero.
 	UpSince time.Time
@@ -91,7 +93,7 @@ func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 	f := &follower{
 		Watcher:  w,
 		sink:     sink,
-		reporter: bookmark.NewReporter(late, sink, w.config.MaxAge, w.config.WholeBacklog),
+		reporter: bookmark.NewReporter(late, sink, bookmark.Limits{MaxAge: w.config.MaxAge, MaxLag: w.config.MaxLag, WholeBacklog: w.config.WholeBacklog}),
 		keeper:   bookmark.Open[position](late, w.config.Bookmark, sink, w.config.Log),
 		notifier: newNotifier(w.config.Log),
 		buffer:   make([]byte, tailSize+chunkSize),

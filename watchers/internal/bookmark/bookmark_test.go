@@ -60,7 +60,7 @@ func TestStuckJudgeHoldsTheBookmarkButNotTheStop(t *testing.T) {
 		k.Move("not judged")
 		began := time.Now()
 		stop()
-		r := NewReporter(late, stuckSink{}, time.Hour, false)
+		r := NewReporter(late, stuckSink{}, Limits{})
 		r.Live(watchers.Event{})
 		k.Close()
 		if took := time.Since(began); !r.Refused() || took < grace || took > grace+time.Second {
@@ -70,6 +70,40 @@ func TestStuckJudgeHoldsTheBookmarkButNotTheStop(t *testing.T) {
 	if got := visit(path, quiet); got != "judged" {
 		t.Errorf("got %q", got)
 	}
+}
+
+// A lastSink keeps the last event.
+type lastSink struct {
+	watchers.Sink
+	event watchers.Event
+}
+
+func (s *lastSink) Put(_ context.Context, event watchers.Event) error {
+	s.event = event
+	return nil
+}
+
+func TestALiveEventKeepsItsTimeOnlyWithinMaxLag(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		for _, c := range []struct {
+			maxLag, lag time.Duration
+			kept        bool
+		}{
+			{time.Minute, -5 * time.Second, false},
+			{time.Minute, 999 * time.Millisecond, false},
+			{time.Minute, time.Second, true},
+			{time.Minute, 60999 * time.Millisecond, true},
+			{time.Minute, 61 * time.Second, false},
+			{0, 5 * time.Second, false},
+		} {
+			var sink lastSink
+			at := time.Now().Add(-c.lag)
+			NewReporter(t.Context(), &sink, Limits{MaxLag: c.maxLag}).Live(watchers.Event{Time: at})
+			if got := sink.event.Time; got.Equal(at) != c.kept || got.IsZero() == c.kept {
+				t.Errorf("%+v: the event has the time %v", c, got)
+			}
+		}
+	})
 }
 
 func TestUnusableBookmarkIsIgnored(t *testing.T) {
