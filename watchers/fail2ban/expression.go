@@ -12,8 +12,8 @@ import (
 	"github.com/dlclark/regexp2"
 )
 
-// timeLimit is how long an expression that backtracks may take over one line.
-const timeLimit = 200 * time.Millisecond
+// timeLimit is how long an expression that backtracks may take over one try at a line.
+const timeLimit = 100 * time.Millisecond
 
 // ErrTooSlow is the error for a line on which an expression has reached its time limit.
 var ErrTooSlow = errors.New("the expression took too long")
@@ -91,6 +91,9 @@ func (e *expression) find(text []byte) (match, error) {
 	}
 	runes := bytes.Runes(text)
 	found, err := e.backtracking.FindRunesMatch(runes)
+	if err != nil { // The limit is on the wall clock, so a stall of the whole process runs it out too.
+		found, err = e.backtracking.FindRunesMatch(runes)
+	}
 	if err != nil {
 		return nil, ErrTooSlow
 	} else if found == nil {
