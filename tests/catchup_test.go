@@ -74,7 +74,7 @@ func TestCatchingUpPassesSentencesAtTheirOwnTime(t *testing.T) {
 	n.holds("jail", intruder)
 	n.endsIn("jail", intruder, 50*time.Minute)
 	n.endsIn("parole", ownOffice, 10*time.Minute)
-	contains(t, n.await("watch_again", intruder).Comment, "2 ")
+	rig.Eventually(t, "both sentences have counted", func() bool { return strings.HasPrefix(n.set("watch_again")[intruder].Comment, "2 ") })
 	n.endsIn("watch_again", intruder, 110*time.Minute)
 	equal(t, daemon.Stop(), 0)
 	equal(t, strings.Count(daemon.Stderr.String(), "msg=jailed"), 1)
@@ -94,7 +94,7 @@ func TestCatchingUpReadsRotatedLogsInOrder(t *testing.T) {
 func TestCatchingUpMeetsTrustThatHasRunOutSince(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
-	n.configure("[autoban]\ntrusttime = 4s", authLogSection)
+	n.configure("[autoban]\ntrusttime = 15s", authLogSection) // The daemon must have stopped by then.
 	daemon := n.daemon()
 	n.appendLog("auth.log", sshdLine(0, "Accepted", "alice", ownOffice))
 	failures := strings.Repeat(sshdLine(0, "Failed", "phone", ownOffice), 20)

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"autoban/tests/loghost"
+	"autoban/tests/rig"
 )
 
 func TestFail2banFilterCountsWhatFail2banRegexDoes(t *testing.T) {
@@ -50,10 +51,14 @@ func TestASlowFail2banFilterStallsNoOtherSource(t *testing.T) {
 	n.configure(sections("slow.log"))
 	daemon := n.daemon()
 	n.appendLog("slow.log", "ab localhost\n"+strings.Repeat(strings.Repeat("a", 60)+"!b 192.0.2.9\n", 1000))
-	contains(t, n.awaitMetrics(`cause="too_slow"`), `cause="no_address"`)
+	n.awaitMetrics(`cause="no_address"`)
+	n.awaitMetrics(`cause="too_slow"`)
 	n.appendLog("auth.log", sshdFailure("192.0.2.1"))
 	n.awaitFailures("192.0.2.1", 1)
 	n.holds("watch", "192.0.2.1")
+	// The rest of the slow lines would take minutes.
 	n.reload(daemon, sections("other.log"))
-	lacks(t, daemon.Stderr.String(), "slow to stop")
+	rig.Eventually(t, "the slow log is closed", func() bool {
+		return !strings.Contains(n.Run(exec.Command("ls", "-l", fmt.Sprintf("/proc/%d/fd", daemon.PID()))).Stdout, "slow.log")
+	})
 }

@@ -139,8 +139,8 @@ action = dummy
 	n.await("jail_sip", attacker)
 	n.await("jail_other-port", elsewhere)
 	n.await("watch_unarmed", unarmed)
-	rig.Eventually(t, "the mail has come", func() bool { return strings.Contains(fileText(t, n.path("mail")), mailed) })
-	contains(t, fileText(t, n.path("mail")), "ops@example.org", "which bans nobody")
+	rig.Eventually(t, "the mail has come", func() bool { return strings.Contains(fileText(t, n.path("mail")), "which bans nobody") })
+	contains(t, fileText(t, n.path("mail")), "ops@example.org", mailed)
 	dropped(clients, attacker)
 	for _, addr := range []string{elsewhere, mailed, scripted, unarmed} {
 		reaches(clients, addr)

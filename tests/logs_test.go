@@ -253,8 +253,8 @@ func TestLogIsPolledWithoutInotify(t *testing.T) {
 	// The limit belongs to the new user namespace alone.
 	daemon := n.Start(startedBy(n.command("run", "--verbose"), "unshare", "--map-root-user", "--net",
 		"sh", "-c", `echo 0 > /proc/sys/user/max_inotify_instances && exec "$0" "$@"`))
+	daemon.AwaitLog("polling the log")
 	daemon.AwaitLog("running")
-	contains(t, daemon.Stderr.String(), "polling the log")
 	for _, addr := range []string{"192.0.2.1", "192.0.2.2"} {
 		n.appendLog("auth.log", wrongPasswordLine(time.Now(), addr))
 		daemon.AwaitLog("msg=failure addr=" + addr)

@@ -7,9 +7,6 @@ import (
 )
 
 const (
-	// arrivalTime is how long a file that has appeared may still be being copied.
-	arrivalTime = 2 * time.Second
-
 	// Time zones differ by quarters of an hour, and by no more than maxZoneGap.
 	zoneStep   = 15 * time.Minute
 	maxZoneGap = 26 * time.Hour
@@ -25,8 +22,8 @@ type arrival struct {
 	rotated bool // the log was being followed under this name already
 }
 
-func (f *file) beginArrival(rotated bool) {
-	f.arrival = arrival{until: time.Now().Add(arrivalTime), rotated: rotated}
+func (f *file) beginArrival(length time.Duration, rotated bool) {
+	f.arrival = arrival{until: time.Now().Add(length), rotated: rotated}
 	f.measureArrival()
 }
 

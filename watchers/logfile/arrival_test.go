@@ -6,13 +6,16 @@ import (
 	"time"
 
 	"autoban/tests/rig"
+	"autoban/tests/sinktest"
 )
 
 func TestACopiedLogGoesByItsOwnTimes(t *testing.T) {
 	f := newFixture(t, "*.log")
 	f.WholeBacklog = true
 	f.log("a.log", 1)
-	sink := f.run()
+	w := f.watcher()
+	w.copyTime = time.Hour
+	sink := sinktest.Run(t, w)
 	old, recent := time.Now().AddDate(0, -2, 0), time.Now().Add(-10*time.Minute)
 	f.append("b.log", failures(old, 2)+failures(time.Now().Add(-3*time.Hour), 3)+failures(recent, 4))
 	if event := sink.Expect(4)[0]; !event.Time.Equal(recent) {

@@ -45,8 +45,9 @@ type Config struct {
 
 // A Watcher follows the files of one Config.
 type Watcher struct {
-	config Config
-	linger time.Duration // how long a rotated file must be quiet before it may be closed
+	config   Config
+	linger   time.Duration // how long a rotated file must be quiet before it may be closed
+	copyTime time.Duration // how long a file that has appeared may still be being copied
 }
 
 // New checks the configuration. It opens nothing.
@@ -69,7 +70,7 @@ func New(config Config) (*Watcher, error) {
 		return nil, err
 	}
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
-	return &Watcher{config: config, linger: 5 * time.Second}, nil
+	return &Watcher{config: config, linger: 5 * time.Second, copyTime: 2 * time.Second}, nil
 }
 
 // CheckPattern returns an error unless the pattern is a path or a valid glob.

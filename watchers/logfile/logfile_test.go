@@ -49,11 +49,13 @@ func TestOldFilesFromTheEndAndNewOnesFromTheStart(t *testing.T) {
 
 func TestLiveLinesCountWhateverTheirTime(t *testing.T) {
 	f := newFixture(t, "auth.log")
-	sink := f.run()
+	w := f.watcher()
+	w.copyTime = 10 * time.Millisecond
+	sink := sinktest.Run(t, w)
 	sink.AwaitUp(false)
 	f.log("auth.log", 2)
 	sink.Expect(2)
-	time.Sleep(arrivalTime)
+	time.Sleep(w.copyTime)
 	f.append("auth.log", failures(time.Now().Add(-48*time.Hour), 1))
 	if event := sink.Expect(1)[0]; !event.Time.IsZero() {
 		t.Errorf("a live event has the time %v", event.Time)

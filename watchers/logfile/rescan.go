@@ -152,7 +152,7 @@ func (f *follower) placeNew(opened *file, info fs.FileInfo) {
 		// It is not new, but only now readable, and may hold years of lines.
 		opened.backlogEnd = info.Size()
 	}
-	opened.beginArrival(slices.ContainsFunc(f.files, func(other *file) bool { return other.Path == opened.Path }))
+	opened.beginArrival(f.copyTime, slices.ContainsFunc(f.files, func(other *file) bool { return other.Path == opened.Path }))
 	opened.seek(0)
 }
 

@@ -29,7 +29,7 @@ func (f *follower) recoverTruncated(truncated *file) {
 		}
 	}
 	truncated.backlogEnd, truncated.doubtEnd, truncated.firstLine, f.moved = 0, 0, nil, true
-	truncated.beginArrival(true)
+	truncated.beginArrival(f.copyTime, true)
 	truncated.seek(offset)
 }
 
