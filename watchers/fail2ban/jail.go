@@ -170,7 +170,7 @@ func (j *jailReader) readLogs() {
 		}
 	}
 	if encoding := strings.ToLower(j.get("logencoding")); !slices.Contains([]string{"", "auto", "utf-8", "utf8", "ascii"}, encoding) {
-		j.note("logencoding: the log is read as UTF-8, or as UTF-16 if it looks so")
+		j.note("logencoding: the log is read as UTF-8, or as UTF-16 if it has a byte order mark")
 	}
 	if slices.ContainsFunc(j.Filter.Fail, func(text string) bool { return strings.Contains(text, "<F-ID") }) {
 		j.note("<F-ID>: only addresses are banned")
