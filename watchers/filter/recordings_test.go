@@ -235,10 +235,13 @@ func TestLinesCostNoAllocation(t *testing.T) {
 		specs = append(specs, Spec{Name: name})
 	}
 	for _, spec := range specs {
-		f := newFilter(t, spec)
+		f, forgetful := newFilter(t, spec), newFilter(t, spec)
 		quiet := slices.DeleteFunc(slices.Clone(lines), func(line []byte) bool {
+			if forgetful.program != nil {
+				forgetful.grammar = forgetful.program.newGrammar()
+			}
 			_, counted := f.Line(line)
-			_, alone := newFilter(t, spec).Line(line)
+			_, alone := forgetful.Line(line)
 			return counted || alone
 		})
 		if n := testing.AllocsPerRun(3, func() {
