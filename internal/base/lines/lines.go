@@ -2,10 +2,7 @@
 // A Splitter owns only its unfinished line. The logfile and journal watchers and the scan command call it.
 package lines
 
-import (
-	"bytes"
-	"io"
-)
+import "bytes"
 
 // Max is the length of the longest line in bytes, or in code units for UTF-16, without its line end.
 const Max = 64 << 10
@@ -24,18 +21,6 @@ type Splitter struct {
 	unit     []byte // the unfinished BOM or UTF-16 code unit
 	skipping bool   // the unfinished line is too long
 	decoded  []byte
-}
-
-// Each calls line for every line of r, the last one with or without a line end, and returns how many
-// lines it skipped as too long.
-func Each(r io.Reader, line func([]byte)) (tooLong int, err error) {
-	s := Splitter{Line: line, TooLong: func() { tooLong++ }}
-	// The wrapper hides a file's WriteTo, which would bring a smaller buffer of its own.
-	_, err = io.CopyBuffer(&s, struct{ io.Reader }{r}, make([]byte, 256<<10))
-	if err == nil {
-		s.Flush()
-	}
-	return tooLong, err
 }
 
 // Write splits the next part of the stream. It never fails.

@@ -3,7 +3,6 @@ package lines
 import (
 	"bytes"
 	"encoding/binary"
-	"errors"
 	"io"
 	"slices"
 	"strings"
@@ -32,14 +31,15 @@ var encoders = map[string]func(string) []byte{
 
 func split(t *testing.T, r io.Reader) (got []string, tooLong int) {
 	t.Helper()
-	tooLong, err := Each(r, func(line []byte) { got = append(got, string(line)) })
-	if err != nil {
+	s := Splitter{Line: func(line []byte) { got = append(got, string(line)) }, TooLong: func() { tooLong++ }}
+	if _, err := io.Copy(&s, r); err != nil {
 		t.Fatal(err)
 	}
+	s.Flush()
 	return got, tooLong
 }
 
-func TestEach(t *testing.T) {
+func TestLineEnds(t *testing.T) {
 	for input, want := range map[string][]string{
 		"":                   nil,
 		"\n":                 {""},
@@ -67,13 +67,6 @@ func TestLimit(t *testing.T) {
 				t.Errorf("%s: %d lines and %d too long, want 3 and 3", name, len(got), tooLong)
 			}
 		}
-	}
-}
-
-func TestReadErrorEndsNoLine(t *testing.T) {
-	r := io.MultiReader(strings.NewReader("cut"), iotest.ErrReader(io.ErrUnexpectedEOF))
-	if _, err := Each(r, func(line []byte) { t.Errorf("got %q", line) }); !errors.Is(err, io.ErrUnexpectedEOF) {
-		t.Errorf("got error %v", err)
 	}
 }
 
