@@ -3,8 +3,7 @@
 // A line is first taken out of its wrappers (Docker's JSON, a time, a syslog header). What remains is
 // read by the grammar of one program, or by the user's own patterns. Grammars are anchored at the start
 // of the message, so that text which a client chose is never taken for the program's.
-// A Filter owns what it remembers of recent connections. The logfile and journal watchers and the scan command call
-// it.
+// A Filter owns what it remembers of recent connections. The logfile and journal watchers and the scan command call it.
 package filter
 
 import (
@@ -113,22 +112,28 @@ func (f *Filter) Fields() []string { return slices.Clone(f.fields) }
 // Line reads one line, given without its line end, and never looks at it again.
 // The event has the line's own time, or none, and a Count of at least 1.
 func (f *Filter) Line(line []byte) (event watchers.Event, ok bool) {
+	ok = f.readLine(line, &event) // Line is small enough to be inlined, which spares copying the event.
+	return event, ok
+}
+
+func (f *Filter) readLine(line []byte, event *watchers.Event) (ok bool) {
 	if f.matcher != nil {
-		return f.fail2banLine(line)
+		*event, ok = f.fail2banLine(line)
+		return ok
 	}
 	m := &f.message
 	line, written := f.docker.unwrap(line)
 	m.split(line, f.program)
-	ok = f.read(&event)
-	if ok {
-		if written != nil {
-			m.stamp = written
-		} else if m.stamp == nil {
-			m.stamp = findStamp(line)
-		}
-		event.Time = f.clock.time(m.stamp)
+	if !f.read(event) {
+		return false
 	}
-	return event, ok
+	if written != nil {
+		m.stamp = written
+	} else if m.stamp == nil {
+		m.stamp = findStamp(line)
+	}
+	event.Time = f.clock.time(m.stamp)
+	return true
 }
 
 // Entry reads one journal entry. A built-in filter reads it only if the journal vouches that the

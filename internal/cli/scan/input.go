@@ -129,7 +129,9 @@ func isJournal(line []byte) bool {
 
 func (s *stream) readLine(line []byte) {
 	s.lines++
-	s.survey.Add(line)
+	if !s.filter.RecognisedAny() {
+		s.survey.Add(line)
+	}
 	if event, ok := s.filter.Line(line); ok {
 		if m := s.add(&event); s.options.Matched != nil {
 			m.Number, m.Line = s.lines, string(line)
