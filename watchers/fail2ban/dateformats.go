@@ -63,6 +63,8 @@ var (
 	dateMark  = regexp.MustCompile(`(?i)\{DATE\}`)
 	epochMark = regexp.MustCompile(`(?i)\{L?EPOCH\}`)
 	directive = regexp.MustCompile(`%(?:Ex)?.?`)
+
+	namedFormats = strings.NewReplacer("EPOCH", epoch, "TAI64N", tai64n)
 )
 
 // spellOut returns the formats that one line of a datepattern stands for.
@@ -77,8 +79,7 @@ func spellOut(pattern string) (formats []string) {
 		case strings.EqualFold(pattern, lineStart):
 			formats = append(formats, lineStart+bare)
 		case dateMark.MatchString(pattern):
-			bare = strings.NewReplacer("EPOCH", epoch, "TAI64N", tai64n).Replace(bare)
-			formats = append(formats, dateMark.ReplaceAllLiteralString(pattern, bare))
+			formats = append(formats, dateMark.ReplaceAllLiteralString(pattern, namedFormats.Replace(bare)))
 		case strings.EqualFold(pattern, "{NONE}"):
 			return nil
 		default:

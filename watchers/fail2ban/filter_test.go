@@ -117,6 +117,7 @@ func TestLayersOfFiles(t *testing.T) {
 }
 
 func TestFaultsOfFiltersAreNamed(t *testing.T) {
+	growing := "failregex = <a>\na = <a><a><a><a>" + strings.Repeat("x", 1000)
 	for definition, want := range map[string]string{
 		"":                                     "no failregex",
 		"failregex = bad":                      "has no <HOST>",
@@ -124,7 +125,7 @@ func TestFaultsOfFiltersAreNamed(t *testing.T) {
 		"failregex = 5% <HOST>":                "write %% for a percent sign",
 		"failregex = %(gone)s <HOST>":          "%(gone)s is not set",
 		"failregex = %(failregex)s":            "refers to itself",
-		"a = <a><a><a><a>\nfailregex = <a>":    "refers to itself",
+		growing:                                "refers to itself",
 		"failregex = (<HOST>":                  "never closed",
 		"failregex = [z-a]<HOST>":              "failregex `[z-a]<HOST>`",
 		"failregex = <HOST>\n <mdre-agresive>": "<mdre-agresive> is not set",

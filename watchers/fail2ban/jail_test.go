@@ -77,6 +77,7 @@ func fail2bansReading(t *testing.T, dir string) map[string]*reading {
 }
 
 func TestEveryStockJailReadsAsInFail2ban(t *testing.T) {
+	t.Parallel()
 	files, err := NewReader(DefaultDir, nil).load(DefaultDir + "/jail")
 	check(t, err)
 	local := "[DEFAULT]\nenabled = true\n"
@@ -101,6 +102,7 @@ func TestEveryStockJailReadsAsInFail2ban(t *testing.T) {
 }
 
 func TestWhatActionsClose(t *testing.T) {
+	t.Parallel()
 	const web, tcp = "[{tcp 80 80} {tcp 8000 8010}]", "[{tcp 1 65535}]"
 	cases := map[string]string{
 		"": web, "banaction = nftables": web, "banaction = iptables": web, "banaction = firewallcmd-ipset": web,

@@ -180,6 +180,7 @@ func (r *sampleRun) checkTime(where string, v variant, want label) {
 }
 
 func TestFail2bansOwnTestLogs(t *testing.T) {
+	t.Parallel()
 	paths, _ := filepath.Glob(DefaultDir + "/filter.d/*.conf")
 	var all tally
 	for _, path := range paths {

@@ -45,9 +45,22 @@ func (t *translation) write(linear, exact string) {
 
 func (t *translation) both(text string) { t.write(text, text) }
 
-// take consumes what an anchored pattern matches, and returns its groups.
-func (t *translation) take(pattern *regexp.Regexp) []string {
-	found := pattern.FindStringSubmatch(t.rest)
+// A construct is one piece of Python's syntax. Most text is none, which its first byte shows.
+type construct struct {
+	firstBytes string
+	pattern    *regexp.Regexp
+}
+
+func newConstruct(firstBytes, pattern string) construct {
+	return construct{firstBytes, regexp.MustCompile("^" + pattern)}
+}
+
+// take consumes a construct, and returns its groups.
+func (t *translation) take(c construct) []string {
+	if t.rest == "" || strings.IndexByte(c.firstBytes, t.rest[0]) < 0 {
+		return nil
+	}
+	found := c.pattern.FindStringSubmatch(t.rest)
 	if found != nil {
 		t.rest = t.rest[len(found[0]):]
 	}
@@ -62,15 +75,15 @@ func (t *translation) takeRune() string {
 }
 
 var (
-	repeatSyntax     = regexp.MustCompile(`^(?:[*+?]|\{(\d+|\d*,\d*)\})([?+]?)`)
-	namedSyntax      = regexp.MustCompile(`^\?P<([^>]+)>`)
-	referenceSyntax  = regexp.MustCompile(`^\?P=([^)]+)\)`)
-	conditionSyntax  = regexp.MustCompile(`^\?\(([^)]+)\)`)
-	lookaroundSyntax = regexp.MustCompile(`^\?<?[=!]`)
-	commentSyntax    = regexp.MustCompile(`^\?#[^)]*\)`)
-	flagsSyntax      = regexp.MustCompile(`^\?([aimsux]*(?:-[ims]+)?)([:)])`)
-	codeSyntax       = regexp.MustCompile(`^(?:x([[:xdigit:]]{2})|u([[:xdigit:]]{4})|U([[:xdigit:]]{8})|(0[0-7]{0,2}|[1-3][0-7]{2}))`)
-	numberSyntax     = regexp.MustCompile(`^[1-9]\d?`)
+	repeatSyntax     = newConstruct("*+?{", `(?:[*+?]|\{(\d+|\d*,\d*)\})([?+]?)`)
+	namedSyntax      = newConstruct("?", `\?P<([^>]+)>`)
+	referenceSyntax  = newConstruct("?", `\?P=([^)]+)\)`)
+	conditionSyntax  = newConstruct("?", `\?\(([^)]+)\)`)
+	lookaroundSyntax = newConstruct("?", `\?<?[=!]`)
+	commentSyntax    = newConstruct("?", `\?#[^)]*\)`)
+	flagsSyntax      = newConstruct("?", `\?([aimsux]*(?:-[ims]+)?)([:)])`)
+	codeSyntax       = newConstruct("xuU0123", `(?:x([[:xdigit:]]{2})|u([[:xdigit:]]{4})|U([[:xdigit:]]{8})|(0[0-7]{0,2}|[1-3][0-7]{2}))`)
+	numberSyntax     = newConstruct("123456789", `[1-9]\d?`)
 )
 
 func (t *translation) next() error {
@@ -116,7 +129,9 @@ func (t *translation) begin(linear, exact, closer string) {
 const notIP4 = `(?!(?>[0-9]+\.[0-9]+\.[0-9]+\.[0-9]+)[ :\]])`
 
 func (t *translation) open() error {
-	if named := t.take(namedSyntax); named != nil {
+	if flags := t.take(flagsSyntax); flags != nil {
+		t.flags(flags[1], flags[2] == ":")
+	} else if named := t.take(namedSyntax); named != nil {
 		t.names = append(t.names, named[1])
 		if named[1] == "hostname" {
 			t.exact.WriteString(notIP4)
@@ -130,8 +145,6 @@ func (t *translation) open() error {
 		return err
 	} else if look := t.take(lookaroundSyntax); look != nil {
 		t.begin("(?:(?:", "("+look[0], "){0})")
-	} else if flags := t.take(flagsSyntax); flags != nil {
-		t.flags(flags[1], flags[2] == ":")
 	} else if rest, atomic := strings.CutPrefix(t.rest, "?>"); atomic {
 		t.rest = rest
 		t.begin("(?:", "(?>", ")")
@@ -146,7 +159,9 @@ func (t *translation) open() error {
 
 func (t *translation) flags(letters string, opens bool) {
 	t.verbose = t.verbose || strings.Contains(letters, "x")
-	letters = strings.NewReplacer("a", "", "u", "", "x", "").Replace(letters)
+	for _, unknown := range []string{"a", "u", "x"} { // to the engines
+		letters = strings.ReplaceAll(letters, unknown, "")
+	}
 	if opens {
 		t.begin("(?"+letters+":", "(?"+letters+":", ")")
 	} else if letters != "" {
