@@ -14,7 +14,7 @@ type message struct {
 	text     []byte
 	event    string // the name of a security event
 	response bool
-	header   uint8 // which of headerKeys came before any text of the sender's
+	header   uint8 // which of the lines that begin every security event came before any text of the sender's
 	service  []byte
 	account  []byte
 	session  []byte
@@ -27,16 +27,22 @@ type message struct {
 	conflicts bool       // another pair says otherwise
 	broken    bool       // it holds an empty line
 	inner     string     // an event that begins within it, too far in to be a PJSIP user name
+
+	lastAddress addressText // outlasts the message, since the next mostly has the same
 }
 
-var headerKeys = [...]string{"Privilege", "EventTV", "Severity", "Service", "EventVersion"}
+// An addressText is an address and how it was written.
+type addressText struct {
+	text string
+	addr netip.Addr
+}
 
 // longestName is a little over the 36 bytes of a user name that PJSIP passes on.
 const longestName = 40
 
 // scan reads the message at the start of b, and returns its size, or 0 if it has yet to end.
 func (m *message) scan(b []byte, crlf bool) int {
-	*m = message{}
+	*m = message{lastAddress: m.lastAddress}
 	first, at := cutLine(b, 0, crlf)
 	if at < 0 || len(first) == 0 {
 		return max(at, 0)
@@ -96,22 +102,25 @@ func (m *message) scan(b []byte, crlf bool) int {
 }
 
 func (m *message) readHeader(key, value []byte) {
-	for i, known := range headerKeys {
-		if string(key) == known {
-			m.header |= 1 << i
-		}
-	}
 	switch string(key) {
-	case "Service":
-		m.service = value
+	case "Privilege":
+		m.header |= 1 << 0
 	case "EventTV":
+		m.header |= 1 << 1
 		m.when = value
+	case "Severity":
+		m.header |= 1 << 2
+	case "Service":
+		m.header |= 1 << 3
+		m.service = value
+	case "EventVersion":
+		m.header |= 1 << 4
 	}
 }
 
 // pair reports whether two values are a pair of addresses.
 func (m *message) pair(local, remote []byte) bool {
-	addr := parseAddress(remote)
+	addr := m.lastAddress.parse(remote)
 	if !addr.IsValid() || !bytes.HasPrefix(local, []byte("IPV")) {
 		return false
 	}
@@ -122,14 +131,18 @@ func (m *message) pair(local, remote []byte) bool {
 	return true
 }
 
-// parseAddress reads IPV4/UDP/192.0.2.1/5060. The transport may be missing.
-func parseAddress(value []byte) netip.Addr {
+// parse reads IPV4/UDP/192.0.2.1/5060. The transport may be missing.
+func (a *addressText) parse(value []byte) netip.Addr {
 	end := bytes.LastIndexByte(value, '/')
 	if end < 0 || !bytes.HasPrefix(value, []byte("IPV")) {
 		return netip.Addr{}
 	}
-	addr, _ := netip.ParseAddr(string(value[bytes.LastIndexByte(value[:end], '/')+1 : end]))
-	return addr.Unmap().WithZone("")
+	if text := value[bytes.LastIndexByte(value[:end], '/')+1 : end]; string(text) != a.text {
+		a.text = string(text)
+		addr, _ := netip.ParseAddr(a.text)
+		a.addr = addr.Unmap().WithZone("")
+	}
+	return a.addr
 }
 
 // cutLine returns the line that starts at an offset, and the next line's offset, or -1.

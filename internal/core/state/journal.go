@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"net/netip"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -134,7 +135,7 @@ func (j journal) lock() (unlock func(), err error) {
 	return safefile.Lock(ctx, j.path+".lock")
 }
 
-// append adds lines, and returns the journal's size.
+// append adds lines, which it may change, and returns the journal's size.
 func (j journal) append(lines []byte, durable bool) (size int64, err error) {
 	unlock, err := j.lock()
 	if err != nil {
@@ -155,7 +156,7 @@ func (j journal) appendLocked(lines []byte, durable bool) (size int64, err error
 		start = journalHeader
 	}
 	if err == nil && (len(lines) > 0 || size == 0) {
-		_, err = f.Write(append([]byte(start), lines...))
+		_, err = f.Write(slices.Insert(lines, 0, []byte(start)...))
 		size += int64(len(start) + len(lines))
 	}
 	if err == nil && durable {

@@ -26,6 +26,7 @@ type Store struct {
 	queue   []batch    // noted, and not yet written
 
 	writeMu sync.Mutex // guards the rest, and keeps batches in order
+	lines   []byte     // kept for its memory
 	onDisk  bool       // the files hold all that this process has noted
 	// While they do not, as on a full disk, this process keeps the record in memory.
 	spare      *snapshot
@@ -76,12 +77,7 @@ func (s *Store) writeLocked(durable bool) (size int64, urgent bool, err error) {
 	batches := s.queue
 	s.queue = nil
 	s.queueMu.Unlock()
-	const usualLine = 96
-	edits := 0
-	for _, b := range batches {
-		edits += 1 + len(b.edits)
-	}
-	lines := make([]byte, 0, usualLine*edits)
+	lines := s.lines[:0]
 	for _, b := range batches {
 		lines = appendBatch(lines, b)
 		urgent = urgent || slices.ContainsFunc(b.edits, func(e nftstate.Edit) bool {
@@ -90,6 +86,9 @@ func (s *Store) writeLocked(durable bool) (size int64, urgent bool, err error) {
 	}
 	if s.path != "" {
 		size, err = s.journal.append(lines, durable)
+	}
+	if cap(lines) <= smallFile {
+		s.lines = lines
 	}
 	s.onDisk = s.onDisk && err == nil
 	if !s.onDisk {

@@ -104,9 +104,8 @@ func (c *Counter) Count(step *Step) (watchers.Event, bool) {
 	}
 	s := c.sessions.load(step.Addr, step.Session, step.Time)
 	s.seen = step.Time
-	event, counts := c.advance(&s, step)
+	event, counts := c.advance(s, step)
 	s.last = step.Kind
-	c.sessions.store(&s)
 	event.Addr, event.Count = step.Addr, 1
 	return event, counts
 }

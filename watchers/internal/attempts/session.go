@@ -59,6 +59,7 @@ const (
 
 // sessions remembers the most recent ones. After one is forgotten, its next failure counts in full.
 type sessions struct {
+	current           session // is stored only when another's step comes, since most steps follow one of their own session
 	recent, older     map[uint64]session
 	digests, refusals [256]trace
 }
@@ -73,18 +74,21 @@ type trace struct {
 var seed = maphash.MakeSeed()
 
 func keyOf(addr netip.Addr, text []byte) uint64 {
-	raw := addr.As16()
-	return maphash.Bytes(seed, raw[:]) ^ maphash.Bytes(seed, text)*31
+	return maphash.Comparable(seed, addr.As16()) ^ maphash.Bytes(seed, text)*31
 }
 
-func (t *sessions) load(addr netip.Addr, id []byte, now time.Time) session {
-	key := keyOf(addr, id)
-	s, known := t.recent[key]
-	if !known {
-		s, known = t.older[key]
+// load returns a session, which may be changed until the next call.
+func (t *sessions) load(addr netip.Addr, id []byte, now time.Time) *session {
+	key, s := keyOf(addr, id), &t.current
+	if key != s.key {
+		t.store(s)
+		var known bool
+		if *s, known = t.recent[key]; !known {
+			*s = t.older[key]
+		}
 	}
-	if !known || now.Sub(s.seen) >= sessionTime {
-		s = session{key: key}
+	if key != s.key || now.Sub(s.seen) >= sessionTime {
+		*s = session{key: key}
 	}
 	return s
 }
@@ -102,9 +106,12 @@ func (t *sessions) store(s *session) {
 
 // repeats reports whether an address has lately sent the same digest, in any session.
 func (t *sessions) repeats(addr netip.Addr, text []byte, now time.Time) bool {
+	if len(text) == 0 {
+		return false
+	}
 	key := keyOf(addr, text)
 	slot := &t.digests[key%uint64(len(t.digests))]
-	repeated := len(text) > 0 && slot.key == key && now.Sub(slot.seen) < sessionTime
+	repeated := slot.key == key && now.Sub(slot.seen) < sessionTime
 	*slot = trace{key, now}
 	return repeated
 }
