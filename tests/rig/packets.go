@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"os"
 	"strconv"
+	"syscall"
 	"time"
 )
 
@@ -67,19 +68,32 @@ func Answers(conn net.Conn) bool {
 // AssertReaches and AssertDropped.
 func (h *Host) Reaches(network, from, to string, port int) bool {
 	h.t.Helper()
-	conn, err := h.DialFrom(network, from, to, port, Silence)
-	if errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, context.DeadlineExceeded) {
-		return false
-	}
+	reached, err := h.try(network, from, to, port)
 	Check(h.t, err) // A refusal or a missing route is a fault in the test, not a drop.
-	defer func() { _ = conn.Close() }()
-	return network == "tcp" || Answers(conn)
+	return reached
 }
 
-// AssertReaches waits until packets get through to an Echo.
+func (h *Host) try(network, from, to string, port int) (reached bool, err error) {
+	conn, err := h.DialFrom(network, from, to, port, Silence)
+	if errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, context.DeadlineExceeded) {
+		return false, nil
+	} else if err != nil {
+		return false, err
+	}
+	defer func() { _ = conn.Close() }()
+	return network == "tcp" || Answers(conn), nil
+}
+
+// AssertReaches waits until packets get through to an Echo, which may have yet to listen.
 func (h *Host) AssertReaches(network, from, to string, port int) {
 	h.t.Helper()
-	Eventually(h.t, from+" reaches "+to, func() bool { return h.Reaches(network, from, to, port) })
+	Eventually(h.t, from+" reaches "+to, func() bool {
+		reached, err := h.try(network, from, to, port)
+		if !errors.Is(err, syscall.ECONNREFUSED) {
+			Check(h.t, err)
+		}
+		return reached
+	})
 }
 
 // AssertDropped fails the test if packets get through to an Echo now.

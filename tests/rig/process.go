@@ -44,7 +44,7 @@ func (o *Output) String() string {
 // Start runs cmd on the host in the background. If the test fails, the end of its log is shown.
 func (h *Host) Start(cmd *exec.Cmd) *Process {
 	h.t.Helper()
-	p := h.start(cmd)
+	p := h.start(cmd, time.Second)
 	h.t.Cleanup(func() {
 		p.Kill()
 		if log := p.Stderr.String(); h.t.Failed() && log != "" {
@@ -54,7 +54,8 @@ func (h *Host) Start(cmd *exec.Cmd) *Process {
 	return p
 }
 
-func (h *Host) start(cmd *exec.Cmd) *Process {
+// start reads the output for some time after the process has ended, since a child may outlive it and hold the pipes.
+func (h *Host) start(cmd *exec.Cmd, outputTime time.Duration) *Process {
 	h.t.Helper()
 	p := &Process{host: h, cmd: cmd, done: make(chan struct{})}
 	if cmd.Stdout == nil {
@@ -68,7 +69,7 @@ func (h *Host) start(cmd *exec.Cmd) *Process {
 	}
 	cmd.SysProcAttr.Pdeathsig = syscall.SIGKILL
 	cmd.SysProcAttr.Setpgid = !cmd.SysProcAttr.Setsid
-	cmd.WaitDelay = time.Second // A child may outlive it and hold the pipes.
+	cmd.WaitDelay = outputTime
 	Check(h.t, h.Do(cmd.Start))
 	go func() {
 		defer close(p.done)
@@ -162,7 +163,7 @@ type Result struct {
 // Run runs cmd on the host to its end.
 func (h *Host) Run(cmd *exec.Cmd) Result {
 	h.t.Helper()
-	p := h.start(cmd)
+	p := h.start(cmd, 10*time.Second)
 	code := p.Wait()
 	return Result{p.Stdout.String(), p.Stderr.String(), code}
 }
