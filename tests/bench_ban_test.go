@@ -80,19 +80,22 @@ func BenchmarkLatency(b *testing.B) {
 
 // burst gives each source ten failures, in a row or in turns. One more source has nine, and must stay free.
 func (c *contender) burst(sources int, inTurns bool) (perSecond float64, banned int) {
-	var text strings.Builder
-	text.WriteString(strings.Repeat(c.line("192.0.2.9"), 9))
-	guilty := map[string]bool{}
+	text := []byte(strings.Repeat(c.line("192.0.2.9"), 9))
+	guilty := map[netip.Addr]bool{}
 	for i := range 10 * sources {
 		n := i / 10
 		if inTurns {
 			n = i % sources
 		}
-		guilty[source(c.next+n)] = true
-		text.WriteString(c.line(source(c.next + n)))
+		addr := source(c.next + n)
+		guilty[netip.MustParseAddr(addr)] = true
+		text = append(text, c.line(addr)...)
 	}
 	c.next += sources
-	return c.rate(guilty, 15*time.Second, func() { c.feed(text.String()) })
+	return c.rate(guilty, 15*time.Second, func() {
+		_, err := c.input.Write(text)
+		rig.Check(c.t, err)
+	})
 }
 
 func BenchmarkBurst(b *testing.B) {

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"net/netip"
+	"runtime/debug"
 	"slices"
 	"testing"
 	"time"
@@ -94,13 +95,15 @@ func (w *witness) time(addr string, act func()) time.Duration {
 }
 
 // rate counts bans after an act, until all of the sources are banned or time is up, and returns bans a second.
-func (w *witness) rate(sources map[string]bool, limit time.Duration, act func()) (perSecond float64, banned int) {
+func (w *witness) rate(sources map[netip.Addr]bool, limit time.Duration, act func()) (perSecond float64, banned int) {
+	seen := make(map[netip.Addr]bool, len(sources))
+	debug.FreeOSMemory() // Collecting what the preparations have left would take a core from the tool that is timed.
 	began, last, over := time.Now(), time.Now(), time.After(limit)
 	act()
-	for seen := map[netip.Addr]bool{}; banned < len(sources); banned = len(seen) {
+	for ; banned < len(sources); banned = len(seen) {
 		select {
 		case ban := <-w.bans:
-			if !sources[ban.addr.String()] {
+			if !sources[ban.addr] {
 				w.b.Fatalf("%s was banned wrongly", ban.addr)
 			}
 			seen[ban.addr], last = true, ban.at

@@ -72,7 +72,7 @@ type Event struct {
 	Evidence []byte
 
 	// Time is when an event from a backlog or a recording happened. It is zero for a live event,
-	// so that a log's clock or time zone cannot make a live attack look old.
+	// so that a log's clock or time zone cannot make a live attack look old. Only a fail2ban jail dates late lines.
 	Time time.Time
 
 	// Rule, if there is one, judges the event in place of the policy's ladder.

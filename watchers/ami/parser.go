@@ -147,13 +147,11 @@ func (p *parser) hold(m *message) {
 		return
 	}
 	held := &p.held
-	held.Step = attempts.Step{
-		Kind: kind, Driver: attempts.DriverOf(m.service), Addr: m.remote, Time: p.now, Reason: m.event,
-		// The buffer moves on while the event is held.
-		Account: append(held.Account[:0], m.account...),
-		Session: append(held.Session[:0], m.session...),
-		Detail:  append(held.Detail[:0], m.detail...),
-	}
+	held.Kind, held.Driver, held.Addr, held.Time, held.Reason = kind, attempts.DriverOf(m.service), m.remote, p.now, m.event
+	// The buffer moves on while the event is held.
+	held.Account = append(held.Account[:0], m.account...)
+	held.Session = append(held.Session[:0], m.session...)
+	held.Detail = append(held.Detail[:0], m.detail...)
 	if p.timed {
 		held.Time = attempts.ParseTime(m.when)
 	}
@@ -170,17 +168,17 @@ func (p *parser) release() {
 		return
 	}
 	if held.Kind != 0 {
-		p.count(held.Step)
+		p.count(&held.Step)
 	}
 	if held.alone {
 		held.Kind, held.Driver = attempts.Denied, attempts.Other
-		p.count(held.Step)
+		p.count(&held.Step)
 	}
 	held.Addr = netip.Addr{}
 }
 
-func (p *parser) count(step attempts.Step) {
-	event, counts := p.attempts.Count(&step)
+func (p *parser) count(step *attempts.Step) {
+	event, counts := p.attempts.Count(step)
 	if p.timed {
 		event.Time = step.Time
 	}

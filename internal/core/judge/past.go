@@ -18,7 +18,7 @@ const (
 )
 
 // The past holds the elements that a backlog is judged by. The kernel knows only those that last until now, but
-// a line of yesterday must meet the count, the trust and the sentence of yesterday. Live events never use it.
+// a line of yesterday must meet the count, the trust and the sentence of yesterday. Events without a Time never use it.
 // The judge's lock guards it.
 type past struct {
 	elements map[nftstate.Key]pastElement

@@ -24,9 +24,9 @@ const (
 // An entry is an event, or several like ones in a row.
 type entry struct {
 	watchers.Event
-	adopted *nftstate.Element // the sentence of another node, if that is what the entry is
-	lines   chain
-	heard   time.Time // zero unless its line is to be kept
+	adopted    *nftstate.Element // the sentence of another node, if that is what the entry is
+	lines      chain
+	keepsLines bool
 }
 
 // A group is the events of one address that wait to be judged.
@@ -84,20 +84,19 @@ func (g *group) fold(e *entry, detailed bool, evidence *ring) bool {
 		detailed && (last.Account != e.Account || last.Reason != e.Reason || last.Source != e.Source) {
 		return false
 	}
-	count := min(last.Count, math.MaxInt32-e.Count) + e.Count
-	e.keepLine(evidence, last.lines, last.Count)
-	*last = *e
-	last.Count = count
+	g.keepLine(e, last.Count, evidence)
+	last.Count = min(last.Count, math.MaxInt32-e.Count) + e.Count
+	last.Source, last.Reason, last.Account, last.Fields = e.Source, e.Reason, e.Account, e.Fields
 	return true
 }
 
-// keepLine moves the event's line, which is only lent, to the end of the lines of some events before it.
-func (e *entry) keepLine(evidence *ring, lines chain, before int) {
-	e.lines = lines
-	if !e.heard.IsZero() {
-		evidence.add(&e.lines, before, &e.Event, e.heard)
+// keepLine copies an event's line, which is only lent, to the last entry, which held some events before it.
+func (g *group) keepLine(e *entry, before int, evidence *ring) {
+	last := &g.entries[len(g.entries)-1]
+	if e.keepsLines {
+		evidence.add(&last.lines, before, &e.Event, g.queued)
 	}
-	e.Evidence = nil
+	last.Evidence = nil
 }
 
 // A queue holds groups in order of their first event. Like events in a row take one place in it.
@@ -113,8 +112,9 @@ type queue struct {
 	progress       chan struct{} // closed when judged next grows; nil while nobody waits
 }
 
-// push returns a channel to wait on if the queue has reached the limit.
-func (q *queue) push(e *entry, detailed bool, limit int) (full <-chan struct{}) {
+// push returns when the event's group was queued, which passes for the present since the clock is slow to read.
+// If the queue has reached the limit, it returns a channel to wait on.
+func (q *queue) push(e *entry, detailed bool, limit int) (queued time.Time, full <-chan struct{}) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	g := q.last // An address mostly fails several times in a row, and then no lookup is needed.
@@ -126,18 +126,18 @@ func (q *queue) push(e *entry, detailed bool, limit int) (full <-chan struct{}) 
 	}
 	switch {
 	case g != nil && g.fold(e, detailed, &q.evidence):
-		return nil
+		return g.queued, nil
 	case q.entries >= limit, q.entries >= patientLimit && g != nil && len(g.entries) >= maxEntries:
-		return q.progressLocked()
+		return time.Now(), q.progressLocked()
 	case g != nil && len(g.entries) < maxEntries:
-		e.keepLine(&q.evidence, chain{}, 0)
 		g.entries = append(g.entries, *e)
 	default:
-		e.keepLine(&q.evidence, chain{}, 0)
-		q.appendLocked(newGroup(e))
+		g = newGroup(e)
+		q.appendLocked(g)
 	}
+	g.keepLine(e, 0, &q.evidence)
 	q.entries++
-	return nil
+	return g.queued, nil
 }
 
 func (q *queue) appendLocked(g *group) {

@@ -63,7 +63,7 @@ func (s *Sink) Offer(event watchers.Event) {
 
 func (s *Sink) offer(event *watchers.Event) {
 	e := entry{Event: *event}
-	if detailed, matters := s.admit(&e); matters && s.judge.push(&e, detailed, QueueSize) != nil {
+	if detailed, matters := s.admit(&e); matters && s.push(&e, detailed, QueueSize) != nil {
 		s.lost.Add(uint64(e.Count))
 	}
 }
@@ -127,7 +127,7 @@ func (s *Sink) Adopt(ctx context.Context, offender netip.Addr, sentence nftstate
 func (s *Sink) put(ctx context.Context, e *entry) error {
 	detailed, matters := s.admit(e)
 	for matters {
-		full := s.judge.push(e, detailed, patientLimit)
+		full := s.push(e, detailed, patientLimit)
 		if full == nil {
 			break
 		}
@@ -151,13 +151,19 @@ func (s *Sink) admit(e *entry) (detailed, matters bool) {
 		return false, false
 	}
 	s.events[e.Kind].Add(uint64(e.Count))
-	now := time.Now()
-	s.heard.Store(now.Unix())
-	if e.Kind != watchers.Success && e.adopted == nil && s.WantsEvidence() {
-		e.heard = now
-	}
+	e.keepsLines = e.Kind != watchers.Success && e.adopted == nil && s.WantsEvidence()
 	trusts := policy.TrustTime > 0
-	return trusts || settings.Detailed, trusts || e.Kind != watchers.Success || e.Rule != nil || e.Part == watchers.Cancellation
+	if !trusts && e.Kind == watchers.Success && e.Rule == nil && e.Part != watchers.Cancellation {
+		s.heard.Store(time.Now().Unix())
+		return false, false
+	}
+	return trusts || settings.Detailed, true
+}
+
+func (s *Sink) push(e *entry, detailed bool, limit int) (full <-chan struct{}) {
+	queued, full := s.judge.push(e, detailed, limit)
+	s.heard.Store(queued.Unix())
+	return full
 }
 
 // WantsEvidence reports whether a history is being kept.

@@ -27,6 +27,7 @@ type Announcer struct {
 	Lines           map[string]Line // by policy
 
 	saidSpared time.Time
+	attrs      []slog.Attr                  // kept for its memory
 	named      map[failingAccount]time.Time // when each was last logged
 }
 
@@ -111,7 +112,7 @@ func (a *Announcer) jailing(v *judge.Verdict) {
 	line := slog.NewRecord(v.Time, own.Level, what, 0)
 	switch text := own.Template.Fill((*notice.Notice)(v).Field); {
 	case own.Template.Empty():
-		line.AddAttrs(describe(v, slog.String("sentence", duration.Term(v.Element.Timeout)),
+		line.AddAttrs(a.describe(v, slog.String("sentence", duration.Term(v.Element.Timeout)),
 			slog.Int("failures", v.Element.Note().Failures), slog.Bool("repeat", v.Repeat))...)
 	case a.DryRun:
 		line.Message += ": " + text
@@ -130,11 +131,11 @@ func (a *Announcer) full(set nftstate.Set) {
 }
 
 func (a *Announcer) write(level slog.Level, message string, v *judge.Verdict, details ...slog.Attr) {
-	a.Log.LogAttrs(context.Background(), level, message, describe(v, details...)...)
+	a.Log.LogAttrs(context.Background(), level, message, a.describe(v, details...)...)
 }
 
-func describe(v *judge.Verdict, details ...slog.Attr) []slog.Attr {
-	attrs := append(make([]slog.Attr, 0, 10), slog.String("addr", addrlist.Format(v.Element.Net)))
+func (a *Announcer) describe(v *judge.Verdict, details ...slog.Attr) []slog.Attr {
+	attrs := append(a.attrs[:0], slog.String("addr", addrlist.Format(v.Element.Net)))
 	attrs = append(append(attrs, details...), slog.String("policy", policies.Label(v.Event.Policy)))
 	for _, optional := range [...]slog.Attr{
 		slog.String("port", v.Element.Port.String()), slog.String("source", v.Event.Source),
@@ -144,5 +145,6 @@ func describe(v *judge.Verdict, details ...slog.Attr) []slog.Attr {
 			attrs = append(attrs, optional)
 		}
 	}
+	a.attrs = attrs
 	return attrs
 }

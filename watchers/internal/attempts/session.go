@@ -1,6 +1,7 @@
 package attempts
 
 import (
+	"bytes"
 	"hash/maphash"
 	"net/netip"
 	"time"
@@ -59,9 +60,13 @@ const (
 
 // sessions remembers the most recent ones. After one is forgotten, its next failure counts in full.
 type sessions struct {
-	current           session // is stored only when another's step comes, since most steps follow one of their own session
 	recent, older     map[uint64]session
 	digests, refusals [256]trace
+
+	// Most steps follow one of their own session, so that is stored only when another's step comes.
+	current session
+	addr    netip.Addr
+	id      []byte
 }
 
 // A trace is what one address did lately, in any session. The next one with the same hash takes its place.
@@ -74,21 +79,23 @@ type trace struct {
 var seed = maphash.MakeSeed()
 
 func keyOf(addr netip.Addr, text []byte) uint64 {
-	return maphash.Comparable(seed, addr.As16()) ^ maphash.Bytes(seed, text)*31
+	raw := addr.As16()
+	return maphash.Bytes(seed, raw[:]) ^ maphash.Bytes(seed, text)*31
 }
 
 // load returns a session, which may be changed until the next call.
 func (t *sessions) load(addr netip.Addr, id []byte, now time.Time) *session {
-	key, s := keyOf(addr, id), &t.current
-	if key != s.key {
+	s := &t.current
+	if addr != t.addr || !bytes.Equal(id, t.id) {
 		t.store(s)
-		var known bool
+		key, known := keyOf(addr, id), false
 		if *s, known = t.recent[key]; !known {
 			*s = t.older[key]
 		}
+		s.key, t.addr, t.id = key, addr, append(t.id[:0], id...)
 	}
-	if key != s.key || now.Sub(s.seen) >= sessionTime {
-		*s = session{key: key}
+	if now.Sub(s.seen) >= sessionTime {
+		*s = session{key: s.key}
 	}
 	return s
 }
