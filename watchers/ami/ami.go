@@ -103,7 +103,10 @@ func (w *Watcher) listen(s *session, sink watchers.Sink, reportDown func(error))
 	sink.SetUp(true)
 	w.log.Info("listening to Asterisk", "username", w.config.Username)
 	for err == nil {
-		err = s.readOrPing(w.config.KeepAlive)
+		err = s.readUntilQuiet(w.config.KeepAlive)
+		if err == nil {
+			err = s.ping(w.config.KeepAlive)
+		}
 	}
 	return err
 }

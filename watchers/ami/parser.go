@@ -43,7 +43,7 @@ type parser struct {
 	security bool // some security event has come
 	message  message
 	attempts attempts.Counter
-	now      time.Time // of the last read
+	heard    time.Time // when the last bytes came
 
 	// An event is held while more input is at hand. If that turns out to be the rest of an event, with
 	// addresses of its own, the held one may have been made up from within a user name.
@@ -63,7 +63,9 @@ func (p *parser) readFrom(r io.Reader) error {
 	}
 	n, err := r.Read(p.buffer[len(p.buffer):cap(p.buffer)])
 	p.buffer = p.buffer[:len(p.buffer)+n]
-	p.now = time.Now()
+	if n > 0 {
+		p.heard = time.Now()
+	}
 	more := len(p.buffer) == cap(p.buffer)
 
 	rest := p.start(p.buffer)
@@ -147,7 +149,7 @@ func (p *parser) hold(m *message) {
 		return
 	}
 	held := &p.held
-	held.Kind, held.Driver, held.Addr, held.Time, held.Reason = kind, attempts.DriverOf(m.service), m.remote, p.now, m.event
+	held.Kind, held.Driver, held.Addr, held.Time, held.Reason = kind, attempts.DriverOf(m.service), m.remote, p.heard, m.event
 	// The buffer moves on while the event is held.
 	held.Account = append(held.Account[:0], m.account...)
 	held.Session = append(held.Session[:0], m.session...)

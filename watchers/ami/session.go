@@ -154,11 +154,23 @@ func (s *session) awaitSecurityEvent(within time.Duration) (bool, error) {
 	return true, nil
 }
 
-// readOrPing reads once, with a ping if the server has been quiet.
-func (s *session) readOrPing(keepAlive time.Duration) error {
-	if came, err := s.read(time.Now().Add(keepAlive)); came || err != nil {
-		return err
+// readUntilQuiet reads until nothing has come for some time. It moves the deadline only when that has passed, since
+// moving it after each event would delay the event's verdict.
+func (s *session) readUntilQuiet(quiet time.Duration) error {
+	for until := time.Now().Add(quiet); time.Until(until) > 0; until = s.parser.heard.Add(quiet) {
+		err := s.conn.SetDeadline(until)
+		for err == nil {
+			err = s.parser.readFrom(s.conn)
+		}
+		if !errors.Is(err, os.ErrDeadlineExceeded) {
+			return fmt.Errorf("connection lost: %w", withoutLocalPort(err))
+		}
 	}
+	return nil
+}
+
+// ping returns an error if nothing comes in reply.
+func (s *session) ping(keepAlive time.Duration) error {
 	until := time.Now().Add(min(max(keepAlive, time.Second), pongTime))
 	_ = s.conn.SetDeadline(until)
 	if err := s.send("Ping"); err != nil {

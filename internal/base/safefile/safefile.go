@@ -10,6 +10,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -59,14 +60,17 @@ var ErrLocked = errors.New("another process holds the lock")
 // Lock takes the lock file at a path, and makes it and its directory if need be. It tries once even if the context
 // has ended. Other users cannot open the file, and so cannot hold it against us. The unlock function is never nil.
 func Lock(ctx context.Context, path string) (unlock func(), err error) {
-	_ = os.MkdirAll(filepath.Dir(path), 0o755) // Opening the file reports what is wrong.
-	f, err := os.OpenFile(path, os.O_RDONLY|os.O_CREATE, 0o600)
-	if err != nil {
-		return func() {}, err
+	const flags = unix.O_RDONLY | unix.O_CREAT | unix.O_CLOEXEC
+	fd, err := unix.Open(path, flags, 0o600) // An os.File would take five more system calls, for each ban.
+	if errors.Is(err, fs.ErrNotExist) && os.MkdirAll(filepath.Dir(path), 0o755) == nil {
+		fd, err = unix.Open(path, flags, 0o600)
 	}
-	unlock = func() { _ = f.Close() }
+	if err != nil {
+		return func() {}, &fs.PathError{Op: "open", Path: path, Err: err}
+	}
+	unlock = sync.OnceFunc(func() { _ = unix.Close(fd) })
 	for pause := 200 * time.Microsecond; ; pause = min(2*pause, 20*time.Millisecond) {
-		if err := unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB); !errors.Is(err, unix.EWOULDBLOCK) {
+		if err := unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB); !errors.Is(err, unix.EWOULDBLOCK) {
 			return unlock, nil // A file system without locks must not stop the work.
 		}
 		select {
