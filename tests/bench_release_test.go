@@ -24,16 +24,18 @@ func BenchmarkAgainstRelease1(b *testing.B) {
 	}{{"log file", prepareOnLog}, {"AMI", prepareOnAMI}} {
 		fmt.Println("\nRelease 1 and this one, " + input.name)
 		var latencies, rates, idle, peaks [2]series
-		both := bothReleases(b, input.prepare)
-		for range 30 {
-			for i, c := range both {
-				latencies[i] = append(latencies[i], c.latencies(10)...)
+		for range 6 { // Two processes of one binary differ by several percent.
+			both := bothReleases(b, input.prepare)
+			for range 20 {
+				for i, c := range both {
+					latencies[i] = append(latencies[i], c.latencies(5)...)
+				}
+			}
+			for _, c := range both {
+				c.process.Kill()
 			}
 		}
-		for _, c := range both {
-			c.process.Kill()
-		}
-		for range 7 {
+		for range 11 {
 			for i, c := range bothReleases(b, input.prepare) {
 				idle[i] = append(idle[i], megabytes(b, c.process, "VmRSS"))
 				rate, banned := c.burst(20000, false)

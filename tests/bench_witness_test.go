@@ -3,14 +3,15 @@ package tests
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"net/netip"
+	"runtime"
 	"runtime/debug"
 	"slices"
 	"testing"
 	"time"
 
-	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
 	"autoban/tests/rig"
@@ -32,28 +33,31 @@ type sighting struct {
 }
 
 func newWitness(b *testing.B, h *rig.Host, set string) *witness {
-	var conn *netlink.Conn
-	rig.Check(b, h.Do(func() (err error) { conn, err = netlink.Dial(unix.NETLINK_NETFILTER, nil); return err }))
-	b.Cleanup(func() { _ = conn.Close() })
-	raw, err := conn.SyscallConn()
-	rig.Check(b, err)
-	rig.Check(b, conn.SetReadBuffer(256<<20))
-	_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 256<<20) })
-	rig.Check(b, conn.JoinGroup(unix.NFNLGRP_NFTABLES))
+	var fd int
+	rig.Check(b, h.Do(func() (err error) {
+		fd, err = unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.NETLINK_NETFILTER)
+		return err
+	}))
+	rig.Check(b, errors.Join(
+		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 256<<20),
+		unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_RCVTIMEO, &unix.Timeval{Sec: 10}), // So that it sees the end.
+		unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: 1 << (unix.NFNLGRP_NFTABLES - 1)}),
+	))
 
 	w := &witness{b: b, bans: make(chan sighting, 1<<18)}
-	page := make([]byte, 1<<16)
+	ctx, started := b.Context(), make(chan error)
 	go func() {
-		_ = raw.Read(func(fd uintptr) bool {
-			for {
-				size, err := unix.Read(int(fd), page)
-				if err != nil {
-					return false
-				}
+		defer unix.Close(fd)
+		// At a lower priority it would often wait for the tool's core, and so also time what the tool does after the ban.
+		runtime.LockOSThread()
+		started <- unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1, Flags: unix.SCHED_FLAG_RESET_ON_FORK}, 0)
+		for page := make([]byte, 1<<16); ctx.Err() == nil; {
+			if size, err := unix.Read(fd, page); err == nil {
 				w.read(page[:size], []byte("\x02\x00"+set+"\x00"), time.Now())
 			}
-		})
+		}
 	}()
+	rig.Check(b, <-started)
 	return w
 }
 
