@@ -133,11 +133,12 @@ func TestABanWithoutADaemonBringsBackTheConfiguredWhitelist(t *testing.T) {
 	n.write("good.txt", inRange+"\n")
 	n.configure(noSource, "[autoban]\nwhitelist = "+bystander, "[feed.good]\nfile = good.txt\naction = allow")
 	n.do("feed update")
-	for _, line := range []string{"ban " + attacker, "import " + n.path("good.txt")} {
+	for _, line := range []string{"ban " + attacker, "import " + n.path("good.txt"), "report abuse " + inRange} {
 		n.load("flush set ip autoban whitelist")
 		n.do(line)
 		n.holds("whitelist", bystander, inRange)
 	}
+	n.holds("jail")
 	lacks(t, n.do("history"), "whitelist")
 }
 

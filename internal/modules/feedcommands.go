@@ -113,7 +113,7 @@ func (c *Config) UpdateFeed(ctx context.Context, f *Feed, mayShrink bool, log *s
 	}
 	defer ed.Close()
 	_, errUpdate := f.update(ctx, mayShrink) // After a failure, the last good copy is loaded.
-	if err := ed.Reinstate(); err != nil {
+	if err := ed.WhileLive(ed.Reinstate); err != nil {
 		return errors.Join(errUpdate, err)
 	} else if f.Allow {
 		return errors.Join(errUpdate, c.Enforce(ctx, log))

@@ -101,6 +101,8 @@ func decideAlone(ctx context.Context, c *Config, event watchers.Event, log *slog
 	never, err := spared.Read(c.Spared())
 	if err != nil {
 		return err
+	} else if err := ed.RestoreWhitelist(); err != nil {
+		return err
 	}
 	j := judge.New(ed.Table, never, c.JudgeSettings(), log)
 	scan := func(seen func(nftstate.Element)) error { return ed.Table.Export(io.Discard, time.Now(), seen) }
