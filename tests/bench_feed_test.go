@@ -121,27 +121,34 @@ func BenchmarkFeed(b *testing.B) {
 	series{megabytes(b, c.process, "VmHWM")}.print("peak (target: under 300)", "MB")
 	series{megabytes(b, c.process, "VmRSS")}.print("afterwards (target: under 40)", "MB")
 
-	for len(c.bans) > 0 {
-		<-c.bans
-	}
 	emptyLatency.print("ban latency without the feed", "µs")
-	c.latencies(200).print("ban latency with it", "µs")
-	costs := c.commandCosts(verbs)
-	for _, verb := range verbs {
-		printRatio("CPU of "+verb+", to that without", costs[verb].median()/emptyCosts[verb].median(), "target: at most 2")
+	compare := func(with string) {
+		for len(c.bans) > 0 {
+			<-c.bans
+		}
+		c.latencies(200).print("ban latency with "+with, "µs")
+		costs := c.commandCosts(verbs)
+		for _, verb := range verbs {
+			printRatio("  CPU of "+verb+", to that without", costs[verb].median()/emptyCosts[verb].median(), "target: at most 2, plus the commit")
+		}
 	}
+	compare("the feed")
+	c.fillLists()
+	c.rest()
+	compare("the feed and large sets")
 }
 
 func BenchmarkFeedPackets(b *testing.B) {
-	fmt.Println("\nPackets from a good client, with a feed of 1,000,000 entries")
+	fmt.Println("\nPackets from a good client, with a feed of 1,000,000 entries, 100,000 jailed and 200,000 networks blacklisted")
 	bare, fed := newNode(b), newNode(b)
 	bare.autoban("restore")
 	fed.configure(noSource, "[feed.big]\nfile = "+fed.write("feed.txt", strings.Join(millionEntries(false), "\n")))
 	fed.autoban("feed", "update")
+	fed.fillLists()
 	empty, full := bare.packetRate(b), fed.packetRate(b)
 	var ratios series
 	for range 61 {
 		ratios = append(ratios, full()/empty())
 	}
-	printRatio("feed / empty sets, median of pairs", ratios.median(), "target: at least 0.9")
+	printRatio("full / empty sets, median of pairs", ratios.median(), "target: at least 0.9")
 }

@@ -14,11 +14,14 @@ import (
 
 // fillLists jails 100,000 addresses and blacklists 200,000 networks.
 func (n *node) fillLists() {
-	var networks strings.Builder
+	var addresses, networks strings.Builder
+	for i := range 100000 {
+		fmt.Fprintln(&addresses, netip.AddrFrom4([4]byte{100, byte(64 + i>>16), byte(i >> 8), byte(i)}))
+	}
 	for i := range 200000 {
 		fmt.Fprintln(&networks, netip.PrefixFrom(netip.AddrFrom4([4]byte{byte(20 + i>>15), byte(i >> 7), byte(i << 1), 0}), 24))
 	}
-	n.do("add jail --for 1d --file " + n.write("list", addressList(100000)))
+	n.do("add jail --for 1d --file " + n.write("list", addresses.String()))
 	n.do("add --file " + n.write("list", networks.String()))
 }
 
