@@ -518,6 +518,7 @@ func TestTheTableOfAnEarlierConfigurationIsToldOf(t *testing.T) {
 	clients := n.clients(attacker)
 	n.do("add jail = " + attacker)
 	n.env = []string{"AUTOBAN_NFTABLES_TABLE=renamed"}
+	contains(t, n.do("why "+attacker), "is dropped by jail and table.autoban", "To free it: "+cure+" && autoban unban "+attacker)
 	n.refuses(1, []string{"unban", attacker}, "still dropped by table.autoban", cure)
 	dropped(clients, attacker)
 	contains(t, n.do("why "+attacker), "is dropped by table.autoban", "To free it: "+cure)

@@ -64,7 +64,7 @@ func Why(w io.Writer, c editor.Case, groups []string, conf *policies.Settings, n
 func headline(c editor.Case, conf *policies.Settings) string {
 	switch {
 	case len(c.OldTables) > 0: // No whitelist here overrules it.
-		return "is dropped by table." + string(c.OldTables[0]) + ", which is left from an earlier configuration"
+		return "is dropped by " + strings.Join(c.Droppers(), " and ") + ", which is left from an earlier configuration"
 	case c.Whitelisted && len(c.Names) > 0:
 		return "is not dropped: it is whitelisted as " + strings.Join(c.Names, " and ")
 	case c.Whitelisted:
@@ -146,16 +146,18 @@ func cause(e nftstate.Element) string {
 	return fmt.Sprintf("after %s, the last from %s: %s", plural.Count(failures, "failure"), note.Source, note.Reason)
 }
 
-// Cure returns the command that frees an address, or "" if it is free.
+// Cure returns the command line that frees an address, or "" if it is free.
 func Cure(c editor.Case) string {
+	var commands []string
+	for _, old := range c.OldTables {
+		commands = append(commands, old.Deletion())
+	}
 	byFeed := slices.ContainsFunc(c.Feeds, func(f editor.FeedMatch) bool { return f.Drops })
 	switch {
-	case len(c.OldTables) > 0:
-		return c.OldTables[0].Deletion()
 	case byFeed || slices.Contains(c.DroppedBy, nftstate.Set{Role: nftstate.ASBan}):
-		return "autoban allow " + c.Addr.String()
+		commands = append(commands, "autoban allow "+c.Addr.String())
 	case len(c.DroppedBy) > 0:
-		return "autoban unban " + c.Addr.String()
+		commands = append(commands, "autoban unban "+c.Addr.String())
 	}
-	return ""
+	return strings.Join(commands, " && ")
 }
