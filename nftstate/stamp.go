@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
@@ -20,6 +21,8 @@ import (
 const (
 	stampSet  = "stamp"
 	stampLife = 10000 * duration.Day
+	// stampTolerance is the lag that a live table may show.
+	stampTolerance = 150 * time.Millisecond
 )
 
 var (
@@ -71,10 +74,33 @@ type Stamps [len(families)]Stamp
 func (s Stamps) Live() bool { return s[0].Origin == Live && s[1].Origin == Live }
 
 // Stamps reads the stamps. It fails on a table that only another program may change.
-func (t *Table) Stamps() (Stamps, error) {
-	const tolerance = 150 * time.Millisecond
-	return t.stamps(tolerance)
+func (t *Table) Stamps() (Stamps, error) { return t.stamps(stampTolerance) }
+
+// LookupLive is Lookup, but fails with ErrMissing if an answer may have come from a table that was loaded from a file.
+// It goes by the stamp's age alone, which costs much less than Stamps does.
+func (t *Table) LookupLive(found []Element, keys ...Key) ([]Element, error) {
+	found, err := t.Lookup(found, keys...)
+	if err != nil {
+		return nil, err
+	}
+	for _, f := range families {
+		if !slices.ContainsFunc(keys, func(k Key) bool { return familyOf(k.Net) == f }) {
+			continue
+		}
+		p := t.ruleset.stampPlace(f)
+		stamp, err := t.socket.lookup(nil, []Key{{Net: liveStamp}}, func(Key) *place { return p })
+		if err != nil {
+			return nil, err
+		}
+		if uptime := moment.Now().Uptime(); !stamp[0].Exists() || (uptime-stamp[0].Age()).Abs() > stampTolerance+drift(uptime) {
+			return nil, fmt.Errorf("table %s %s is not restored yet: %w", f, t.ruleset.Table, ErrMissing)
+		}
+	}
+	return found, nil
 }
+
+// drift is how far a kernel whose tick is no whole number of nanoseconds can be off after some time.
+func drift(after time.Duration) time.Duration { return after / 1_000_000 }
 
 func (t *Table) stamps(tolerance time.Duration) (stamps Stamps, err error) {
 	for i, f := range families {
@@ -116,8 +142,7 @@ func (t *Table) stamp(f family, tolerance time.Duration) (Stamp, error) {
 	// The lag can be negative if a dump from another boot is loaded over a live table.
 	mostLag := at.Since() - age
 	lag := mostLag - time.Since(began)
-	// A kernel whose tick is no whole number of nanoseconds drifts a little.
-	tolerance += at.Since() / 1_000_000
+	tolerance += drift(at.Since())
 	if !fromFile && at.InThisBoot() && stampedHandle == handle && lag <= tolerance && mostLag >= -tolerance {
 		return Stamp{Origin: Live, IPv6Bits: bits, comment: e.Comment}, nil
 	}

@@ -93,7 +93,7 @@ func (j *Judge) Hold(f func()) {
 // maxRound bounds how long a newcomer waits for a commit that is under way.
 const maxRound = 256
 
-// Run decides until the context has ended and the queue is empty. It calls repair if it finds a set missing.
+// Run decides until the context has ended and the queue is empty. It calls repair if it finds a set missing or stale.
 func (j *Judge) Run(ctx context.Context, repair func()) {
 	taken := make([]*group, 0, maxRound)
 	for ending := false; ; {

@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net/netip"
 	"os"
+	"os/exec"
 	"strconv"
 	"strings"
 	"testing"
@@ -16,6 +17,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"autoban/internal/base/moment"
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/policies"
 	"autoban/internal/core/spared"
@@ -43,6 +45,7 @@ func newJudge(t *testing.T, trustTime time.Duration) (*Judge, *nftstate.Table) {
 	other := open()
 	rig.Check(t, other.Uninstall())
 	rig.Check(t, other.Install(func() []nftstate.Element { return nil }))
+	rig.Check(t, other.Stamp())
 	steps := ladder.Policy{MaxCount: 5, WatchTime: time.Hour, JailTime: time.Hour, RepeatMult: 2, MaxJailTime: 99 * time.Hour, TrustTime: trustTime}
 	return New(open(), new(spared.List), Settings{Policies: []*policies.Policy{{Policy: steps}}}, slog.Default()), other
 }
@@ -112,6 +115,35 @@ func TestADecisionOnAStaleReadIsRefused(t *testing.T) {
 	s.judgeEntry(&s.inputs[0], &d.entries[0])
 	if err := s.commit(); !errors.Is(err, nftstate.ErrChanged) || state(t, table) != "" {
 		t.Errorf("the commit gave %v, or wrote something", err)
+	}
+}
+
+func TestNobodyIsJudgedByAnOldDump(t *testing.T) {
+	for _, source := range []string{"10.0.0.1/32", "2001:db8::/64"} {
+		j, table := newJudge(t, 0)
+		net := netip.MustParsePrefix(source)
+		parole := nftstate.Set{Role: nftstate.Parole}
+		rig.Check(t, table.Add(nftstate.Element{Key: nftstate.Key{Set: parole, Net: net}, Timeout: time.Hour}))
+		dump, err := exec.Command("nft", "list", "ruleset").Output()
+		rig.Check(t, err)
+		rig.Eventually(t, "the dump is old", func() bool {
+			load := exec.Command("nft", "-f", "-")
+			load.Stdin = strings.NewReader("flush ruleset\n" + string(dump))
+			rig.Check(t, load.Run())
+			stamps, err := table.Stamps()
+			return err == nil && min(stamps[0].Age, stamps[1].Age) > 200*time.Millisecond+moment.Now().Uptime()/1_000_000
+		})
+
+		j.Sink("test").Offer(watchers.Event{Addr: net.Addr()})
+		ctx, cancel := context.WithCancel(t.Context())
+		cancel()
+		j.Run(ctx, func() {
+			_, err := table.Remove(parole, net)
+			rig.Check(t, errors.Join(err, table.Stamp()))
+		})
+		if got := state(t, table); strings.Contains(got, "jail") || !strings.Contains(got, "watch") {
+			t.Errorf("one failure of %s has left %q", net, got)
+		}
 	}
 }
 

@@ -85,7 +85,7 @@ func (r *round) read(groups []*group) (err error) {
 			r.inputs[len(r.inputs)-1].listed = settings.whitelist.Contains(g.addr) || policy.Ignores(g.addr, r.judge.Spared.Names)
 		}
 	}
-	r.found, err = r.table.Lookup(r.found[:0], r.keys...)
+	r.found, err = r.table.LookupLive(r.found[:0], r.keys...)
 	if err != nil {
 		return err
 	}
