@@ -372,6 +372,6 @@ func TestAnOrderToUnbanNamesAFeed(t *testing.T) {
 	h, _ := newFleet(t)
 	member := h.join("edge1", "enforce = yes\n[feed.bad]\nfile = "+newNode(t).write("list", listed4+"\n"))
 	member.awaitFeed(listed4, true)
-	member.refuses(1, []string{"unban", "--fleet", listed4}, "still dropped here by feed.bad", "allow --fleet")
+	member.refuses(1, []string{"unban", "--fleet", listed4}, "still dropped here by feed.bad", "autoban allow ADDRESS on each node")
 	member.do("unban --fleet " + unlisted4)
 }

@@ -524,6 +524,8 @@ func TestTheTableOfAnEarlierConfigurationIsToldOf(t *testing.T) {
 	contains(t, n.do("why "+attacker), "is dropped by table.autoban", "To free it: "+cure)
 	contains(t, n.do("why "+bystander), "is not dropped")
 	contains(t, n.do("check"), "warning: table autoban", cure)
+	contains(t, n.Run(n.command("status")).Stdout, "Table autoban is left", cure)
+	contains(t, n.Run(n.command("purge", "--force")).Stderr, "warning: table autoban", cure)
 
 	n.Must("sh", "-c", cure)
 	reaches(clients, attacker)

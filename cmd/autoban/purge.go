@@ -7,6 +7,10 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+
+	"autoban/internal/core/editor"
+	"autoban/internal/modules"
+	"autoban/nftstate"
 )
 
 func (a *app) purgeCommand() *cobra.Command {
@@ -30,6 +34,8 @@ func (a *app) purgeCommand() *cobra.Command {
 			idling, err := c.Purge(cmd.Context(), logger())
 			if err != nil {
 				return err
+			} else if err := warnOfOldTables(c); err != nil {
+				return err
 			} else if a.json {
 				return printJSON(map[string]bool{"purged": true, "idling": idling})
 			}
@@ -46,6 +52,17 @@ func (a *app) purgeCommand() *cobra.Command {
 	cmd.Flags().BoolVar(&force, "force", false, "do not ask")
 	a.jsonFlag(cmd)
 	return cmd
+}
+
+// warnOfOldTables deletes none, since one may belong to a second configuration whose daemon is down.
+func warnOfOldTables(c *modules.Config) error {
+	return c.WithTable(func(table *nftstate.Table) error {
+		old, err := editor.OldTables(&c.Settings, table)
+		for _, name := range old {
+			note("warning: table %s is left from another configuration, and goes on dropping: run %s", name, name.Deletion())
+		}
+		return err
+	})
 }
 
 func confirm(question string) error {

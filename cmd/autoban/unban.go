@@ -104,7 +104,7 @@ func (a *app) unbanFleet(cmd *cobra.Command, e *edit, q editor.Request) error {
 		return nil
 	})
 	if len(causes) > 0 {
-		return fmt.Errorf("%s. To let it in: autoban allow --fleet ADDRESS", strings.Join(causes, "; "))
+		return fmt.Errorf("%s. To let it in, run autoban allow ADDRESS on each node", strings.Join(causes, "; "))
 	}
 	return nil
 }

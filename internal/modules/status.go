@@ -162,6 +162,13 @@ func (s *Status) readSets(c *Config, table *nftstate.Table, sizes map[string]int
 			s.Lists[role.String()] = sizes[role.String()]
 		}
 	}
+	old, err := editor.OldTables(&c.Settings, table)
+	if err != nil {
+		return err
+	}
+	for _, name := range old {
+		s.problem("Run: "+name.Deletion(), "Table %s is left from another configuration, and goes on dropping.", name)
+	}
 	lost, _ := editor.CutOff(table) // Without tables nothing is.
 	for _, e := range lost {
 		if e.Net.IsSingleIP() { // A whole local network is only a warning of check.
