@@ -14,7 +14,7 @@ import (
 
 func feedWriter(t *testing.T) (*Table, *FeedWriter) {
 	table := installed(t, Ruleset{})
-	rig.Check(t, table.Stamp())
+	rig.Check(t, table.Stamp(identity(t, table)))
 	w, err := OpenFeed(Ruleset{}, "x", []PortRange{{UDP, 5060, 5061}})
 	rig.Check(t, err)
 	t.Cleanup(func() { _ = w.Close() })

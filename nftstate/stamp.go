@@ -157,8 +157,9 @@ func (t *Table) stamp(f family, tolerance time.Duration) (Stamp, error) {
 	return stamp, nil
 }
 
-// Stamp declares the content of both tables to be the live state.
-func (t *Table) Stamp() error {
+// Stamp declares the content of both tables to be the live state. It fails with ErrChanged if they are no longer
+// the ones identified.
+func (t *Table) Stamp(id Identity) error {
 	err := withConn(func(conn *nftables.Conn) error {
 		for _, f := range families {
 			if err := conn.AddSet(t.ruleset.stampPlace(f).librarySet(t.libraryTable(f)), nil); err != nil {
@@ -169,9 +170,9 @@ func (t *Table) Stamp() error {
 	})
 	// On a busy machine the write may come so long after the reading of the clock that it looks like a lag.
 	for range 20 {
-		for _, f := range families {
+		for i, f := range families {
 			if err == nil {
-				err = t.stampLive(f)
+				err = t.writeStamp(f, id[i])
 			}
 		}
 		if err != nil {
@@ -198,14 +199,6 @@ func (t *Table) Unstamp() error {
 		}
 	}
 	return err
-}
-
-func (t *Table) stampLive(f family) error {
-	handle, _, err := t.tableInfo(f)
-	if err != nil {
-		return err
-	}
-	return t.writeStamp(f, handle)
 }
 
 func (t *Table) writeStamp(f family, handle uint64) error {

@@ -45,9 +45,15 @@ func newJudge(t *testing.T, trustTime time.Duration) (*Judge, *nftstate.Table) {
 	other := open()
 	rig.Check(t, other.Uninstall())
 	rig.Check(t, other.Install(func() []nftstate.Element { return nil }))
-	rig.Check(t, other.Stamp())
+	stamp(t, other)
 	steps := ladder.Policy{MaxCount: 5, WatchTime: time.Hour, JailTime: time.Hour, RepeatMult: 2, MaxJailTime: 99 * time.Hour, TrustTime: trustTime}
 	return New(open(), new(spared.List), Settings{Policies: []*policies.Policy{{Policy: steps}}}, slog.Default()), other
+}
+
+func stamp(t *testing.T, table *nftstate.Table) {
+	id, err := table.Identity()
+	rig.Check(t, err)
+	rig.Check(t, table.Stamp(id))
 }
 
 // drain decides all that is queued.
@@ -139,7 +145,8 @@ func TestNobodyIsJudgedByAnOldDump(t *testing.T) {
 		cancel()
 		j.Run(ctx, func() {
 			_, err := table.Remove(parole, net)
-			rig.Check(t, errors.Join(err, table.Stamp()))
+			rig.Check(t, err)
+			stamp(t, table)
 		})
 		if got := state(t, table); strings.Contains(got, "jail") || !strings.Contains(got, "watch") {
 			t.Errorf("one failure of %s has left %q", net, got)

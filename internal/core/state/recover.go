@@ -140,7 +140,7 @@ func stampIfSame(table *nftstate.Table, found nftstate.Identity) error {
 			return fmt.Errorf("someone keeps replacing the tables: %w", nftstate.ErrMissing)
 		}
 	}
-	return table.Stamp()
+	return table.Stamp(now)
 }
 
 // correct brings one table that was found in the kernel up to date. It returns how many sentences it had to end.
