@@ -95,6 +95,9 @@ func (f *follower) place(ctx context.Context, end position) {
 	// In a journal that is new since the bookmark, a place in the future would hide all entries until then.
 	if f.Time.IsZero() || f.Time.After(time.Now()) {
 		f.position = end
+		if end.Time.After(f.began) && end.Time.Before(time.Now()) { // On a busy host journalctl takes seconds to answer.
+			f.position = position{Time: f.began}
+		}
 	}
 	if f.Cursor == "" {
 		return

@@ -131,6 +131,21 @@ func TestFollowsFromTheEnd(t *testing.T) {
 	}
 }
 
+func TestWhatComesWhileJournalctlStartsIsRead(t *testing.T) {
+	f := withJournald(t)
+	f.fail(1)
+	slow := &follower{Watcher: f.watcher(), began: time.Now()}
+	f.fail(2)
+	f.fail(3)
+	end, err := slow.end(t.Context())
+	rig.Check(t, err)
+	slow.place(t.Context(), end)
+	got := f.host.Must("journalctl", "--output=cat", "--identifier=sshd", slow.from())
+	if want := sinktest.Failure(2) + "\n" + sinktest.Failure(3) + "\n"; got != want {
+		t.Errorf("it goes on with %q", got)
+	}
+}
+
 func TestLocalUserCannotSpeakForSSHD(t *testing.T) {
 	f := withJournald(t)
 	sink := f.run()
