@@ -64,6 +64,9 @@ func TestCheckOfTheJournal(t *testing.T) {
 	n.refuses(1, check, "FAIL journal.ssh", "recognises none of the last 1 line")
 	n.logAsSSHD(0, "192.0.2.1")
 	contains(t, n.autoban("check"), "recognises 1 of the last 2 lines")
+	n.write("auth.log", "")
+	n.configure("[journal.ssh]\nfilter = sshd", authLogSection)
+	contains(t, n.autoban("check"), "log.ssh and journal.ssh", "each failure counts twice")
 	n.env = []string{"PATH=/nonexistent"}
 	n.refuses(1, check, "FAIL journal.ssh", "journalctl is not on the PATH")
 }

@@ -38,6 +38,14 @@ func TestStatusEndsAQuestionOnce(t *testing.T) {
 	n.awaitStatus(1, "manager.conf?\n")
 }
 
+func TestCheckOfADryRunNeedsNoPlaceToWrite(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.configure(noSource, "[autoban]\ndryrun = yes")
+	check := startedBy(n.command("check"), "setpriv", "--bounding-set=-dac_override", "env", "--chdir=/proc")
+	contains(t, n.Run(check).Stdout, "ok   state file: none is used")
+}
+
 func TestCheckBeforeTheFirstStartFindsNoBans(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)

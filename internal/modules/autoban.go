@@ -179,7 +179,9 @@ func (c *Config) HasEnforcer(p *policies.Policy, ipv6 bool) bool {
 }
 
 func probeStateFile(c *Config) error {
-	if f, err := os.Open(c.StateFile); err == nil {
+	if c.StateFile == "" {
+		return nil
+	} else if f, err := os.Open(c.StateFile); err == nil {
 		defer f.Close()
 		if _, err := c.Ruleset().ReadSnapshot(f); err != nil {
 			return fmt.Errorf("%s: %w: move it away, and write a new one with autoban save", c.StateFile, err)

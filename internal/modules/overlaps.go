@@ -36,7 +36,9 @@ func (overlaps) probes(c *Config) (probes []Probe) {
 				continue
 			}
 			warning := "warning: both count the same lines: remove one of them"
-			if a.isJail {
+			if !a.isJail && b.patterns == nil {
+				warning = "warning: if the file repeats the journal, each failure counts twice: remove one of them"
+			} else if a.isJail {
 				warning = fmt.Sprintf("warning: both count the same lines, and %s heeds neither the jail's ports nor its ignoreip: remove one of them", b.name)
 			}
 			probes = append(probes, Probe{a.name + " and " + b.name, func(context.Context) (string, error) { return warning, nil }})
@@ -74,7 +76,8 @@ func (r logReader) service() string {
 func (r logReader) overlaps(other logReader) bool {
 	sameService := r.service() != "" && r.service() == other.service()
 	if r.patterns == nil || other.patterns == nil {
-		return sameService && r.isJail // A service's log file mostly repeats the journal.
+		// A service's log file mostly repeats the journal. Two sections on the journal may well select different units.
+		return sameService && (r.isJail || r.patterns != nil)
 	}
 	theirs := other.files()
 	return slices.ContainsFunc(r.files(), func(path string) bool {
