@@ -228,6 +228,24 @@ func TestLogBacklogCountsOnceAfterARestart(t *testing.T) {
 	n.holds("watch", addr, marker)
 }
 
+func TestASectionThatComesBackCountsNothingAgain(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.write("auth.log", "")
+	n.configure(authLogSection)
+	daemon := n.daemon()
+	n.appendLog("auth.log", wrongPasswordLine(time.Now(), attacker))
+	n.awaitFailures(attacker, 1)
+	n.reload(daemon, "[log.other]\nfile = auth.log\nfilter = sshd")
+	n.appendLog("auth.log", wrongPasswordLine(time.Now(), attacker))
+	n.awaitFailures(attacker, 2)
+
+	n.reload(daemon, authLogSection)
+	n.appendLog("auth.log", wrongPasswordLine(time.Now(), bystander))
+	n.awaitFailures(bystander, 1)
+	n.awaitFailures(attacker, 2)
+}
+
 func TestLogsAsPeopleSaveThem(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)

@@ -110,6 +110,7 @@ func (d *Daemon) apply(tasks []Task) {
 			d.Judge.Unsubscribe(j.Feed)
 		}
 	}
+	d.Config().pruneBookmarks(next)
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.jobs = next

@@ -58,7 +58,7 @@ func (c *Config) backlogOf(source *daemon.Source) (bookmark string, maxAge time.
 	if err != nil {
 		return "", 0, err
 	}
-	bookmark = c.Beside(source.Name + ".bookmark")
+	bookmark = c.Bookmark(source.Name)
 	source.Digest = sha256.Sum256(fmt.Append(nil, source.Digest, bookmark, policy.WatchTime))
 	return bookmark, policy.WatchTime, nil
 }
