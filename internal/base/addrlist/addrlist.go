@@ -3,6 +3,7 @@
 package addrlist
 
 import (
+	"errors"
 	"fmt"
 	"iter"
 	"net"
@@ -102,6 +103,12 @@ func Entries(text string) iter.Seq[string] {
 	return strings.FieldsFuncSeq(text, isSeparator)
 }
 
+// spareNets is how many more networks than bytes a line may have. An IPv6 range of 10 bytes can be over 100 networks.
+const spareNets = 100_000
+
+// ErrTooManyRanges is the error for a line that has more.
+var ErrTooManyRanges = errors.New("too many ranges in one line: put each on its own")
+
 // ParseList reads all of a list's Entries.
 func ParseList(text string) (nets []netip.Prefix, err error) {
 	for word := range Entries(text) {
@@ -110,6 +117,9 @@ func ParseList(text string) (nets []netip.Prefix, err error) {
 			return nil, err
 		}
 		nets = append(nets, more...)
+		if len(nets) > len(text)+spareNets {
+			return nil, ErrTooManyRanges
+		}
 	}
 	return nets, nil
 }

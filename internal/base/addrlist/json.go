@@ -13,6 +13,8 @@ const (
 	maxPending = 500_000
 )
 
+var errTooLarge = errors.New("the JSON is nested too deeply, or one of its records is too large")
+
 // A jsonReader finds the entries of JSON documents, which it reads token by token.
 // It holds them back until the outermost array's element has ended, since a later field may decide about them.
 type jsonReader struct {
@@ -105,7 +107,7 @@ func (j *jsonReader) value(token json.Token, at position) (met uint32, err error
 	at.depth++
 	switch {
 	case at.depth > maxDepth || len(j.pending) > maxPending:
-		return 0, errors.New("the JSON is nested too deeply, or one of its records is too large")
+		return 0, errTooLarge
 	case token == json.Delim('{'):
 		return 0, j.object(at)
 	case token == json.Delim('['):
@@ -163,6 +165,8 @@ func (j *jsonReader) object(at position) error {
 		switch {
 		case at.depth == 1 && (key == "error" || key == "errors") && (text != "" || token == true):
 			return errors.New("it is an error message, not a list")
+		case len(own) > maxPending:
+			return errTooLarge
 		case resemblesAddress(key):
 			j.pending = append(j.pending, candidate{text: key, met: at.met})
 			r = note
@@ -253,7 +257,7 @@ type tokenLimit struct {
 
 func (t *tokenLimit) Read(b []byte) (int, error) {
 	if t.read > t.limit {
-		return 0, fmt.Errorf("a value of the JSON is larger than %d MiB", t.limit>>20)
+		return 0, fmt.Errorf("a value of the JSON is larger than %s", size(t.limit))
 	}
 	n, err := t.r.Read(b)
 	t.read += n

@@ -38,7 +38,7 @@ func (o Reader) eachLine(in io.Reader, visit func(Entry) error) error {
 	}
 	switch err := lines.Err(); {
 	case errors.Is(err, bufio.ErrTooLong):
-		return fmt.Errorf("a line is larger than %d MiB", o.MaxLine>>20)
+		return fmt.Errorf("a line is larger than %s", size(o.MaxLine))
 	case err != nil:
 		return err
 	case l.quoted != 0:

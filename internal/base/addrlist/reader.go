@@ -42,6 +42,13 @@ func (e Entry) Place() string {
 
 var errCutShort = errors.New("the list is cut short")
 
+func size(bytes int) string {
+	if bytes < 1<<20 {
+		return fmt.Sprint(bytes>>10, " KiB")
+	}
+	return fmt.Sprint(bytes>>20, " MiB")
+}
+
 // Read returns all the networks of a list. It fails at the first bad entry.
 func Read(r io.Reader) (nets []netip.Prefix, err error) {
 	var title error

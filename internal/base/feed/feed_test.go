@@ -174,7 +174,7 @@ func TestABadReplyKeepsTheLastGoodCopy(t *testing.T) {
 	var bomb bytes.Buffer
 	zip, _ := gzip.NewWriterLevel(&bomb, gzip.BestSpeed)
 	for range 130 {
-		_, _ = zip.Write([]byte(strings.Repeat("#", 1<<20) + "\n"))
+		_, _ = zip.Write([]byte(strings.Repeat(strings.Repeat("#", 1<<10)+"\n", 1<<10)))
 	}
 	_ = zip.Close()
 	var everything strings.Builder
@@ -211,6 +211,9 @@ func TestABadReplyKeepsTheLastGoodCopy(t *testing.T) {
 		{"cut short", raw("HTTP/1.0 200 OK\r\n\r\n192.0.2.2\n192.0.2.2")},
 		{"larger than 128 MiB", reply(200, "", "Content-Length", "999999999")},
 		{"larger than 128 MiB", reply(200, bomb.String(), "Content-Encoding", "gzip")},
+		{"line is larger than 256 KiB", reply(200, "192.0.2.2,x"+strings.Repeat(",", 256<<10)+"\n")},
+		{"line 1: too many ranges", reply(200, strings.Repeat("2001:db8::1-2001:db8:f000:: ", 5_000)+"\n")},
+		{"records is too large", reply(200, "[{"+strings.Repeat(`"ip":"192.0.2.2",`, 510_000))},
 		{"malformed", raw(key + "\r\n\r\n")},
 		{"EOF", raw("")},
 		{"too many redirects", reply(302, "", "Location", "/again")},

@@ -15,7 +15,7 @@ import (
 
 const (
 	maxSize    = 128 << 20 // before and after unzipping
-	maxLine    = 16 << 20
+	maxLine    = 256 << 10 // A line takes many times its size once it is split.
 	maxEntries = 2_000_000
 	blockSize  = 1 << 16
 	widest4    = 8
@@ -42,6 +42,8 @@ func (s Settings) read(r io.Reader) (part, error) {
 	reader := addrlist.Reader{Pick: s.Pick, MaxSize: maxSize, MaxLine: maxLine, Whole: true}
 	err := reader.Each(r, func(e addrlist.Entry) error {
 		switch {
+		case errors.Is(e.Err, addrlist.ErrTooManyRanges): // Skipping many such lines would take minutes.
+			return fmt.Errorf("%s: %w", e.Place(), e.Err)
 		case e.Title && e.Prose:
 			prose++
 		case e.Title:
