@@ -13,6 +13,7 @@ import (
 )
 
 // timeLimit is how long an expression that backtracks may take over one try at a line.
+// The engine adds a tick of its clock, which is another 100 ms.
 const timeLimit = 100 * time.Millisecond
 
 // ErrTooSlow is the error for a line on which an expression has reached its time limit.
