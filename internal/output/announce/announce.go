@@ -135,16 +135,15 @@ func (a *Announcer) write(level slog.Level, message string, v *judge.Verdict, de
 }
 
 func (a *Announcer) describe(v *judge.Verdict, details ...slog.Attr) []slog.Attr {
-	attrs := append(a.attrs[:0], slog.String("addr", addrlist.Format(v.Element.Net)))
-	attrs = append(append(attrs, details...), slog.String("policy", policies.Label(v.Event.Policy)))
+	a.attrs = append(a.attrs[:0], slog.String("addr", addrlist.Format(v.Element.Net)))
+	a.attrs = append(append(a.attrs, details...), slog.String("policy", policies.Label(v.Event.Policy)))
 	for _, optional := range [...]slog.Attr{
 		slog.String("port", v.Element.Port.String()), slog.String("source", v.Event.Source),
 		slog.String("reason", v.Event.Reason), slog.String("account", v.Event.Account),
 	} {
 		if optional.Value.String() != "" {
-			attrs = append(attrs, optional)
+			a.attrs = append(a.attrs, optional)
 		}
 	}
-	a.attrs = attrs
-	return attrs
+	return a.attrs
 }
