@@ -57,7 +57,11 @@ func (t *Table) Commit(b *Batch) error {
 	for changes := range slices.Chunk(b.changes, t.MaxBatch()) {
 		if err := t.socket.commit(&Batch{changes}, t.placeOf); err != nil {
 			return err
-		} else if t.observer != nil {
+		}
+		if t.liveGeneration != unknownGeneration {
+			t.liveGeneration++
+		}
+		if t.observer != nil {
 			t.observeBatch(changes)
 		}
 	}

@@ -32,6 +32,7 @@ func (s *socket) lookup(found []Element, keys []Key, placeOf func(Key) *place) (
 				answers++
 				if m.kind != unix.NLMSG_ERROR {
 					k := keys[m.seq]
+					s.generation = m.generation()
 					for r := range placeOf(k).rows(m) {
 						found[first+int(m.seq)] = Element{k, r.timeout, r.left, r.comment}
 					}

@@ -20,7 +20,15 @@ type socket struct {
 	out     encoder
 	page    []byte
 	slots   *replySlots
+
+	generation shortGeneration // of the last element that was looked up and found
 }
+
+// A shortGeneration is the low bits of the kernel's count of commits, which each of its answers bears.
+type shortGeneration uint16
+
+// unknownGeneration is also a real one at times, which only costs a check.
+const unknownGeneration shortGeneration = 0
 
 const (
 	// maxReplies fit a default receive buffer, which a user namespace cannot enlarge much.
@@ -177,6 +185,10 @@ func messages(b []byte) iter.Seq[message] {
 
 func (m message) family() family     { return family(m.body[0]) }
 func (m message) attributes() []byte { return m.body[4:] }
+
+func (m message) generation() shortGeneration {
+	return shortGeneration(binary.BigEndian.Uint16(m.body[2:]))
+}
 
 // err reads the outcome in an error or done message.
 func (m message) err() error {

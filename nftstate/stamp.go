@@ -1,10 +1,10 @@
 package nftstate
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
-	"slices"
 	"strings"
 	"time"
 
@@ -77,26 +77,36 @@ func (s Stamps) Live() bool { return s[0].Origin == Live && s[1].Origin == Live 
 func (t *Table) Stamps() (Stamps, error) { return t.stamps(stampTolerance) }
 
 // LookupLive is Lookup, but fails with ErrMissing if an answer may have come from a table that was loaded from a file.
-// It goes by the stamp's age alone, which costs much less than Stamps does.
 func (t *Table) LookupLive(found []Element, keys ...Key) ([]Element, error) {
+	t.socket.generation = unknownGeneration
 	found, err := t.Lookup(found, keys...)
 	if err != nil {
 		return nil, err
 	}
+	// Reading the stamps would slow a ban by a tenth, and they cannot change while nobody else commits.
+	if now := t.socket.generation; now == unknownGeneration || now != t.liveGeneration {
+		err = t.checkStampAges()
+	}
+	return found, err
+}
+
+// checkStampAges goes by the stamps' age alone, which costs much less than Stamps does.
+func (t *Table) checkStampAges() error {
+	t.liveGeneration = unknownGeneration
+	var first shortGeneration
 	for _, f := range families {
-		if !slices.ContainsFunc(keys, func(k Key) bool { return familyOf(k.Net) == f }) {
-			continue
-		}
 		p := t.ruleset.stampPlace(f)
 		stamp, err := t.socket.lookup(nil, []Key{{Net: liveStamp}}, func(Key) *place { return p })
 		if err != nil {
-			return nil, err
+			return err
 		}
 		if uptime := moment.Now().Uptime(); !stamp[0].Exists() || (uptime-stamp[0].Age()).Abs() > stampTolerance+drift(uptime) {
-			return nil, fmt.Errorf("table %s %s is not restored yet: %w", f, t.ruleset.Table, ErrMissing)
+			return fmt.Errorf("table %s %s is not restored yet: %w", f, t.ruleset.Table, ErrMissing)
 		}
+		first = cmp.Or(first, t.socket.generation)
 	}
-	return found, nil
+	t.liveGeneration = first
+	return nil
 }
 
 // drift is how far a kernel whose tick is no whole number of nanoseconds can be off after some time.

@@ -17,6 +17,8 @@ type Table struct {
 	places  map[placeName]*place
 	memo    memo
 
+	liveGeneration shortGeneration // at which the tables are known to be live
+
 	observer func([]Edit)
 	edits    []Edit // kept for its memory
 }

@@ -132,6 +132,8 @@ func TestNobodyIsJudgedByAnOldDump(t *testing.T) {
 		rig.Check(t, table.Add(nftstate.Element{Key: nftstate.Key{Set: parole, Net: net}, Timeout: time.Hour}))
 		dump, err := exec.Command("nft", "list", "ruleset").Output()
 		rig.Check(t, err)
+		j.Sink("test").Offer(watchers.Event{Addr: nth(2)}) // The judge has then seen live tables.
+		drain(t, j)
 		rig.Eventually(t, "the dump is old", func() bool {
 			load := exec.Command("nft", "-f", "-")
 			load.Stdin = strings.NewReader("flush ruleset\n" + string(dump))
