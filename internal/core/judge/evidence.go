@@ -7,6 +7,7 @@ import (
 	"math"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"autoban/internal/core/ladder"
@@ -26,6 +27,9 @@ const (
 	// maxFolded keeps one flood from pushing out the lines of everybody else.
 	maxFolded = 1024
 	maxName   = 128
+
+	// floodTime is how soon a flood fills the ring, and how long no lines are kept after that.
+	floodTime = time.Second
 )
 
 // A Line is a log line or an AMI event that counted. The client may have chosen its Account and its Text.
@@ -71,9 +75,12 @@ type chain struct{ first, last position }
 
 // A ring holds the latest lines. It allocates nothing for one, since it lies on the ban path. No decision reads it.
 type ring struct {
+	flooded atomic.Bool // new lines are not wanted
+
 	mu      sync.Mutex // guards the rest
 	bytes   []byte
 	end     position
+	lapped  time.Time // when it last began at the start of bytes
 	seed    maphash.Seed
 	watched map[uint64]position // the last line that counted, by the hash of the source's key
 }
@@ -119,9 +126,11 @@ func (r *ring) add(c *chain, before int, e *watchers.Event, heard time.Time) {
 	defer r.mu.Unlock()
 	if r.bytes == nil {
 		r.bytes, r.end, r.seed, r.watched = make([]byte, ringSize), ringSize, maphash.MakeSeed(), map[uint64]position{}
+		r.lapped = time.Now()
 	}
-	if room := ringSize - r.end%ringSize; room < size {
+	if room := ringSize - r.end%ringSize; room <= size {
 		r.end += room
+		r.lapLocked(e.Time.IsZero())
 	}
 	s := r.bytes[r.end%ringSize:][:0]
 	s = binary.NativeEndian.AppendUint64(s, uint64(c.last))
@@ -136,6 +145,16 @@ func (r *ring) add(c *chain, before int, e *watchers.Event, heard time.Time) {
 	}
 	c.last = r.end
 	r.end += size
+}
+
+// lapLocked pauses the keeping of lines in a flood, where they would slow the bans and be overwritten at once.
+// A backlog is read as fast as a flood, but its last lines are the ones that matter.
+func (r *ring) lapLocked(live bool) {
+	if live && time.Since(r.lapped) < floodTime {
+		r.flooded.Store(true)
+		time.AfterFunc(floodTime, func() { r.flooded.Store(false) })
+	}
+	r.lapped = time.Now()
 }
 
 // A count is an entry that has counted against a source.

@@ -166,8 +166,8 @@ func (s *Sink) push(e *entry, detailed bool, limit int) (full <-chan struct{}) {
 	return full
 }
 
-// WantsEvidence reports whether a history is being kept.
-func (s *Sink) WantsEvidence() bool { return s.judge.wants(Edited) }
+// WantsEvidence reports whether a history is being kept, and can use more lines.
+func (s *Sink) WantsEvidence() bool { return s.judge.wants(Edited) && !s.judge.evidence.flooded.Load() }
 
 // Sync returns once all events queued so far have been decided and committed.
 func (s *Sink) Sync(ctx context.Context) error { return s.judge.Sync(ctx) }
