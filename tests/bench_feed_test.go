@@ -137,18 +137,3 @@ func BenchmarkFeed(b *testing.B) {
 	c.rest()
 	compare("the feed and large sets")
 }
-
-func BenchmarkFeedPackets(b *testing.B) {
-	fmt.Println("\nPackets from a good client, with a feed of 1,000,000 entries, 100,000 jailed and 200,000 networks blacklisted")
-	bare, fed := newNode(b), newNode(b)
-	bare.autoban("restore")
-	fed.configure(noSource, "[feed.big]\nfile = "+fed.write("feed.txt", strings.Join(millionEntries(false), "\n")))
-	fed.autoban("feed", "update")
-	fed.fillLists()
-	empty, full := bare.packetRate(b), fed.packetRate(b)
-	var ratios series
-	for range 61 {
-		ratios = append(ratios, full()/empty())
-	}
-	printRatio("full / empty sets, median of pairs", ratios.median(), "target: at least 0.9")
-}

@@ -3,7 +3,6 @@ package tests
 import (
 	"fmt"
 	"net/netip"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -99,17 +98,13 @@ func BenchmarkHistorySearch(b *testing.B) {
 	} {
 		var wall, cpu, memory series
 		for range 5 {
-			// A child of this process would inherit its peak memory, so time(1) stands between.
 			cmd := n.command(strings.Fields(c.command)...)
-			cmd.Path, cmd.Args = "/usr/bin/time", append([]string{"time", "-f", "%M"}, cmd.Args...)
 			began := time.Now()
-			r := n.Run(cmd)
+			output, peak := n.runForPeak(cmd)
 			wall = append(wall, microseconds(time.Since(began))/1000)
 			cpu = append(cpu, microseconds(cmd.ProcessState.UserTime()+cmd.ProcessState.SystemTime())/1000)
-			contains(b, strings.ReplaceAll(r.Stdout, ",", ""), c.says)
-			kilobytes, err := strconv.ParseFloat(strings.TrimSpace(r.Stderr), 64)
-			rig.Check(b, err)
-			memory = append(memory, kilobytes/1024)
+			contains(b, strings.ReplaceAll(output, ",", ""), c.says)
+			memory = append(memory, peak)
 		}
 		wall.print(c.command, "ms")
 		cpu.print("  its CPU time", "ms")

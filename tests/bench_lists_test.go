@@ -5,7 +5,6 @@ import (
 	"net/netip"
 	"os/exec"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
@@ -50,11 +49,10 @@ func BenchmarkLargeLists(b *testing.B) {
 		fmt.Printf("  %-20s %8.1f ms %8.1f ms\n", line, emptyTimes[line], fullTimes[line])
 	}
 
-	save := full.command("save")
 	began := time.Now()
-	equal(b, full.Run(save).Code, 0)
+	_, peak := full.runForPeak(full.command("save"))
 	series{float64(time.Since(began).Milliseconds())}.print("autoban save", "ms")
-	series{float64(save.ProcessState.SysUsage().(*syscall.Rusage).Maxrss) / 1024}.print("its peak", "MB")
+	series{peak}.print("its peak", "MB")
 
 	full.flush()
 	began = time.Now()

@@ -24,9 +24,9 @@ func BenchmarkAgainstRelease1(b *testing.B) {
 	}{{"log file", prepareOnLog}, {"AMI", prepareOnAMI}} {
 		fmt.Println("\nRelease 1 and this one, " + input.name)
 		var latencies, rates, idle, peaks [2]series
-		for range 6 { // Two processes of one binary differ by several percent.
+		for range 30 { // Two processes of one binary differ by several percent.
 			both := bothReleases(b, input.prepare)
-			for range 20 {
+			for range 10 {
 				for i, c := range both {
 					latencies[i] = append(latencies[i], c.latencies(5)...)
 				}

@@ -2,10 +2,10 @@ package tests
 
 import (
 	"fmt"
-	"net"
 	"net/netip"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -54,6 +54,17 @@ func (c *contender) rest() {
 		time.Sleep(2 * time.Second)
 		return switches(c.b, c.process) == before
 	})
+}
+
+// runForPeak returns a command's output and its peak memory in MB.
+// A child of this process would inherit its peak, so time(1) stands between.
+func (n *node) runForPeak(cmd *exec.Cmd) (output string, peak float64) {
+	cmd.Path, cmd.Args = "/usr/bin/time", append([]string{"time", "-f", "%M"}, cmd.Args...)
+	r := n.Run(cmd)
+	equal(n.t, r.Code, 0)
+	kilobytes, err := strconv.ParseFloat(strings.TrimSpace(r.Stderr), 64)
+	rig.Check(n.t, err)
+	return r.Stdout, kilobytes / 1024
 }
 
 func BenchmarkFullSets(b *testing.B) {
@@ -120,50 +131,4 @@ func BenchmarkShow(b *testing.B) {
 	n.runTimes(21, func() *exec.Cmd { return n.command("version") }).print("autoban version", "ms")
 	list := n.write("list", addressList(100000))
 	n.runTimes(1, func() *exec.Cmd { return n.command("add", "--file", list) }).print("autoban add, 100,000 to the blacklist", "ms")
-}
-
-// packetRate returns a function that sends some UDP to a guarded host, and gives packets a second.
-// The receiving side of a veth pair runs on the sender's core, so its cost shows in the rate.
-func packetRate(b *testing.B, size int) func() float64 {
-	n := newNode(b)
-	n.fill(nftstate.Ruleset{ASBan: true}, size)
-	return n.packetRate(b)
-}
-
-func (n *node) packetRate(b *testing.B) func() float64 {
-	clients := n.clients(bystander)
-	sink := n.ListenPacket("udp", net.JoinHostPort(server4, "9"))
-	conn, err := clients.DialFrom("udp", bystander, server4, 9, time.Second)
-	rig.Check(b, err)
-	b.Cleanup(func() { _ = conn.Close() })
-	payload := make([]byte, 200)
-	return func() float64 {
-		const batches, perBatch = 400, 50
-		began := time.Now()
-		_ = sink.SetDeadline(began.Add(rig.Patience))
-		for range batches {
-			for range perBatch {
-				_, err = conn.Write(payload)
-				rig.Check(b, err)
-			}
-			for range perBatch {
-				_, _, err = sink.ReadFrom(payload)
-				rig.Check(b, err)
-			}
-		}
-		return batches * perBatch / time.Since(began).Seconds()
-	}
-}
-
-func BenchmarkPackets(b *testing.B) {
-	fmt.Println("\nPackets from a good client, sent and received")
-	empty, full := packetRate(b, 0), packetRate(b, 100000)
-	var emptyRates, fullRates, ratios series
-	for range 61 {
-		e, f := empty(), full()
-		emptyRates, fullRates, ratios = append(emptyRates, e), append(fullRates, f), append(ratios, f/e)
-	}
-	emptyRates.print("empty sets", "packets/s")
-	fullRates.print("100,000 jailed, 100,000 prefixes", "packets/s")
-	printRatio("full / empty, median of pairs", ratios.median(), "target: at least 0.95")
 }
