@@ -81,7 +81,7 @@ func BenchmarkPackets(b *testing.B) {
 	}
 	for range 101 {
 		for i, h := range hosts {
-			hosts[i].times = append(h.times, h.measure())
+			hosts[i].times = append(hosts[i].times, h.measure())
 		}
 	}
 	for _, h := range hosts {
