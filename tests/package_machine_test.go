@@ -91,6 +91,11 @@ func (m *machine) fails(script string, texts ...string) {
 // until repeats a script until it succeeds with a text in its output.
 func (m *machine) until(script, text string) {
 	m.t.Helper()
+	m.untilWithin(rig.Patience, script, text)
+}
+
+func (m *machine) untilWithin(patience time.Duration, script, text string) {
+	m.t.Helper()
 	var last rig.Result
 	done := false
 	defer func() {
@@ -98,7 +103,7 @@ func (m *machine) until(script, text string) {
 			m.t.Logf("its last output: %s%s", last.Stdout, last.Stderr)
 		}
 	}()
-	rig.Eventually(m.t, script+" says "+text, func() bool {
+	rig.Within(m.t, patience, script+" says "+text, func() bool {
 		last = m.Run(m.shell(script))
 		done = last.Code == 0 && strings.Contains(last.Stdout+last.Stderr, text)
 		return done

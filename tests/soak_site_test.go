@@ -152,7 +152,10 @@ func (s *site) flush() {
 	s.host.Must("nft", "flush", "ruleset")
 }
 
-func (s *site) awaitWell() { s.until("docker exec "+s.name+" autoban status", "") }
+// awaitWell allows a minute more than usual: a feed that falls due while the network is down is tried again after that long.
+func (s *site) awaitWell() {
+	s.untilWithin(rig.Patience+time.Minute, "docker exec "+s.name+" autoban status", "")
+}
 
 func (s *site) process() string { return "$(docker inspect -f '{{.State.Pid}}' " + s.name + ")" }
 
