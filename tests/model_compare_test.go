@@ -107,7 +107,8 @@ func (n *modelNode) differences() []string {
 			differ(source, set, s.compare(slot{set, source}, want.runs(s.during), want))
 		}
 		for enforcer, policy := range map[string]string{"banned": "", "command": "", "ipset": "_ssh"} {
-			differ(source, "enforcer "+enforcer, s.compare(slot{enforcer, source}, n.expects(enforcer, policy, source, s.during), n.term("jail"+policy, source)))
+			want := n.term("jail"+policy, source).blurred(enforcerSlack)
+			differ(source, "enforcer "+enforcer, s.compare(slot{enforcer, source}, n.expects(enforcer, policy, source, s.during), want))
 		}
 		for port, passed := range s.passed {
 			if !max(n.drops(source, port, s.during), n.expects("banned", "", source, s.during)).allows(!passed[source]) {

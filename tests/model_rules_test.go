@@ -20,6 +20,8 @@ const (
 	briefTerm = time.Second
 	// termSlack allows for the whole seconds in which some ends are stored.
 	termSlack = 600 * time.Millisecond
+	// enforcerSlack is how far a sentence's end may move before an enforcer's entry is written again.
+	enforcerSlack = 2 * time.Second
 )
 
 // A truth has a third value, for an entry that is near its end. "And" is min, and "or" is max.
@@ -61,6 +63,13 @@ func termOf(began period, length time.Duration) term {
 }
 
 func (t term) endless() bool { return t.end.to.Equal(endOfTime) }
+
+func (t term) blurred(by time.Duration) term {
+	if !t.endless() {
+		t.end = period{t.end.from.Add(-by), t.end.to.Add(by)}
+	}
+	return t
+}
 
 func (t term) brief() bool { return time.Until(t.end.to) < 10*time.Minute }
 
@@ -147,10 +156,7 @@ func (m *model) fail(policy string, source netip.Prefix, when period) (jailed bo
 // blur allows for terms being read at one moment of a recovery and written at another.
 func (m *model) blur(by time.Duration) {
 	for s, t := range m.terms {
-		if !t.endless() {
-			t.end = period{t.end.from.Add(-by), t.end.to.Add(by)}
-			m.terms[s] = t
-		}
+		m.terms[s] = t.blurred(by)
 	}
 }
 
