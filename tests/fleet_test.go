@@ -237,6 +237,23 @@ func TestALocalDelIsNotUndoneByACatchUp(t *testing.T) {
 	b.await("jail", roamer1)
 }
 
+func TestASentenceFromTheFleetOutlastsTheBlacklist(t *testing.T) {
+	t.Parallel()
+	h, _ := newFleet(t)
+	a, b := h.join("a"), h.join("b", enforcing)
+	clients := b.clients(roamer1, roamer2, roamer3)
+	all := roamer1 + " " + roamer2 + " " + roamer3
+	b.do("add blacklist = " + all)
+	a.fail(roamer1, 10)
+	a.do("add --fleet jail = " + roamer2 + " --for 7d")
+	b.await("jail", roamer1)
+	b.await("jail", roamer2)
+	b.do("del blacklist = " + all)
+	dropped(clients, roamer1)
+	dropped(clients, roamer2)
+	reaches(clients, roamer3)
+}
+
 func TestLocalGuardsWinOverTheFleet(t *testing.T) {
 	t.Parallel()
 	h, _ := newFleet(t)

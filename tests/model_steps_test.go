@@ -89,9 +89,6 @@ func (r *round) failures(n *modelNode, policy string, source netip.Prefix) bool 
 	if n == r.peer {
 		other = r.main
 	}
-	if other.has("blacklist", source) && !n.has("blacklist", source) && slices.Contains(fleetSources, source) {
-		return false // The other node would adopt the sentence only at its next catch-up.
-	}
 	if n.jailTime == briefTerm && times > 1 {
 		// A failure after the one that jails might come after the release.
 		times = min(times, modelMaxCount-n.terms[slot{"watch" + policy, source}].failures)
@@ -117,10 +114,7 @@ func (r *round) failures(n *modelNode, policy string, source netip.Prefix) bool 
 
 // share passes a term through Redis, where it may be held up between the reading of the clock and its use.
 func (r *round) share(to *modelNode, set string, source netip.Prefix, t term) {
-	if !t.endless() {
-		t.end = period{t.end.from.Add(-time.Second), t.end.to.Add(time.Second)}
-	}
-	r.tell(to, source, func() { to.extend(set, source, t) })
+	r.tell(to, source, func() { to.extend(set, source, t.blurred(time.Second)) })
 }
 
 func (r *round) login() bool {

@@ -38,8 +38,8 @@ type input struct {
 	*group
 	policy *policies.Policy
 	source int
-	listed bool // on the whitelist or the blacklist
-	spared bool
+
+	whitelisted, blacklisted, spared bool
 }
 
 func (r *round) decide(groups []*group) (followUps []*group, err error) {
@@ -82,7 +82,7 @@ func (r *round) read(groups []*group) (err error) {
 	for _, g := range groups {
 		if policy := settings.policy(g.policy); policy != nil { // A reload may have taken it away.
 			r.open(g, policy)
-			r.inputs[len(r.inputs)-1].listed = settings.whitelist.Contains(g.addr) || policy.Ignores(g.addr, r.judge.Spared.Names)
+			r.inputs[len(r.inputs)-1].whitelisted = settings.whitelist.Contains(g.addr) || policy.Ignores(g.addr, r.judge.Spared.Names)
 		}
 	}
 	r.found, err = r.table.LookupLive(r.found[:0], r.keys...)
@@ -92,8 +92,10 @@ func (r *round) read(groups []*group) (err error) {
 	for i := range r.found {
 		switch e, in := &r.found[i], &r.inputs[r.askedBy[i]]; {
 		case !e.Exists():
-		case e.Set.Role.HoldsNetworks():
-			in.listed = true
+		case e.Set.Role == nftstate.Whitelist:
+			in.whitelisted = true
+		case e.Set.Role == nftstate.Blacklist:
+			in.blacklisted = true
 		default:
 			src := &r.sources[in.source]
 			src.load(&src.before, e)
@@ -180,7 +182,8 @@ func (r *round) ask(key nftstate.Key) {
 func (r *round) judgeEntry(in *input, e *entry) {
 	src := &r.sources[in.source]
 	switch {
-	case in.listed || in.spared && e.Kind == watchers.Success:
+	case in.whitelisted, in.spared && e.Kind == watchers.Success,
+		in.blacklisted && e.adopted == nil: // Another node's sentence may outlast the blacklist's entry.
 		r.issue(Ignored, src.key, e)
 	case in.spared:
 		r.issue(Spared, src.key, e)
