@@ -159,6 +159,23 @@ func TestASlowCommandStallsNeitherAReloadNorTheExit(t *testing.T) {
 	await("[unban][" + villain4 + "]") // The exit has killed the first.
 }
 
+func TestAReleaseThatACrashCutsShortIsRunAgain(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	note, await := commandLog(n, `if [ "$1" = unban ] && mkdir "$0.once"; then echo cut >>"$0.log"; exec sleep 100; fi`)
+	_, daemon := n.guarded("[autoban]\ncommand_timeout = 5m\nban_command = " + note + " ban {addr}\nunban_command = " + note + " unban {addr}")
+	n.autoban("add", "jail", "=", villain4)
+	await("[ban][" + villain4 + "]")
+	n.autoban("del", villain4)
+	await("[unban]["+villain4+"]", "cut")
+	daemon.Kill()
+	daemon = n.daemon()
+	await("[unban][" + villain4 + "]")
+	equal(t, daemon.Stop(), 0)
+	equal(t, n.daemon().Stop(), 0)
+	await()
+}
+
 func TestSetNameFollowsTheWhitelistAndTheConfiguration(t *testing.T) {
 	t.Parallel()
 	const whole, lower, upper, theirs = "203.0.113.0/24", "203.0.113.0/25", "203.0.113.128/25", "192.0.2.0/24"

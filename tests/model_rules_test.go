@@ -22,6 +22,8 @@ const (
 	termSlack = 600 * time.Millisecond
 	// enforcerSlack is how far a sentence's end may move before an enforcer's entry is written again.
 	enforcerSlack = 2 * time.Second
+	// echoTime outlasts the 2 s in which a deletion from a user's set is taken for an unban_command's.
+	echoTime = 2500 * time.Millisecond
 )
 
 // A truth has a third value, for an entry that is near its end. "And" is min, and "or" is max.

@@ -242,6 +242,7 @@ func (r *round) nftDelete() bool {
 	if oneOf(r, true, false) && n.up() && policy == "" && !n.has("whitelist", source) {
 		r.outwait(source)
 		r.compare()
+		time.Sleep(echoTime)
 		r.nft("delete", "filter", "", source, "")
 		n.remove(source, "jail", "parole")
 		return true

@@ -28,9 +28,8 @@ const (
 // liveFields are worked out as a command starts. The other fields keep the values they had at the jailing.
 var liveFields = []string{"addr", "family", "seconds", "until"}
 
-// A commandBackend runs the user's commands, a few at a time and one at a time for each source. Each is
-// entered in the ledger as it starts, so that no restart can make it run twice. One that is still running when the
-// backend closes is doubtful until it ends, since the exit may kill it.
+// A commandBackend runs the user's commands, a few at a time and one at a time for each source. One that is
+// still running when the backend closes is doubtful until it ends, since the exit may kill it.
 type commandBackend struct {
 	*reconciler
 	ban, unban, check template.Command
@@ -224,10 +223,15 @@ func (be *commandBackend) startUnban(b ban) {
 	})
 }
 
-// start writes the expected outcome to the ledger, and then runs the command in the background.
+// start runs a command in the background. The ledger takes a ban as made at once, and a release only when it has
+// ended. So a crash can neither make a ban twice nor lose a release, either of which could shut someone out for good.
 func (be *commandBackend) start(b ban, unban bool, work func() error, failed func(error)) {
 	c := &commandRun{target: be.Target, subject: b, unban: unban}
-	be.ledger.put(c.outcome())
+	if unban {
+		be.ledger.put(c.doubtful())
+	} else {
+		be.ledger.put(c.outcome())
+	}
 	be.ledger.flush()
 	delete(be.unchecked, b.Source)
 	runs.start(c, work)
