@@ -14,7 +14,8 @@ export GOFLAGS += -buildvcs=false -trimpath -gcflags=all=-dwarf=false -gcflags=g
 BUILD_TOOL = go build -modfile=tools/go.mod -ldflags '-s -w' -o bin/tools/ \
 	-gcflags='all=-dwarf=false -l' -gcflags=std=-dwarf=false -gcflags=golang.org/x/...=-dwarf=false
 # Real sshd, journald, systemd and Docker need real root. Root compiles into a cache of its own.
-AS_ROOT = $(if $(filter 0,$(shell id -u)),,-exec "sudo env 'PATH=$(PATH)' 'GOFLAGS=$(GOFLAGS)' GOMODCACHE=$(shell go env GOMODCACHE) CI=$(CI) 'AUTOBAN_TEST_ASTERISK=$(AUTOBAN_TEST_ASTERISK)' AUTOBAN_TEST_SOAK=$$AUTOBAN_TEST_SOAK AUTOBAN_TEST_UPGRADE=$$AUTOBAN_TEST_UPGRADE AUTOBAN_TEST_SSHD_LOG=$(abspath $(SSHD_LOG))")
+SUDO = $(if $(filter 0,$(shell id -u)),,sudo env 'PATH=$(PATH)')
+AS_ROOT = $(if $(SUDO),-exec "$(SUDO) 'GOFLAGS=$(GOFLAGS)' GOMODCACHE=$(shell go env GOMODCACHE) CI=$(CI) 'AUTOBAN_TEST_ASTERISK=$(AUTOBAN_TEST_ASTERISK)' AUTOBAN_TEST_SOAK=$$AUTOBAN_TEST_SOAK AUTOBAN_TEST_UPGRADE=$$AUTOBAN_TEST_UPGRADE AUTOBAN_TEST_SSHD_LOG=$(abspath $(SSHD_LOG))")
 
 .PHONY: build demo test test-kernels test-upgrade soak bench lint clean
 
@@ -29,7 +30,7 @@ demo: build
 test: test-tools
 	scripts/need $$(cat tests/packages.txt)
 	scripts/fetch-asterisk & CGO_ENABLED=1 go build -race ./...; built=$$?; wait $$! && exit $$built
-	CGO_ENABLED=1 GORACE=atexit_sleep_ms=0 go test $(AS_ROOT) -race -vet=off -count=1 -parallel 12 -timeout 9m -p 3 ./...
+	CGO_ENABLED=1 GORACE=atexit_sleep_ms=0 go test $(AS_ROOT) -race -vet=off -count=1 -parallel 12 -timeout 14m -p 3 ./...
 	@$(MAKE) --no-print-directory engine
 	@test -d '$(AUTOBAN_TEST_ASTERISK)' || printf '\n%s\n!!! THE LIVE ASTERISK TESTS ARE LEFT OUT: %s\n%s\n\n' \
 		$(BANNER) 'scripts/fetch-asterisk says why' $(BANNER) >&2

@@ -80,7 +80,7 @@ test-tools:
 
 # go test hides what passing tests print, so make test calls this to say what they left out.
 engine:
-	@why=$$(container/scripts/engine) || { \
+	@why=$$($(SUDO) container/scripts/engine) || { \
 		printf '\n%s\n!!! THE DOCKER TESTS ARE LEFT OUT: %s\n%s\n\n' $(BANNER) "$$why" $(BANNER) >&2; test -z "$$CI"; }
 
 BANNER = '!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!!'
