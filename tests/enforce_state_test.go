@@ -1,6 +1,7 @@
 package tests
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -173,6 +174,44 @@ func TestAReleaseThatACrashCutsShortIsRunAgain(t *testing.T) {
 	await("[unban][" + villain4 + "]")
 	equal(t, daemon.Stop(), 0)
 	equal(t, n.daemon().Stop(), 0)
+	await()
+}
+
+// A ban on top of one that is still in force would double a rule, and the next release would leave one.
+func TestAnUnfinishedReleaseIsTriedOnceMoreBeforeANewBan(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	note, await := commandLog(n, `[ "$1" = ban ]`)
+	_, daemon := n.guarded("[autoban]\nban_command = " + note + " ban {addr}\nunban_command = " + note + " unban {addr}")
+	const ban, unban = "[ban][" + villain4 + "]", "[unban][" + villain4 + "]"
+	n.autoban("add", "jail", "=", villain4)
+	await(ban)
+	n.autoban("del", villain4)
+	await(unban, unban) // The next try is 12 s away.
+	n.autoban("add", "jail", "=", villain4)
+	await(unban, ban)
+
+	n.autoban("del", villain4)
+	await(unban, unban)
+	daemon.Kill()
+	n.autoban("add", "jail", "=", villain4)
+	await(unban, ban)
+	equal(t, n.daemon().Stop(), 0)
+	await()
+}
+
+func TestABanThatOutlivesItsReleaseIsCheckedAndNotMadeTwice(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	note, await := commandLog(n, `[ "$1" != unban ]`)
+	_, daemon := n.guarded(fmt.Sprintf("[autoban]\nban_command = %[1]s ban\nunban_command = %[1]s unban\ncheck_command = %[1]s check", note))
+	n.autoban("add", "jail", "=", villain4)
+	await("[ban]")
+	n.autoban("del", villain4)
+	await("[unban]", "[unban]")
+	n.autoban("add", "jail", "=", villain4)
+	await("[unban]", "[check]")
+	equal(t, daemon.Stop(), 0)
 	await()
 }
 

@@ -163,7 +163,7 @@ func (be *commandBackend) due(source netip.Prefix) (b ban, unban, due bool) {
 	switch {
 	case !held:
 		return b, false, wanted
-	case !wanted || b.Net != had.Net:
+	case !wanted || b.Net != had.Net || had.Releasing:
 		return had, true, true
 	case be.timed && outlasts(b.Until, had.Until):
 		return b, false, true
@@ -171,12 +171,18 @@ func (be *commandBackend) due(source netip.Prefix) (b ban, unban, due bool) {
 	return had, false, had.Doubtful || be.unchecked[source]
 }
 
+// wantedAgain reports whether a ban that is being released is called for once more.
+func (be *commandBackend) wantedAgain(had ban) bool {
+	b, wanted := be.view.wanted(had.Source, true)
+	return wanted && b.Net == had.Net
+}
+
 func (be *commandBackend) consider(source netip.Prefix) {
 	if be.running[source] != nil {
 		return
 	}
-	_, unban, due := be.due(source)
-	if !due || be.backoffs[source].unban != unban {
+	b, unban, due := be.due(source)
+	if !due || be.backoffs[source].unban != unban || unban && be.wantedAgain(b) {
 		be.clearBackoff(source)
 	}
 	delete(be.waiting, source)
@@ -212,12 +218,17 @@ func (be *commandBackend) startBan(b ban) {
 func (be *commandBackend) startUnban(b ban) {
 	unban := fill(be.unban, b)
 	be.start(b, true, func() error { return be.run(unban) }, func(err error) {
+		b.Doubtful = true
+		b.Releasing = !be.wantedAgain(b)
+		if !b.Releasing { // There may have been nothing left to release, so the new ban must not wait.
+			be.ledger.put(b)
+			return
+		}
 		if be.backoffs[b.Source].tries+1 == maxUnbans {
 			be.log.Error("unban_command keeps failing, and is given up", "addr", addrlist.Format(b.Net), "error", err)
 			be.clearBackoff(b.Source)
 			return
 		}
-		b.Doubtful = true
 		be.ledger.put(b)
 		be.tryLater(b.Source, true, err)
 	})

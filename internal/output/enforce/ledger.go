@@ -57,6 +57,8 @@ type ban struct {
 	Offender netip.Addr `json:"offender,omitzero"`
 	// Doubtful marks a ban that may not be in force. It is applied again if it is still wanted, and else released.
 	Doubtful bool `json:"doubtful,omitempty"`
+	// Releasing marks a doubtful ban whose release has begun. That is tried once more before any new ban.
+	Releasing bool `json:"releasing,omitempty"`
 }
 
 // offender also knows the first release's bans, which name the address that failed only where it stands in for its network.

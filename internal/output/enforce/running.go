@@ -28,7 +28,7 @@ func (c *commandRun) outcome() ban {
 // doubtful returns what the ledger says if nobody knows what the command did.
 func (c *commandRun) doubtful() ban {
 	b := c.subject
-	b.Doubtful = true
+	b.Doubtful, b.Releasing = true, c.unban
 	return b
 }
 
