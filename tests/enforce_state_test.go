@@ -177,6 +177,13 @@ func TestAReleaseThatACrashCutsShortIsRunAgain(t *testing.T) {
 	await()
 }
 
+// awaitSecondFailedRelease returns when the next try is 12 s away. The ledger gets a line as each try starts, and as it fails.
+func awaitSecondFailedRelease(n *node) {
+	rig.Eventually(n.t, "a release has failed twice", func() bool {
+		return strings.Count(n.Must("sh", "-c", `cat "$0".enforced/*.jsonl`, n.stateFile()), `"releasing":true`) >= 4
+	})
+}
+
 // A ban on top of one that is still in force would double a rule, and the next release would leave one.
 func TestAnUnfinishedReleaseIsTriedOnceMoreBeforeANewBan(t *testing.T) {
 	t.Parallel()
@@ -187,7 +194,8 @@ func TestAnUnfinishedReleaseIsTriedOnceMoreBeforeANewBan(t *testing.T) {
 	n.autoban("add", "jail", "=", villain4)
 	await(ban)
 	n.autoban("del", villain4)
-	await(unban, unban) // The next try is 12 s away.
+	await(unban, unban)
+	awaitSecondFailedRelease(n)
 	n.autoban("add", "jail", "=", villain4)
 	await(unban, ban)
 
@@ -209,6 +217,7 @@ func TestABanThatOutlivesItsReleaseIsCheckedAndNotMadeTwice(t *testing.T) {
 	await("[ban]")
 	n.autoban("del", villain4)
 	await("[unban]", "[unban]")
+	awaitSecondFailedRelease(n)
 	n.autoban("add", "jail", "=", villain4)
 	await("[unban]", "[check]")
 	equal(t, daemon.Stop(), 0)
