@@ -1,6 +1,7 @@
 package tests
 
 import (
+	"fmt"
 	"io"
 	"net/http"
 	"os"
@@ -154,13 +155,23 @@ func TestLogsToSyslog(t *testing.T) {
 	cmd := exec.Command("unshare", "--mount", "sh", "-c", `mount --bind "$1" /dev && exec "$0" run`, n.binary, dev)
 	cmd.Env = n.command().Env
 	n.Start(cmd)
-	p.fail(attacker, 10)
+	const sources = 50 // Their lines wait together, and each must still be a message of its own.
+	var burst strings.Builder
+	for i := range sources {
+		burst.WriteString(strings.Repeat(failure(fmt.Sprint("203.0.113.", i+1), "100"), 10))
+	}
+	p.send(burst.String())
 	_ = syslog.SetDeadline(time.Now().Add(rig.Patience))
-	for message := ""; !strings.HasPrefix(message, "<30>") || !strings.Contains(message, "]: msg=jailed addr="+attacker); {
-		buf := make([]byte, 2000)
+	for jailed, buf := 0, make([]byte, 2000); jailed < sources; {
 		size, _, err := syslog.ReadFrom(buf)
 		rig.Check(t, err)
-		message = string(buf[:size])
+		message := string(buf[:size])
+		if strings.Count(message, "msg=") != 1 {
+			t.Fatalf("one message holds several lines: %s", message)
+		}
+		if strings.HasPrefix(message, "<30>") && strings.Contains(message, "]: msg=jailed addr=203.0.113.") {
+			jailed++
+		}
 	}
 }
 

@@ -1,6 +1,7 @@
 package logging
 
 import (
+	"bytes"
 	"io"
 	"log/syslog"
 	"slices"
@@ -8,13 +9,23 @@ import (
 )
 
 // A syslogWriter passes the lines of a text handler on to syslog, which has its own time and level.
-// The handler writes one line at a time, and its lock guards conn.
+// Only one goroutine writes at a time: the queue's, or the one that holds the handler's lock.
 type syslogWriter struct {
 	fallback io.Writer
 	conn     *syslog.Writer
 }
 
-func (w *syslogWriter) Write(line []byte) (int, error) {
+// Write sends each line as a message of its own, since the queue writes several at once.
+func (w *syslogWriter) Write(lines []byte) (int, error) {
+	for line := range bytes.Lines(lines) {
+		if _, err := w.writeLine(line); err != nil {
+			return 0, err
+		}
+	}
+	return len(lines), nil
+}
+
+func (w *syslogWriter) writeLine(line []byte) (int, error) {
 	var err error
 	if w.conn == nil {
 		w.conn, err = syslog.New(syslog.LOG_DAEMON, "autoban")
