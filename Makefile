@@ -15,7 +15,7 @@ BUILD_TOOL = go build -modfile=tools/go.mod -ldflags '-s -w' -o bin/tools/ \
 	-gcflags='all=-dwarf=false -l' -gcflags=std=-dwarf=false -gcflags=golang.org/x/...=-dwarf=false
 # Real sshd, journald, systemd and Docker need real root. Root compiles into a cache of its own.
 SUDO = $(if $(filter 0,$(shell id -u)),,sudo env 'PATH=$(PATH)')
-AS_ROOT = $(if $(SUDO),-exec "$(SUDO) 'GOFLAGS=$(GOFLAGS)' GOMODCACHE=$(shell go env GOMODCACHE) CI=$(CI) 'AUTOBAN_TEST_ASTERISK=$(AUTOBAN_TEST_ASTERISK)' AUTOBAN_TEST_SOAK=$$AUTOBAN_TEST_SOAK AUTOBAN_TEST_UPGRADE=$$AUTOBAN_TEST_UPGRADE AUTOBAN_TEST_SSHD_LOG=$(abspath $(SSHD_LOG))")
+AS_ROOT = $(if $(SUDO),-exec "$(SUDO) 'GOFLAGS=$(GOFLAGS)' GOMODCACHE=$(shell go env GOMODCACHE) CI=$(CI) 'AUTOBAN_TEST_ASTERISK=$(AUTOBAN_TEST_ASTERISK)' AUTOBAN_TEST_BUILD_DIR=$$AUTOBAN_TEST_BUILD_DIR AUTOBAN_TEST_SOAK=$$AUTOBAN_TEST_SOAK AUTOBAN_TEST_UPGRADE=$$AUTOBAN_TEST_UPGRADE AUTOBAN_TEST_SSHD_LOG=$(abspath $(SSHD_LOG))")
 
 .PHONY: build demo test test-kernels test-upgrade soak bench lint clean
 
@@ -27,20 +27,22 @@ demo: build
 	go run ./tests/demo bin/autoban watchers/ami/testdata/pjsip.ami
 
 # The tests mostly wait for the kernel's clock, so many can run at once. Asterisk is fetched while the compiler works.
+# The packages share one directory, so that autoban is linked once.
 test: test-tools
 	scripts/need $$(cat tests/packages.txt)
 	scripts/fetch-asterisk & CGO_ENABLED=1 go build -race ./...; built=$$?; wait $$! && exit $$built
-	CGO_ENABLED=1 GORACE=atexit_sleep_ms=0 go test $(AS_ROOT) -race -vet=off -count=1 -parallel 12 -timeout 14m -p 3 ./...
+	export AUTOBAN_TEST_BUILD_DIR=$$(mktemp -d); trap "$(SUDO) rm -rf '$$AUTOBAN_TEST_BUILD_DIR'" EXIT; \
+	CGO_ENABLED=1 GORACE=atexit_sleep_ms=0 go test $(AS_ROOT) -race -vet=off -count=1 -parallel 6 -timeout 14m -p 4 ./...
 	@$(MAKE) --no-print-directory engine
 	@test -d '$(AUTOBAN_TEST_ASTERISK)' || printf '\n%s\n!!! THE LIVE ASTERISK TESTS ARE LEFT OUT: %s\n%s\n\n' \
 		$(BANNER) 'scripts/fetch-asterisk says why' $(BANNER) >&2
 
-# Debian 11 has Linux 5.10, and Debian 12 has 6.1. RUN=REGEXP chooses other tests.
+# Debian 11 has Linux 5.10, and Debian 12 has 6.1. PACKAGES=tests/feeds adds a package, and RUN=REGEXP chooses among the tests.
 KERNELS ?= bullseye bookworm
 test-kernels:
 	scripts/need nftables iproute2 iptables ipset redis-server qemu-system-x86 busybox-static cpio kmod
 	go build -o bin/kernels/ ./cmd/autoban
-	go test -c -vet=off -o bin/kernels/ ./nftstate ./internal/core/judge ./tests
+	go test -c -vet=off -o bin/kernels/ ./nftstate ./internal/core/judge ./tests/recovery ./tests/ladder ./tests/spared ./tests/model $(addprefix ./,$(PACKAGES))
 	status=0; for release in $(KERNELS); do scripts/test-kernel $$release || status=1; done; exit $$status
 
 SOAK ?= 30m
@@ -48,7 +50,7 @@ soak: export AUTOBAN_TEST_SOAK = $(SOAK)
 soak:
 	scripts/need $$(cat tests/packages.txt)
 	scripts/fetch-asterisk
-	CI=true go test $(AS_ROOT) ./tests -run '^TestSoak$$' -v -count=1 -timeout 0
+	CI=true go test $(AS_ROOT) ./tests/soak -v -count=1 -timeout 0
 
 # Release 1's binary and package, built from the project's history.
 bin/release1:
@@ -61,12 +63,12 @@ bin/release1:
 test-upgrade: export AUTOBAN_TEST_UPGRADE = yes
 test-upgrade: bin/release1 test-tools
 	scripts/need $$(cat tests/packages.txt)
-	CI=true go test $(AS_ROOT) ./tests -run '^TestUpgradeInPlace$$' -v -count=1
+	CI=true go test $(AS_ROOT) ./tests/packaging -run '^TestUpgradeInPlace$$' -v -count=1
 
 bench: bin/release1
 	scripts/need $$(cat tests/packages.txt) sshguard fail2ban python3-pyinotify time
 	scripts/fetch-crowdsec
-	AUTOBAN_TEST_SSHD_LOG=$(abspath $(SSHD_LOG)) go test $(AS_ROOT) ./tests -run '^$$' -bench '$(or $(BENCH),.)' -benchtime 1x -timeout 60m
+	AUTOBAN_TEST_SSHD_LOG=$(abspath $(SSHD_LOG)) go test $(AS_ROOT) ./tests/bench -run '^$$' -bench '$(or $(BENCH),.)' -benchtime 1x -timeout 60m
 
 lint:
 	nice $(BUILD_TOOL) github.com/golangci/golangci-lint/v2/cmd/golangci-lint

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Runs the kernel-facing tests in the guest. $RUN, if set, chooses among the tests of all packages.
+# Runs the kernel-facing tests in the guest. $RUN, if set, chooses among their tests, and those of $PACKAGES.
 set -u
 export PATH=/usr/sbin:/usr/bin:/sbin:/bin HOME=/tmp AUTOBAN_TEST_BINARY=/tmp/autoban
 cd /run/repository || exit
@@ -13,12 +13,17 @@ run() {
 		grep --line-buffered -v '^=== '
 }
 
-tests_in() { (cd tests && sed -n 's/^func \(Test[A-Za-z0-9_]*\)(.*/\1/p' "$@" | paste -s -d '|'); }
+tests_in() { sed -n 's/^func \(Test[A-Za-z0-9_]*\)(.*/\1/p' "$@" | paste -s -d '|'; }
 
 run nftstate .
 run internal/core/judge .
-run tests "^($(tests_in recovery_test.go state_test.go packets_test.go))\$|^TestWhyKnows|^TestNeighbourDiscovery"
-[ -n "$RUN" ] || run tests '^TestModel$'
+run tests/recovery .
+run tests/ladder "^($(tests_in tests/ladder/packets_test.go))\$"
+run tests/spared '^TestWhyKnows|^TestNeighbourDiscovery'
+[ -n "$RUN" ] || run tests/model .
+for package in $PACKAGES; do
+	run "$package" .
+done
 
 if [ -e /tmp/failed ]; then
 	echo "Tests failed on $kernel in: $(paste -s /tmp/failed)"

@@ -1,0 +1,52 @@
+package rig
+
+import (
+	"fmt"
+	"net/netip"
+	"strings"
+)
+
+// The addresses of a guarded host, and the port of its echo service.
+const (
+	Server4  = "198.51.100.1"
+	Server6  = "2001:db8:1::1"
+	EchoPort = 5060
+)
+
+// ServerFor returns the node's address in a client's family.
+func ServerFor(client string) string {
+	if netip.MustParseAddr(client).Is4() {
+		return Server4
+	}
+	return Server6
+}
+
+func AddressList(count int) string {
+	var list strings.Builder
+	for i := range count {
+		fmt.Fprintln(&list, NthSource(i))
+	}
+	return list.String()
+}
+
+// The clients of these tests. The second IPv6 one is in the same /64 as the first.
+const (
+	Villain4, Other4   = "203.0.113.5", "203.0.113.6"
+	Villain6, Sibling6 = "2001:db8:bad:1::5", "2001:db8:bad:1::6"
+)
+
+// NthSource returns the nth of some millions of addresses, no two of them neighbours.
+func NthSource(n int) string { return fmt.Sprintf("10.%d.%d.%d", n>>15, n>>7&255, n&127*2) }
+
+const (
+	Listed4, Listed6       = "203.0.113.70", "2001:db8:f00::7"
+	InFeedRange, Unlisted4 = "192.0.2.130", "203.0.113.99"
+)
+
+// Sources of failures, and one that does no wrong.
+const Roamer1, Roamer2, Roamer3, Roamer4, Passerby = "203.0.113.1", "203.0.113.2", "203.0.113.3", "203.0.113.4", "203.0.113.99"
+
+const (
+	Attacker  = "198.51.100.66"
+	Bystander = "198.51.100.10"
+)
