@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 )
 
 func (a *app) addCommand() *cobra.Command {
@@ -24,7 +24,7 @@ func (a *app) addCommand() *cobra.Command {
 	})
 	e.addFlags(cmd)
 	cmd.PreRunE = func(cmd *cobra.Command, args []string) error {
-		left, right, _ := editor.SplitArgs(args)
+		left, right, _ := bans.SplitArgs(args)
 		if len(left) == 1 && strings.EqualFold(left[0], "asban") {
 			return a.guardGroups(cmd.Context(), e, right)
 		}
@@ -40,7 +40,7 @@ func (e *edit) addFlags(cmd *cobra.Command) {
 	cmd.Flags().BoolVar(&e.force, "force", false, forceUsage)
 }
 
-func (a *app) add(ed *configuredEditor, q editor.Request, force bool) (added int, err error) {
+func (a *app) add(ed *configuredEditor, q bans.Request, force bool) (added int, err error) {
 	err = ed.change(func() error {
 		elements, err := ed.Plan(q)
 		if err != nil {

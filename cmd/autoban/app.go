@@ -15,7 +15,7 @@ import (
 	"golang.org/x/term"
 
 	"autoban/internal/base/logging"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/modules"
 	"autoban/nftstate"
 )
@@ -99,7 +99,7 @@ func withEditor(load func() (*modules.Config, error), use func(*configuredEditor
 	if err != nil {
 		return err
 	}
-	ed, err := editor.Open(&c.Settings, logger())
+	ed, err := bans.Open(&c.Settings, logger())
 	if err != nil {
 		return err
 	}
@@ -120,7 +120,7 @@ func withRealEditor(c *modules.Config, use func(*configuredEditor) error) error 
 
 // A configuredEditor is an editor, with the whole configuration that its settings come from.
 type configuredEditor struct {
-	*editor.Editor
+	*bans.Editor
 	whole *modules.Config
 }
 
@@ -133,8 +133,8 @@ func read[T any](ed *configuredEditor, get func() (T, error)) (value T, err erro
 	return value, err
 }
 
-func (ed *configuredEditor) why(addr netip.Addr, policy string) (editor.Case, error) {
-	return read(ed, func() (editor.Case, error) { return ed.whole.Why(ed.Editor, addr, policy) })
+func (ed *configuredEditor) why(addr netip.Addr, policy string) (bans.Case, error) {
+	return read(ed, func() (bans.Case, error) { return ed.whole.Why(ed.Editor, addr, policy) })
 }
 
 // openInput opens a file, or standard input for "-".

@@ -13,7 +13,7 @@ import (
 	"autoban/asban"
 	"autoban/internal/base/control"
 	"autoban/internal/cli/view"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/modules"
 	"autoban/nftstate"
 )
@@ -27,7 +27,7 @@ func (a *app) asbanCommand() *cobra.Command {
   autoban add asban = AS64496
   autoban del asban = AS64496`,
 		Args: cobra.NoArgs,
-		RunE: func(*cobra.Command, []string) error { return editor.Mistakef("say plan, sync or list") },
+		RunE: func(*cobra.Command, []string) error { return bans.Mistakef("say plan, sync or list") },
 	}
 	for _, sub := range []*cobra.Command{
 		{Use: "plan", Short: "Show what sync would change, and why", RunE: a.planGroups},
@@ -162,16 +162,16 @@ func (e *edit) groups(args []string) (groups []asban.Group, err error) {
 	names := strings.Fields(strings.ReplaceAll(strings.Join(args, " "), ",", " "))
 	switch {
 	case e.fleet || e.time != "" || e.policy != "" || len(e.files) > 0:
-		return nil, editor.Mistakef("asban takes none of --file, --fleet, --for and --policy: a group stays until it is deleted")
+		return nil, bans.Mistakef("asban takes none of --file, --fleet, --for and --policy: a group stays until it is deleted")
 	case len(names) == 0:
-		return nil, editor.Mistakef("name some groups, such as AS64496")
-	case !e.adds && len(names) == 1 && strings.EqualFold(names[0], editor.All):
+		return nil, bans.Mistakef("name some groups, such as AS64496")
+	case !e.adds && len(names) == 1 && strings.EqualFold(names[0], bans.All):
 		return nil, nil
 	}
 	for _, name := range names {
 		g, err := asban.ParseGroup(name)
 		if err != nil {
-			return nil, editor.Mistakef("%w", err)
+			return nil, bans.Mistakef("%w", err)
 		}
 		groups = append(groups, g)
 	}

@@ -11,7 +11,7 @@ import (
 	"autoban/internal/base/addrlist"
 	"autoban/internal/base/duration"
 	"autoban/internal/base/plural"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/ladder"
 	"autoban/nftstate"
 )
@@ -59,7 +59,7 @@ func (a *app) listingCommand(list nftstate.Role, cmd *cobra.Command) *cobra.Comm
 }
 
 // allowReally whitelists in the real tables, which go on dropping during a dry run.
-func allowReally(live *configuredEditor, q editor.Request) error {
+func allowReally(live *configuredEditor, q bans.Request) error {
 	return live.change(func() error {
 		elements, err := live.Plan(q)
 		if err != nil {
@@ -70,7 +70,7 @@ func allowReally(live *configuredEditor, q editor.Request) error {
 }
 
 // sayWhatHolds tells the outcome of ban or allow, in which an entry that lasts longer wins over the new one.
-func sayWhatHolds(ed *configuredEditor, list nftstate.Role, q editor.Request, term string) error {
+func sayWhatHolds(ed *configuredEditor, list nftstate.Role, q bans.Request, term string) error {
 	changed := len(ed.Edits) > 0
 	if changed {
 		fmt.Printf("Put %s on the %s, %s.\n", nameNets(q.Nets), list, term)
@@ -118,18 +118,18 @@ func (a *app) verbFlags(e *edit, cmd *cobra.Command) {
 }
 
 // verbRequest reads arguments that must all be addresses, since a set's name would stand for all of its members.
-func (e *edit) verbRequest(set string, args []string) (editor.Request, error) {
+func (e *edit) verbRequest(set string, args []string) (bans.Request, error) {
 	nets, err := addrlist.ParseList(strings.Join(args, " "))
 	if err != nil {
-		return editor.Request{}, editor.Mistakef("%w", err)
+		return bans.Request{}, bans.Mistakef("%w", err)
 	} else if len(nets) == 0 {
-		return editor.Request{}, editor.Mistakef("name some addresses")
+		return bans.Request{}, bans.Mistakef("name some addresses")
 	}
-	q := editor.Request{Sets: []string{set}, Nets: nets}
+	q := bans.Request{Sets: []string{set}, Nets: nets}
 	return q, e.readFlags(&q)
 }
 
-func (a *app) orderVerb(cmd *cobra.Command, e *edit, q editor.Request, what string) error {
+func (a *app) orderVerb(cmd *cobra.Command, e *edit, q bans.Request, what string) error {
 	if err := a.editFleet(cmd.Context(), e, q); err != nil || a.json {
 		return err
 	}

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/output/fleet"
 	"autoban/nftstate"
 )
@@ -24,7 +24,7 @@ func (a *app) delCommand() *cobra.Command {
 	})
 }
 
-func (a *app) del(ed *configuredEditor, q editor.Request) (deleted int, err error) {
+func (a *app) del(ed *configuredEditor, q bans.Request) (deleted int, err error) {
 	removed, err := remove(ed, q)
 	if err != nil || !a.json {
 		return len(removed), err
@@ -32,7 +32,7 @@ func (a *app) del(ed *configuredEditor, q editor.Request) (deleted int, err erro
 	return len(removed), printJSON(map[string]int{"deleted": len(removed)})
 }
 
-func remove(ed *configuredEditor, q editor.Request) (removed []nftstate.Element, err error) {
+func remove(ed *configuredEditor, q bans.Request) (removed []nftstate.Element, err error) {
 	var sets []nftstate.Set
 	var nets []netip.Prefix
 	if err := ed.WhileLive(func() (err error) { sets, nets, err = ed.Targets(q); return err }); err != nil {
@@ -50,11 +50,11 @@ func remove(ed *configuredEditor, q editor.Request) (removed []nftstate.Element,
 		}
 		return nil
 	})
-	if slices.Contains(sets, nftstate.Set{Role: nftstate.Whitelist}) && editor.Overlap(nets, ed.Config.CachedWhitelist()) {
+	if slices.Contains(sets, nftstate.Set{Role: nftstate.Whitelist}) && bans.Overlap(nets, ed.Config.CachedWhitelist()) {
 		note("what the configuration whitelists stays on the whitelist")
 	}
 	if slices.ContainsFunc(removed, func(e nftstate.Element) bool { return e.Set.Role == nftstate.Whitelist }) {
-		lost, _ := editor.CutOff(ed.Table) // The deletion has been made, whatever this finds.
+		lost, _ := bans.CutOff(ed.Table) // The deletion has been made, whatever this finds.
 		for _, e := range lost {
 			note("warning: the blacklist now drops %s", e)
 		}

@@ -10,7 +10,7 @@ import (
 
 	"autoban/internal/base/addrlist"
 	"autoban/internal/config"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/nftstate"
 )
 
@@ -61,19 +61,19 @@ func (e *edit) sides(args []string) (left, right []string) {
 	if n := len(args) - 1; n >= 0 && args[n] == "-" {
 		e.files, args = append(e.files, "-"), args[:n]
 	}
-	left, right, separated := editor.SplitArgs(args)
-	if !separated && len(e.files) > 0 && !slices.ContainsFunc(right, func(word string) bool { return !editor.IsSetName(word) }) {
+	left, right, separated := bans.SplitArgs(args)
+	if !separated && len(e.files) > 0 && !slices.ContainsFunc(right, func(word string) bool { return !bans.IsSetName(word) }) {
 		return right, nil
 	}
 	return left, right
 }
 
-func (e *edit) request(left, right []string) (editor.Request, error) {
-	q, err := editor.ParseRequest(left, right)
+func (e *edit) request(left, right []string) (bans.Request, error) {
+	q, err := bans.ParseRequest(left, right)
 	if err != nil {
 		return q, err
 	} else if len(right)+len(e.files) == 0 {
-		return q, editor.Mistakef("name some addresses or sets, or a --file")
+		return q, bans.Mistakef("name some addresses or sets, or a --file")
 	}
 	if err := e.readFlags(&q); err != nil {
 		return q, err
@@ -99,16 +99,16 @@ func (e *edit) request(left, right []string) (editor.Request, error) {
 	return q, nil
 }
 
-func (e *edit) readFlags(q *editor.Request) error {
+func (e *edit) readFlags(q *bans.Request) error {
 	q.Policy, q.Note = e.policy, e.note
 	if err := nftstate.CheckText(e.note); err != nil {
-		return editor.Mistakef("--note: %w", err)
+		return bans.Mistakef("--note: %w", err)
 	} else if e.time == "" {
 		return nil
 	}
 	length, err := config.Sentence(e.time)
 	if err != nil {
-		return editor.Mistakef("--for: %w", err)
+		return bans.Mistakef("--for: %w", err)
 	}
 	q.For = &length
 	return nil
@@ -116,19 +116,19 @@ func (e *edit) readFlags(q *editor.Request) error {
 
 // questionSets is for "del blacklist ADDRESS", which reads like one address but means every member of the blacklist.
 // A script keeps that meaning.
-func (e *edit) questionSets(q editor.Request, words []string) error {
-	verb, usual := "del", editor.All
+func (e *edit) questionSets(q bans.Request, words []string) error {
+	verb, usual := "del", bans.All
 	if e.adds {
 		verb, usual = "add", nftstate.Blacklist.String()
 	}
 	sets := strings.Join(q.From, " ")
-	addresses := strings.Join(slices.DeleteFunc(slices.Clone(words), editor.IsSetName), " ")
+	addresses := strings.Join(slices.DeleteFunc(slices.Clone(words), bans.IsSetName), " ")
 	switch {
 	case atTerminal():
-		return editor.Mistakef("nothing was changed, since without = the word %[2]s stands for all of its members. Write one of:\n"+
+		return bans.Mistakef("nothing was changed, since without = the word %[2]s stands for all of its members. Write one of:\n"+
 			"  autoban %[1]s %[2]s = %[3]s\t(only these addresses)\n  autoban %[1]s %[4]s = %[2]s %[3]s\t(every member too)", verb, sets, addresses, usual)
 	case e.adds && strings.EqualFold(words[0], "whitelist"):
-		return editor.Mistakef("without =, add means the blacklist: write add whitelist = %s", words[len(words)-1])
+		return bans.Mistakef("without =, add means the blacklist: write add whitelist = %s", words[len(words)-1])
 	}
 	note("without =, %s stands for its members; to name it as the set to change, put = after it", sets)
 	return nil

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"autoban/internal/cli/view"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/modules"
 )
 
@@ -21,7 +21,7 @@ func (a *app) feedCommand() *cobra.Command {
 		Example: `  autoban feed list
   autoban feed update voipbl`,
 		Args: cobra.NoArgs,
-		RunE: func(*cobra.Command, []string) error { return editor.Mistakef("say list or update") },
+		RunE: func(*cobra.Command, []string) error { return bans.Mistakef("say list or update") },
 	}
 	update := &cobra.Command{Use: "update [NAME...]", Short: "Fetch feeds now, and exit with 1 if that fails; no daemon is needed"}
 	force := update.Flags().Bool("force", false, "take a list even if it has shrunk to under a tenth, or to one record")

@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"autoban/internal/cli/view"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/modules"
 	"autoban/internal/output/fleet"
 	"autoban/nftstate"
@@ -53,13 +53,13 @@ func (a *app) whyFleet(ctx context.Context, addr netip.Addr, policy string) erro
 	return a.surveyFleet(ctx, fleet.Query{Addr: addr, Policy: policy}, func(r fleet.Report) error { return view.WhyFleet(os.Stdout, addr, r) })
 }
 
-func (a *app) editFleet(ctx context.Context, e *edit, q editor.Request) error {
+func (a *app) editFleet(ctx context.Context, e *edit, q bans.Request) error {
 	c, err := a.loadFleetConfig()
 	if err != nil {
 		return err
 	}
-	if slices.ContainsFunc(q.From, func(name string) bool { return strings.EqualFold(name, editor.All) }) {
-		return editor.Mistakef("--fleet does not take all for the addresses: name them, or a set of this host")
+	if slices.ContainsFunc(q.From, func(name string) bool { return strings.EqualFold(name, bans.All) }) {
+		return bans.Mistakef("--fleet does not take all for the addresses: name them, or a set of this host")
 	} else if len(q.From) > 0 {
 		err := a.withEditor(func(ed *configuredEditor) (err error) {
 			q.Nets, err = read(ed, func() ([]netip.Prefix, error) { return ed.Members(q) })

@@ -8,7 +8,7 @@ import (
 	"slices"
 
 	"autoban/internal/base/addrlist"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/spared"
 	"autoban/nftstate"
 )
@@ -32,13 +32,13 @@ func guardOrder(elements []nftstate.Element, force bool) error {
 	if err != nil {
 		return err
 	}
-	return objectTo(spared.CutOff(essentials, editor.Banned(elements), nil), force)
+	return objectTo(spared.CutOff(essentials, bans.Banned(elements), nil), force)
 }
 
 func refuseLogin(elements []nftstate.Element, force bool) error {
 	if addr, ok := loginAddr(); ok && !force {
 		for _, e := range elements {
-			if editor.Bans(e, addr) {
+			if bans.Bans(e, addr) {
 				return fmt.Errorf("your SSH login comes from %s, and %s in %s would cut it off: add --force if you mean it",
 					addr, addrlist.Format(e.Net), e.Set)
 			}
@@ -50,7 +50,7 @@ func refuseLogin(elements []nftstate.Element, force bool) error {
 // guardHost objects to elements that ban one of this host's essentials, or one of more. It first sees to it that
 // the configuration's whitelist is there to overrule them.
 func guardHost(ed *configuredEditor, elements []nftstate.Element, force bool, more ...spared.Essential) error {
-	banned := editor.Banned(elements)
+	banned := bans.Banned(elements)
 	if len(banned) == 0 {
 		return nil
 	} else if err := ed.RestoreWhitelist(); err != nil {
@@ -60,7 +60,7 @@ func guardHost(ed *configuredEditor, elements []nftstate.Element, force bool, mo
 	if err != nil {
 		return err
 	}
-	return guardEssentials(ed, append(essentials, more...), banned, editor.Whitelisted(elements), force)
+	return guardEssentials(ed, append(essentials, more...), banned, bans.Whitelisted(elements), force)
 }
 
 // guardGroups is guardHost for add asban = GROUP.
@@ -95,7 +95,7 @@ func guardEssentials(ed *configuredEditor, essentials []spared.Essential, banned
 	if err != nil {
 		return err
 	}
-	return objectTo(spared.CutOff(lost, banned, append(whitelisted, editor.Whitelisted(live)...)), force)
+	return objectTo(spared.CutOff(lost, banned, append(whitelisted, bans.Whitelisted(live)...)), force)
 }
 
 // objectTo warns of each loss. It refuses only where a person reads the warning, so that scripts keep working.

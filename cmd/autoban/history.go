@@ -16,7 +16,7 @@ import (
 	"autoban/internal/base/addrlist"
 	"autoban/internal/base/duration"
 	"autoban/internal/cli/view"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/modules"
 	"autoban/internal/output/history"
 	"autoban/nftstate"
@@ -40,9 +40,9 @@ func (a *app) historyCommand() *cobra.Command {
 				q.Nets, err = addrlist.Parse(args[0])
 			}
 			if err != nil {
-				return editor.Mistakef("%w", err)
+				return bans.Mistakef("%w", err)
 			} else if limit < 0 {
-				return editor.Mistakef("--limit: write how many records to show, or 0 for all")
+				return bans.Mistakef("--limit: write how many records to show, or 0 for all")
 			}
 			q.Since, err = parseSince(since)
 			if err != nil {
@@ -104,12 +104,12 @@ func parseSince(text string) (time.Time, error) {
 	for _, layout := range []string{time.DateOnly, "2006-01-02 15:04", "2006-01-02T15:04", time.DateTime, "2006-01-02T15:04:05", time.RFC3339} {
 		t, err := time.ParseInLocation(layout, text, time.Local)
 		if err == nil && t.After(time.Now()) {
-			return t, editor.Mistakef("--since: %s is in the future", text)
+			return t, bans.Mistakef("--since: %s is in the future", text)
 		} else if err == nil {
 			return t.Local(), nil
 		}
 	}
-	return time.Time{}, editor.Mistakef("--since: %q is not a time: write how long ago, such as 2d, or a date, such as 2026-12-21 14:30", text)
+	return time.Time{}, bans.Mistakef("--since: %q is not a time: write how long ago, such as 2d, or a date, such as 2026-12-21 14:30", text)
 }
 
 // recordEdits adds what a command has changed to the history.
@@ -120,14 +120,14 @@ func recordEdits(c *modules.Config, edits []nftstate.Edit) {
 }
 
 // recordOrder tells who gave an order to the fleet. The nodes that obey it know only the node.
-func recordOrder(c *modules.Config, q editor.Request, adds bool) {
+func recordOrder(c *modules.Config, q bans.Request, adds bool) {
 	r := history.Record{Time: time.Now(), Action: history.OrderedDel, Nets: q.Nets, Sets: q.Sets, Note: q.Note, Author: author()}
 	r.Node = c.Redis.Node
 	switch {
 	case adds && len(q.Sets) == 0:
 		r.Sets = []string{nftstate.Blacklist.String()}
-	case len(q.Sets) == 0 || q.Sets[0] == editor.AllBans:
-		r.Sets = []string{editor.All}
+	case len(q.Sets) == 0 || q.Sets[0] == bans.AllBans:
+		r.Sets = []string{bans.All}
 	}
 	if adds {
 		r.Action = history.OrderedAdd

@@ -10,7 +10,7 @@ import (
 
 	"autoban/internal/cli/importer"
 	"autoban/internal/config"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 )
 
 func (a *app) importCommand() *cobra.Command {
@@ -43,14 +43,14 @@ func (a *app) importFile(ed *configuredEditor, name string, e edit) (err error) 
 	if e.policy != "" {
 		options.Policy, err = ed.Config.FindPolicy(e.policy)
 		if err != nil {
-			return editor.Mistakef("%w", err)
+			return bans.Mistakef("%w", err)
 		}
 	}
 	if e.time != "" {
 		length, err := config.Sentence(e.time)
 		options.For = &length
 		if err != nil {
-			return editor.Mistakef("--for: %w", err)
+			return bans.Mistakef("--for: %w", err)
 		}
 	}
 	f, err := openInput(name)

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"autoban/internal/cli/setup"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/modules"
 	"autoban/nftstate"
 )
@@ -63,11 +63,11 @@ func trustRegistered(ctx context.Context, path string) (int, error) {
 	if c.Doubtful {
 		return 0, c.FileFault
 	}
-	q := editor.Request{Sets: []string{nftstate.Trust.String()}, For: new(setup.TrustTime)}
+	q := bans.Request{Sets: []string{nftstate.Trust.String()}, For: new(setup.TrustTime)}
 	for _, addr := range addrs {
 		q.Nets = append(q.Nets, netip.PrefixFrom(addr, addr.BitLen()))
 	}
-	ed, err := editor.Open(&c.Settings, logger())
+	ed, err := bans.Open(&c.Settings, logger())
 	if err != nil {
 		return 0, err
 	}

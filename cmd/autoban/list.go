@@ -6,10 +6,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"autoban/internal/cli/view"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 )
 
-var setNames = []string{"watch", "jail", "parole", "blacklist", "whitelist", editor.All}
+var setNames = []string{"watch", "jail", "parole", "blacklist", "whitelist", bans.All}
 
 func (a *app) listCommand() *cobra.Command {
 	var policy string
@@ -20,10 +20,10 @@ func (a *app) listCommand() *cobra.Command {
 		ValidArgs: setNames,
 		RunE: func(_ *cobra.Command, names []string) error {
 			if len(names) == 0 {
-				names = []string{editor.All}
+				names = []string{bans.All}
 			}
 			return a.withEditor(func(ed *configuredEditor) error {
-				listings, err := read(ed, func() ([]editor.Listing, error) { return ed.List(names, policy) })
+				listings, err := read(ed, func() ([]bans.Listing, error) { return ed.List(names, policy) })
 				if err != nil {
 					return err
 				} else if !a.json {

@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 )
 
 func main() {
@@ -23,7 +23,7 @@ func main() {
 		return
 	}
 	fmt.Fprintln(os.Stderr, "autoban:", printable(err.Error()))
-	if _, mistaken := errors.AsType[editor.Mistake](err); mistaken || !a.parsed {
+	if _, mistaken := errors.AsType[bans.Mistake](err); mistaken || !a.parsed {
 		fmt.Fprintf(os.Stderr, "See %s --help.\n", cmd.CommandPath())
 		os.Exit(2)
 	}

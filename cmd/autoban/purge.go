@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/modules"
 	"autoban/nftstate"
 )
@@ -57,7 +57,7 @@ func (a *app) purgeCommand() *cobra.Command {
 // warnOfOldTables deletes none, since one may belong to a second configuration whose daemon is down.
 func warnOfOldTables(c *modules.Config) error {
 	return c.WithTable(func(table *nftstate.Table) error {
-		old, err := editor.OldTables(&c.Settings, table)
+		old, err := bans.OldTables(&c.Settings, table)
 		for _, name := range old {
 			note("warning: table %s is left from another configuration, and goes on dropping: run %s", name, name.Deletion())
 		}

@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"autoban/internal/base/addrlist"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/modules"
 	"autoban/watchers"
 )
@@ -26,9 +26,9 @@ func (a *app) reportCommand() *cobra.Command {
 			var known bool
 			report.Kind, known = kinds[strings.ToLower(args[0])]
 			if !known {
-				return editor.Mistakef("%q is none of fail, ok and abuse", args[0])
+				return bans.Mistakef("%q is none of fail, ok and abuse", args[0])
 			} else if report.Addr, err = addrlist.ParseAddr(args[1]); err != nil {
-				return editor.Mistakef("%w", err)
+				return bans.Mistakef("%w", err)
 			}
 			c, err := a.configInForce()
 			if err != nil {

@@ -17,7 +17,7 @@ import (
 
 	"autoban/internal/base/plural"
 	"autoban/internal/cli/scan"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/policies"
 	"autoban/internal/modules"
 	"autoban/watchers/fail2ban"
@@ -81,18 +81,18 @@ func (a *app) scanOptions(spec filter.Spec, policy string) (scan.Options, error)
 	if name, ok := filter.CutFail2ban(spec.Name); ok {
 		spec.Fail2ban, err = fail2ban.NewReader(c.Fail2banDir, nil).Filter(name, ".", fail2ban.File)
 		if err != nil {
-			return scan.Options{}, editor.Mistakef("%w", err)
+			return scan.Options{}, bans.Mistakef("%w", err)
 		}
 	}
 	if slips := spec.Slips(); len(slips) > 0 && spec.Fail2ban == nil {
-		return scan.Options{}, editor.Mistakef("%s", slips[0])
+		return scan.Options{}, bans.Mistakef("%s", slips[0])
 	} else if len(slips) > 0 {
 		note("warning: %s", strings.Join(slips, "; "))
 	}
 	options := scan.Options{Filter: spec, Config: &c.Settings}
 	options.Policy, err = c.FindPolicy(policy)
 	if err != nil {
-		return options, editor.Mistakef("%w", err)
+		return options, bans.Mistakef("%w", err)
 	}
 	if servers := modules.All[modules.AMI](c); len(servers) > 0 {
 		options.AMIEvents = servers[0].Client.Events
@@ -112,7 +112,7 @@ func (a *app) scan(ctx context.Context, options scan.Options, files []string, sh
 	}
 	scanner, err := scan.New(options)
 	if err != nil {
-		return editor.Mistakef("%w", err)
+		return bans.Mistakef("%w", err)
 	}
 	var inputs []scan.Input
 	for _, name := range files {

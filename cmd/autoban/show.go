@@ -20,7 +20,7 @@ import (
 
 	"autoban/internal/base/plural"
 	"autoban/internal/cli/view"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/nftstate"
 )
 
@@ -62,12 +62,12 @@ func (a *app) showCommand() *cobra.Command {
 
 // shown is what show reads from the kernel.
 type shown struct {
-	listings []editor.Listing
+	listings []bans.Listing
 	blocked  int // networks in asban
 }
 
 func readShown(ed *configuredEditor, policy string) (shown, error) {
-	listings, err := ed.List([]string{editor.All}, policy)
+	listings, err := ed.List([]string{bans.All}, policy)
 	if err != nil || policy != "" {
 		return shown{listings: listings}, err
 	}
@@ -95,17 +95,17 @@ func (a *app) show(w io.Writer, ed *configuredEditor, policy string, sets shown,
 	return err
 }
 
-func showJSON(listings []editor.Listing, blocked int, dryRun bool) error {
+func showJSON(listings []bans.Listing, blocked int, dryRun bool) error {
 	report := struct {
-		Entries []editor.Entry `json:"entries"`
+		Entries []bans.Entry   `json:"entries"`
 		Totals  map[string]int `json:"totals"`
 		DryRun  bool           `json:"dry_run,omitempty"`
-	}{[]editor.Entry{}, map[string]int{}, dryRun}
+	}{[]bans.Entry{}, map[string]int{}, dryRun}
 	now := time.Now()
 	for _, l := range listings {
 		report.Totals[l.Set.String()] = len(l.Elements)
 		for _, e := range l.Elements {
-			report.Entries = append(report.Entries, editor.EntryOf(e, now))
+			report.Entries = append(report.Entries, bans.EntryOf(e, now))
 		}
 	}
 	if blocked > 0 {

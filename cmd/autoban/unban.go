@@ -10,7 +10,7 @@ import (
 
 	"autoban/internal/base/addrlist"
 	"autoban/internal/cli/view"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/modules"
 	"autoban/nftstate"
 )
@@ -24,7 +24,7 @@ func (a *app) unbanCommand() *cobra.Command {
 			"They keep their whitelist entries and their trust. If something else still drops them, this says what and exits with 1.",
 		Example: "  autoban unban 203.0.113.5",
 		RunE: func(cmd *cobra.Command, args []string) error {
-			q, err := e.verbRequest(editor.AllBans, args)
+			q, err := e.verbRequest(bans.AllBans, args)
 			if err != nil {
 				return err
 			} else if e.fleet {
@@ -37,7 +37,7 @@ func (a *app) unbanCommand() *cobra.Command {
 	return cmd
 }
 
-func (a *app) unban(ed *configuredEditor, q editor.Request) error {
+func (a *app) unban(ed *configuredEditor, q bans.Request) error {
 	removed, err := remove(ed, q)
 	if err != nil {
 		return err
@@ -83,7 +83,7 @@ func (a *app) unban(ed *configuredEditor, q editor.Request) error {
 }
 
 // unbanFleet names this host's feeds that drop an address all the same. The other nodes' feeds are not known here.
-func (a *app) unbanFleet(cmd *cobra.Command, e *edit, q editor.Request) error {
+func (a *app) unbanFleet(cmd *cobra.Command, e *edit, q bans.Request) error {
 	if err := a.orderVerb(cmd, e, q, "free "+nameNets(q.Nets)); err != nil {
 		return err
 	}
@@ -91,7 +91,7 @@ func (a *app) unbanFleet(cmd *cobra.Command, e *edit, q editor.Request) error {
 	c := modules.InForce(cmd.Context(), a.configPath)
 	_ = c.WithTable(func(table *nftstate.Table) error { // An order needs no access to the kernel.
 		for _, net := range q.Nets[:min(len(q.Nets), 100)] {
-			found, err := c.Why(&editor.Editor{Config: &c.Settings, Table: table}, net.Addr(), "")
+			found, err := c.Why(&bans.Editor{Config: &c.Settings, Table: table}, net.Addr(), "")
 			if err != nil {
 				return err
 			}

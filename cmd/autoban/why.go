@@ -10,7 +10,7 @@ import (
 
 	"autoban/internal/base/addrlist"
 	"autoban/internal/cli/view"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/policies"
 	"autoban/internal/output/history"
@@ -28,9 +28,9 @@ func (a *app) whyCommand() *cobra.Command {
 			nets, err := addrlist.Parse(args[0]) // An IPv6 source is shown as a network, and may be pasted so.
 			switch {
 			case err != nil:
-				return editor.Mistakef("%w", err)
+				return bans.Mistakef("%w", err)
 			case len(nets) > 1 || nets[0].Bits() < 32:
-				return editor.Mistakef("%s is a network: name one address", args[0])
+				return bans.Mistakef("%s is a network: name one address", args[0])
 			case fleet:
 				return a.whyFleet(cmd.Context(), nets[0].Addr(), policy)
 			}
@@ -78,30 +78,30 @@ func (a *app) whyCommand() *cobra.Command {
 	return cmd
 }
 
-func whyJSON(c editor.Case, past history.Past, groups []string, dryRun bool) error {
+func whyJSON(c bans.Case, past history.Past, groups []string, dryRun bool) error {
 	type prospect struct {
 		Policy   string   `json:"policy"`
 		Failures int      `json:"failures"`
 		Sentence *float64 `json:"sentence"`
 	}
 	report := struct {
-		Addr      string                  `json:"addr"`
-		Dropped   bool                    `json:"dropped"`
-		DroppedBy []string                `json:"dropped_by"`
-		Entries   []editor.Entry          `json:"entries"`
-		Groups    []string                `json:"groups,omitempty"`
-		Feeds     []editor.FeedMatch      `json:"feeds,omitempty"`
-		Spared    string                  `json:"spared,omitempty"`
-		IgnoredBy []string                `json:"ignored_by"`
-		Next      []prospect              `json:"next"`
-		Free      string                  `json:"free,omitempty"`
-		Failing   []editor.FailingAccount `json:"failing,omitempty"`
-		Gaps      []string                `json:"gaps"`
-		DryRun    bool                    `json:"dry_run,omitempty"`
-		Past      history.Past            `json:"past"`
-	}{c.Addr.String(), len(c.Droppers()) > 0, c.Droppers(), []editor.Entry{}, groups, c.Feeds, c.Spared, append([]string{}, c.IgnoredBy...), []prospect{}, view.Cure(c), c.Failing, append([]string{}, c.Gaps...), dryRun, past}
+		Addr      string                `json:"addr"`
+		Dropped   bool                  `json:"dropped"`
+		DroppedBy []string              `json:"dropped_by"`
+		Entries   []bans.Entry          `json:"entries"`
+		Groups    []string              `json:"groups,omitempty"`
+		Feeds     []bans.FeedMatch      `json:"feeds,omitempty"`
+		Spared    string                `json:"spared,omitempty"`
+		IgnoredBy []string              `json:"ignored_by"`
+		Next      []prospect            `json:"next"`
+		Free      string                `json:"free,omitempty"`
+		Failing   []bans.FailingAccount `json:"failing,omitempty"`
+		Gaps      []string              `json:"gaps"`
+		DryRun    bool                  `json:"dry_run,omitempty"`
+		Past      history.Past          `json:"past"`
+	}{c.Addr.String(), len(c.Droppers()) > 0, c.Droppers(), []bans.Entry{}, groups, c.Feeds, c.Spared, append([]string{}, c.IgnoredBy...), []prospect{}, view.Cure(c), c.Failing, append([]string{}, c.Gaps...), dryRun, past}
 	for _, e := range c.Elements {
-		report.Entries = append(report.Entries, editor.EntryOf(e, time.Now()))
+		report.Entries = append(report.Entries, bans.EntryOf(e, time.Now()))
 	}
 	for _, p := range c.Prospects {
 		next := prospect{Policy: policies.Label(p.Policy.Name), Failures: p.Failures}

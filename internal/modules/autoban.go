@@ -18,7 +18,7 @@ import (
 	"autoban/internal/base/control"
 	"autoban/internal/base/logging"
 	"autoban/internal/config"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/policies"
 	"autoban/internal/core/spared"
 	"autoban/internal/daemon"
@@ -127,7 +127,7 @@ func probeBans(c *Config) (string, error) {
 		if _, err := table.Sets(); err != nil {
 			return err
 		}
-		lost, err = editor.CutOff(table)
+		lost, err = bans.CutOff(table)
 		return err
 	})
 	if errors.Is(err, nftstate.ErrMissing) {
@@ -153,13 +153,13 @@ func probeRules(c *Config) (string, error) {
 		}
 	}
 	_ = c.WithTable(func(table *nftstate.Table) error { // The probe of the kernel says what is wrong.
-		old, err := editor.OldTables(&c.Settings, table)
+		old, err := bans.OldTables(&c.Settings, table)
 		for _, name := range old {
 			warnings = append(warnings, fmt.Sprintf("table %s is left from an earlier configuration, and goes on dropping: run %s", name, name.Deletion()))
 		}
 		return err
 	})
-	gaps, err := editor.Gaps(&c.Settings, jails, netip.Addr{})
+	gaps, err := bans.Gaps(&c.Settings, jails, netip.Addr{})
 	if err != nil {
 		warnings = append(warnings, "cannot "+err.Error())
 	}

@@ -13,7 +13,7 @@ import (
 	"autoban/internal/base/account"
 	"autoban/internal/base/control"
 	"autoban/internal/config"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/policies"
 	"autoban/internal/daemon"
 	"autoban/nftstate"
@@ -141,7 +141,7 @@ func flushPorts(table *nftstate.Table) error {
 	sets, err := table.Sets()
 	for _, set := range sets {
 		if set.PerPort() && err == nil {
-			_, err = table.Remove(set, editor.Everything()...)
+			_, err = table.Remove(set, bans.Everything()...)
 		}
 	}
 	return err

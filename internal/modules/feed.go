@@ -5,9 +5,9 @@ import (
 	"errors"
 	"slices"
 
-	"autoban/internal/base/feed"
 	"autoban/internal/config"
 	"autoban/internal/daemon"
+	"autoban/internal/input/feed"
 	"autoban/internal/output/metrics"
 	"autoban/nftstate"
 )

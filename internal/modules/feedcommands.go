@@ -12,7 +12,7 @@ import (
 
 	"autoban/internal/base/control"
 	"autoban/internal/base/safefile"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/spared"
 	"autoban/nftstate"
 )
@@ -76,7 +76,7 @@ func (c *Config) FindFeeds(names ...string) ([]*Feed, error) {
 	for _, name := range names {
 		i := slices.Index(known, strings.TrimPrefix(strings.ToLower(name), "feed."))
 		if i < 0 {
-			return nil, editor.Mistakef("there is no feed %q: use one of %s", name, strings.Join(known, ", "))
+			return nil, bans.Mistakef("there is no feed %q: use one of %s", name, strings.Join(known, ", "))
 		}
 		found = append(found, all[i])
 	}
@@ -107,7 +107,7 @@ func (c *Config) UpdateFeed(ctx context.Context, f *Feed, mayShrink bool, log *s
 	if control.Running(c.Table) {
 		return c.askToUpdate(ctx, f, mayShrink)
 	}
-	ed, err := editor.Open(&c.Settings, log)
+	ed, err := bans.Open(&c.Settings, log)
 	if err != nil {
 		return err
 	}
@@ -169,7 +169,7 @@ func (c *Config) loadFeed(ctx context.Context, log *slog.Logger, f *Feed) error 
 }
 
 // Why is the editor's, with what the enforcers and the feeds do to the address.
-func (c *Config) Why(ed *editor.Editor, addr netip.Addr, policy string) (editor.Case, error) {
+func (c *Config) Why(ed *bans.Editor, addr netip.Addr, policy string) (bans.Case, error) {
 	found, err := ed.Why(addr, policy, c.HasEnforcer)
 	if err != nil {
 		return found, err
@@ -178,7 +178,7 @@ func (c *Config) Why(ed *editor.Editor, addr netip.Addr, policy string) (editor.
 	names, err := ed.Table.FeedsWith(addr)
 	all := All[*Feed](c)
 	for _, name := range names {
-		match := editor.FeedMatch{Name: name, Action: blockAction, Drops: !c.DryRun && !found.Whitelisted && !found.Own}
+		match := bans.FeedMatch{Name: name, Action: blockAction, Drops: !c.DryRun && !found.Whitelisted && !found.Own}
 		if i := slices.IndexFunc(all, func(f *Feed) bool { return f.Name == name }); i >= 0 {
 			match.Ports = all[i].Ports
 		}
@@ -190,7 +190,7 @@ func (c *Config) Why(ed *editor.Editor, addr netip.Addr, policy string) (editor.
 		}
 		list, _ := f.Cached() // A damaged copy only leaves the feed unnamed.
 		if list.Contains(addr) {
-			found.Feeds = append(found.Feeds, editor.FeedMatch{Name: f.Name, Action: allowAction})
+			found.Feeds = append(found.Feeds, bans.FeedMatch{Name: f.Name, Action: allowAction})
 		}
 	}
 	return found, err

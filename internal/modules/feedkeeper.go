@@ -15,9 +15,9 @@ import (
 
 	"autoban/internal/base/addrlist"
 	"autoban/internal/base/control"
-	"autoban/internal/base/feed"
 	"autoban/internal/base/wake"
 	"autoban/internal/core/spared"
+	"autoban/internal/input/feed"
 	"autoban/nftstate"
 )
 

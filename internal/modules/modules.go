@@ -10,11 +10,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"autoban/internal/base/asteriskconf"
 	"autoban/internal/base/logging"
 	"autoban/internal/config"
 	"autoban/internal/core/policies"
 	"autoban/internal/daemon"
+	"autoban/internal/input/asteriskconf"
 	"autoban/internal/output/fleet"
 	"autoban/internal/output/metrics"
 	"autoban/internal/output/notice"

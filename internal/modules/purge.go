@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"autoban/internal/base/control"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/policies"
 	"autoban/internal/daemon"
 	"autoban/nftstate"
@@ -41,12 +41,12 @@ func (c *Config) Purge(ctx context.Context, log *slog.Logger) (idling bool, err 
 
 // releaseAll empties the jails, and then lets the enforcers catch up as if none were configured any more.
 func (c Config) releaseAll(ctx context.Context, log *slog.Logger) error {
-	ed, err := editor.Open(&c.Settings, log)
+	ed, err := bans.Open(&c.Settings, log)
 	if err != nil {
 		return err
 	}
 	defer ed.Close()
-	sets, nets, err := ed.Targets(editor.Request{Sets: []string{editor.AllBans}, From: []string{editor.All}})
+	sets, nets, err := ed.Targets(bans.Request{Sets: []string{bans.AllBans}, From: []string{bans.All}})
 	if err == nil {
 		_, err = ed.Remove(sets, nets)
 	}

@@ -11,7 +11,7 @@ import (
 
 	"autoban/internal/base/control"
 	"autoban/internal/base/safefile"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/judge"
 	"autoban/internal/core/policies"
 	"autoban/internal/core/spared"
@@ -74,7 +74,7 @@ func (reports) tasks(_ *Config, p *process) ([]daemon.Task, error) {
 func (c *Config) Submit(ctx context.Context, r Report, log *slog.Logger) error {
 	event, err := r.event(&c.Settings)
 	if err != nil && !c.Edited { // Otherwise the daemon's own refusal says more.
-		return editor.Mistakef("%w", err)
+		return bans.Mistakef("%w", err)
 	} else if !c.Enabled {
 		return errors.New("nothing is counted, since enabled = no")
 	}
@@ -90,7 +90,7 @@ func (c *Config) Submit(ctx context.Context, r Report, log *slog.Logger) error {
 }
 
 func decideAlone(ctx context.Context, c *Config, event watchers.Event, log *slog.Logger) error {
-	ed, err := editor.Open(&c.Settings, log)
+	ed, err := bans.Open(&c.Settings, log)
 	if err != nil {
 		return err
 	}

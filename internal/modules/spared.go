@@ -11,12 +11,12 @@ import (
 	"time"
 
 	"autoban/internal/base/addrlist"
-	"autoban/internal/base/asteriskconf"
 	"autoban/internal/base/hostname"
 	"autoban/internal/config"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/spared"
 	"autoban/internal/daemon"
+	"autoban/internal/input/asteriskconf"
 	"autoban/nftstate"
 )
 
@@ -83,7 +83,7 @@ func (p *process) free(c *Config, nets []netip.Prefix) error {
 	}
 	p.Judge.Hold(func() {}) // A decision that is under way may go by the old list.
 	return c.WithTable(func(table *nftstate.Table) error {
-		freed, err := editor.Free(table, nets)
+		freed, err := bans.Free(table, nets)
 		for _, e := range freed {
 			if e.Set.Role == nftstate.Jail {
 				p.Log.Info("freed", "addr", addrlist.Format(e.Net), "set", e.Set.String(), "because", p.Judge.Spared.Why(e.Net))

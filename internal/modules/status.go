@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"autoban/internal/base/control"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/policies"
 	"autoban/internal/daemon"
 	"autoban/nftstate"
@@ -23,16 +23,16 @@ type Status struct {
 	Running bool `json:"running"`
 	DryRun  bool `json:"dry_run"`
 
-	PID      int                     `json:"pid,omitempty"`
-	Since    time.Time               `json:"since,omitzero"`
-	Config   string                  `json:"config,omitempty"`
-	Edited   bool                    `json:"edited"` // the configuration, since it was loaded
-	Sources  []Part                  `json:"sources"`
-	Parts    []Part                  `json:"parts"`
-	Policies []PolicyCounts          `json:"policies"`
-	Lists    map[string]int          `json:"lists"`
-	Failing  []editor.FailingAccount `json:"failing"`
-	Problems []Problem               `json:"problems"`
+	PID      int                   `json:"pid,omitempty"`
+	Since    time.Time             `json:"since,omitzero"`
+	Config   string                `json:"config,omitempty"`
+	Edited   bool                  `json:"edited"` // the configuration, since it was loaded
+	Sources  []Part                `json:"sources"`
+	Parts    []Part                `json:"parts"`
+	Policies []PolicyCounts        `json:"policies"`
+	Lists    map[string]int        `json:"lists"`
+	Failing  []bans.FailingAccount `json:"failing"`
+	Problems []Problem             `json:"problems"`
 
 	Feeds         []FeedStatus `json:"feeds,omitempty"`          // while no daemon lists them among its parts
 	StillDropping []string     `json:"still_dropping,omitempty"` // in the real tables, during a dry run
@@ -65,7 +65,7 @@ func (s *Status) problem(cure, format string, args ...any) {
 func (c *Config) Status(ctx context.Context) (Status, error) {
 	s := Status{
 		DryRun: c.DryRun, Config: c.Path, Edited: c.Edited, Sources: []Part{}, Parts: []Part{},
-		Lists: map[string]int{}, Failing: []editor.FailingAccount{}, Problems: []Problem{},
+		Lists: map[string]int{}, Failing: []bans.FailingAccount{}, Problems: []Problem{},
 	}
 	sizes := s.askDaemon(ctx, c, true)
 	switch {
@@ -146,7 +146,7 @@ func (s *Status) readSets(c *Config, table *nftstate.Table, sizes map[string]int
 			return err
 		}
 		sizes[set.String()] = len(elements)
-		s.Failing = append(s.Failing, editor.FailingAccounts(elements)...)
+		s.Failing = append(s.Failing, bans.FailingAccounts(elements)...)
 	}
 	for _, p := range c.Policies {
 		size := func(role nftstate.Role) int { return sizes[nftstate.Set{Role: role, Policy: p.Name}.String()] }
@@ -162,14 +162,14 @@ func (s *Status) readSets(c *Config, table *nftstate.Table, sizes map[string]int
 			s.Lists[role.String()] = sizes[role.String()]
 		}
 	}
-	old, err := editor.OldTables(&c.Settings, table)
+	old, err := bans.OldTables(&c.Settings, table)
 	if err != nil {
 		return err
 	}
 	for _, name := range old {
 		s.problem("Run: "+name.Deletion(), "Table %s is left from another configuration, and goes on dropping.", name)
 	}
-	lost, _ := editor.CutOff(table) // Without tables nothing is.
+	lost, _ := bans.CutOff(table) // Without tables nothing is.
 	for _, e := range lost {
 		if e.Net.IsSingleIP() { // A whole local network is only a warning of check.
 			s.problem("Run: autoban allow "+e.Net.Addr().String(), "The blacklist drops %s.", e)

@@ -12,7 +12,7 @@ import (
 
 	"autoban/internal/base/addrlist"
 	"autoban/internal/base/textfile"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/policies"
 	"autoban/internal/core/state"
 	"autoban/internal/modules"
@@ -75,7 +75,7 @@ func isPyruse(content string) bool {
 
 func (o Options) readState(content string) (*Batch, error) {
 	if o.Policy != nil || o.For != nil {
-		return nil, editor.Mistakef("a state file names its own sets and times: leave out --policy and --for")
+		return nil, bans.Mistakef("a state file names its own sets and times: leave out --policy and --for")
 	}
 	elements, err := state.Import(strings.NewReader(content), &o.Config.Settings)
 	if err == nil && !regexp.MustCompile(`(?m)^\s*table\s+ip6?\s+`+regexp.QuoteMeta(o.Config.Table)+`\s`).MatchString(content) {
@@ -115,7 +115,7 @@ func jailOf(p *policies.Policy) nftstate.Set {
 }
 
 func (o Options) take(b *Batch, set nftstate.Set, nets []netip.Prefix, length *time.Duration) error {
-	elements, err := editor.ByHand(&o.Config.Settings, []nftstate.Set{set}, nets, length)
+	elements, err := bans.ByHand(&o.Config.Settings, []nftstate.Set{set}, nets, length)
 	b.Elements = append(b.Elements, elements...)
 	return err
 }

@@ -10,7 +10,7 @@ import (
 
 	"autoban/internal/base/addrlist"
 	"autoban/internal/base/duration"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/policies"
 	"autoban/internal/output/enforce"
@@ -25,7 +25,7 @@ type pyruseBan struct {
 
 func (o Options) readPyruse(content string) (*Batch, error) {
 	if o.For != nil {
-		return nil, editor.Mistakef("Pyruse's bans have their own times: leave out --for")
+		return nil, bans.Mistakef("Pyruse's bans have their own times: leave out --for")
 	}
 	var entries []json.RawMessage
 	if err := json.Unmarshal([]byte(content), &entries); err != nil {

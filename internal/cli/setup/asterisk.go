@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"strings"
 
-	"autoban/internal/base/asteriskconf"
+	"autoban/internal/input/asteriskconf"
 )
 
 const managerPath = "/etc/asterisk/manager.conf"

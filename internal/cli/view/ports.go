@@ -9,14 +9,14 @@ import (
 	"time"
 
 	"autoban/internal/base/duration"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/nftstate"
 	"autoban/watchers/blocklistd"
 )
 
 // A PortRow is one source on one port.
 type PortRow struct {
-	editor.Entry
+	bans.Entry
 	Rule    string `json:"rule"`
 	Limit   *int   `json:"limit"` // null for never
 	Blocked bool   `json:"blocked"`
@@ -49,7 +49,7 @@ func ReadPorts(table *nftstate.Table, counted, blocked bool) ([]PortRow, error) 
 }
 
 func portRowOf(e nftstate.Element) PortRow {
-	row := PortRow{Entry: editor.EntryOf(e, time.Now()), Blocked: e.Set.Role == nftstate.Jail, element: e}
+	row := PortRow{Entry: bans.EntryOf(e, time.Now()), Blocked: e.Set.Role == nftstate.Jail, element: e}
 	var limit int
 	row.Rule, limit = blocklistd.ParseReason(row.Reason)
 	if limit > 0 {

@@ -13,7 +13,7 @@ import (
 
 	"autoban/internal/base/addrlist"
 	"autoban/internal/base/duration"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/nftstate"
 )
 
@@ -35,7 +35,7 @@ var colours = map[nftstate.Role]string{
 }
 
 // Write lays out the listings.
-func (t Table) Write(w io.Writer, listings []editor.Listing) error {
+func (t Table) Write(w io.Writer, listings []bans.Listing) error {
 	header, totals := []string{"addr"}, []string{""}
 	for _, l := range listings {
 		header, totals = append(header, l.Set.String()), append(totals, strconv.Itoa(len(l.Elements)))
@@ -67,7 +67,7 @@ func (t Table) Write(w io.Writer, listings []editor.Listing) error {
 	return out.Flush()
 }
 
-func rowsOf(listings []editor.Listing) (rows [][]string) {
+func rowsOf(listings []bans.Listing) (rows [][]string) {
 	type cell struct {
 		*nftstate.Element
 		column int
@@ -108,13 +108,13 @@ func content(e nftstate.Element) string {
 		left = duration.Left(e.Left)
 	}
 	if e.Set.Role == nftstate.Watch {
-		return fmt.Sprintf("%s (%d)", left, editor.Failures(e))
+		return fmt.Sprintf("%s (%d)", left, bans.Failures(e))
 	}
 	return left
 }
 
 // List is the layout of autoban list: one set is its addresses on a line, and several each have their name first.
-func List(w io.Writer, listings []editor.Listing) error {
+func List(w io.Writer, listings []bans.Listing) error {
 	out := bufio.NewWriter(w)
 	for _, l := range listings {
 		if len(listings) > 1 {
@@ -126,7 +126,7 @@ func List(w io.Writer, listings []editor.Listing) error {
 }
 
 // Members returns a set's networks as text.
-func Members(l editor.Listing) []string {
+func Members(l bans.Listing) []string {
 	members := []string{}
 	for _, net := range l.Networks() {
 		members = append(members, addrlist.Format(net))

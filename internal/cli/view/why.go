@@ -9,7 +9,7 @@ import (
 
 	"autoban/internal/base/duration"
 	"autoban/internal/base/plural"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/policies"
 	"autoban/nftstate"
 )
@@ -17,7 +17,7 @@ import (
 const timeLayout = "2006-01-02 15:04:05 MST"
 
 // Why is the layout of autoban why. Groups are the blocked ones that hold the address.
-func Why(w io.Writer, c editor.Case, groups []string, conf *policies.Settings, now time.Time) {
+func Why(w io.Writer, c bans.Case, groups []string, conf *policies.Settings, now time.Time) {
 	fmt.Fprintf(w, "%s %s.\n", c.Addr, headline(c, conf))
 	for _, e := range c.Elements {
 		fmt.Fprintf(w, "  %s: %s%s\n", e.Set, label(e.Key), stay(e, now))
@@ -61,7 +61,7 @@ func Why(w io.Writer, c editor.Case, groups []string, conf *policies.Settings, n
 	}
 }
 
-func headline(c editor.Case, conf *policies.Settings) string {
+func headline(c bans.Case, conf *policies.Settings) string {
 	switch {
 	case len(c.OldTables) > 0: // No whitelist here overrules it.
 		return "is dropped by " + strings.Join(c.Droppers(), " and ") + ", which is left from an earlier configuration"
@@ -72,7 +72,7 @@ func headline(c editor.Case, conf *policies.Settings) string {
 	case c.Own:
 		return "is not dropped: it is this host's own, and loopback always passes"
 	}
-	banned := slices.ContainsFunc(c.Elements, func(e nftstate.Element) bool { return editor.Bans(e, c.Addr) })
+	banned := slices.ContainsFunc(c.Elements, func(e nftstate.Element) bool { return bans.Bans(e, c.Addr) })
 	if conf.DryRun && (banned || len(c.Feeds) > 0) {
 		return "would be dropped"
 	}
@@ -115,7 +115,7 @@ func scope(set nftstate.Set, conf *policies.Settings) string {
 }
 
 func stay(e nftstate.Element, now time.Time) (text string) {
-	entry := editor.EntryOf(e, now)
+	entry := bans.EntryOf(e, now)
 	if !entry.Since.IsZero() {
 		text = ", since " + entry.Since.Local().Format(timeLayout)
 	}
@@ -126,7 +126,7 @@ func stay(e nftstate.Element, now time.Time) (text string) {
 }
 
 func cause(e nftstate.Element) string {
-	note, failures := e.Note(), editor.Failures(e)
+	note, failures := e.Note(), bans.Failures(e)
 	switch {
 	case note.Source == nftstate.ByHand:
 		return "added by hand"
@@ -147,12 +147,12 @@ func cause(e nftstate.Element) string {
 }
 
 // Cure returns the command line that frees an address, or "" if it is free.
-func Cure(c editor.Case) string {
+func Cure(c bans.Case) string {
 	var commands []string
 	for _, old := range c.OldTables {
 		commands = append(commands, old.Deletion())
 	}
-	byFeed := slices.ContainsFunc(c.Feeds, func(f editor.FeedMatch) bool { return f.Drops })
+	byFeed := slices.ContainsFunc(c.Feeds, func(f bans.FeedMatch) bool { return f.Drops })
 	switch {
 	case byFeed || slices.Contains(c.DroppedBy, nftstate.Set{Role: nftstate.ASBan}):
 		commands = append(commands, "autoban allow "+c.Addr.String())

@@ -9,10 +9,10 @@ import (
 	"slices"
 	"strings"
 
-	"autoban/internal/base/feed"
 	"autoban/internal/base/hostname"
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/spared"
+	"autoban/internal/input/feed"
 	"autoban/nftstate"
 )
 

@@ -10,8 +10,8 @@ import (
 	"go4.org/netipx"
 
 	"autoban/internal/base/addrlist"
-	"autoban/internal/base/asteriskconf"
 	"autoban/internal/base/hostname"
+	"autoban/internal/input/asteriskconf"
 )
 
 // Settings say where the peers are named, and which other names to resolve with theirs.

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"autoban/internal/base/addrlist"
-	"autoban/internal/core/editor"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/policies"
 	"autoban/nftstate"
 )
@@ -32,7 +32,7 @@ type Entry struct {
 	Node    string `json:"node"`              // for an order, where it was given
 	Ordered bool   `json:"ordered,omitempty"` // by add --fleet
 	Shared  bool   `json:"shared"`            // enforcing nodes serve it
-	editor.Entry
+	bans.Entry
 }
 
 // A Query narrows a report. The zero value asks for everything.
@@ -63,7 +63,7 @@ func Survey(ctx context.Context, conf *Settings, q Query) (report Report, err er
 	if err != nil {
 		return report, err
 	}
-	sets, err := editor.FindSets(knownSets(conf, report.Nodes), []string{editor.All, nftstate.Blacklist.String()}, q.Policy)
+	sets, err := bans.FindSets(knownSets(conf, report.Nodes), []string{bans.All, nftstate.Blacklist.String()}, q.Policy)
 	now := time.Now()
 	elements = slices.DeleteFunc(append(elements, nodeElementsOf(orders)...), func(r nodeElement) bool {
 		return r.over(now) || q.Policy != "" && !slices.Contains(sets, r.Set) || q.Addr.IsValid() && !r.Net.Contains(q.Addr)
@@ -117,7 +117,7 @@ func sourcesOf(elements []nodeElement, orders []order, now time.Time) []Source {
 		if i == 0 || elements[i-1].Net != r.Net {
 			sources = append(sources, Source{Addr: addrlist.Format(r.Net)})
 		}
-		e := Entry{Node: r.node, Ordered: r.note.Source == byFleet, Entry: editor.EntryOf(r.element(r.Key, r.note, now), now)}
+		e := Entry{Node: r.node, Ordered: r.note.Source == byFleet, Entry: bans.EntryOf(r.element(r.Key, r.note, now), now)}
 		e.Shared = e.Ordered || r.isSentence() && !pardoned(r, orders)
 		if r.Set.Role != nftstate.Watch {
 			e.Failures = r.failures()

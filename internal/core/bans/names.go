@@ -1,4 +1,4 @@
-package editor
+package bans
 
 import (
 	"net/netip"

@@ -1,6 +1,6 @@
-// Package editor adds to the sets, deletes from them, lists them and explains them. It owns the grammar of add
+// Package bans adds to the sets, deletes from them, lists them and explains them. It owns the grammar of add
 // and del, and needs no daemon. The commands and the fleet use it.
-package editor
+package bans
 
 import (
 	"fmt"
