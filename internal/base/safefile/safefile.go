@@ -1,4 +1,4 @@
-// Package safefile replaces and locks files. Every part that stores something uses it, so that neither a
+// Package safefile replaces, appends to and locks files. Every part that stores something uses it, so that neither a
 // kill, a full disk nor a second process can leave half a file.
 package safefile
 
@@ -15,6 +15,9 @@ import (
 
 	"golang.org/x/sys/unix"
 )
+
+// Private is the mode of a file that can hold the names or addresses of users.
+const Private = 0o600
 
 // Replace leaves either the old file or the new one, whatever happens. It follows a symbolic link.
 // Two writers of one path need a Lock: the draft has a fixed name, so that kills leave no litter.
