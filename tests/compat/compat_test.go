@@ -2,11 +2,6 @@ package compat_test
 
 import (
 	"encoding/json"
-	"go/ast"
-	"go/parser"
-	"go/token"
-	"go/types"
-	"io/fs"
 	"maps"
 	"os"
 	"path/filepath"
@@ -56,6 +51,26 @@ type surface map[string]bool
 
 func (s surface) add(words ...string) { s[strings.Join(words, " ")] = true }
 
+// pinnedLines returns the surface of all releases, and of the one to come.
+func pinnedLines(t *testing.T) (lines []string) {
+	for _, name := range []string{"surface.txt", "api.txt"} {
+		paths, err := filepath.Glob("tests/testdata/release*/" + name)
+		rig.Check(t, err)
+		for _, path := range paths {
+			lines = append(lines, strings.FieldsFunc(rig.FileText(t, path), func(r rune) bool { return r == '\n' })...)
+		}
+	}
+	return lines
+}
+
+func (s surface) assertAllPinned(t *testing.T, pinned []string) {
+	t.Helper()
+	fresh := slices.DeleteFunc(slices.Sorted(maps.Keys(s)), func(line string) bool { return slices.Contains(pinned, line) })
+	if len(fresh) > 0 {
+		t.Errorf("add these to tests/testdata/release3/surface.txt, if they are to be kept for good:\n%s", strings.Join(fresh, "\n"))
+	}
+}
+
 var (
 	helpCommand = regexp.MustCompile(`(?m)^  ([a-z]+)  +[A-Z]`)
 	helpFlag    = regexp.MustCompile(`(?m)^ +(?:(-\w), )?(--[\w-]+)`)
@@ -95,38 +110,6 @@ func (s surface) addJSON(path string, raw json.RawMessage) {
 	}
 }
 
-func (s surface) addGoAPI(t *testing.T, root string) {
-	rig.Check(t, filepath.WalkDir(root, func(path string, _ fs.DirEntry, err error) error {
-		if !strings.HasSuffix(path, ".go") || strings.HasSuffix(path, "_test.go") || strings.Contains(path, "/internal/") {
-			return err
-		}
-		file, err := parser.ParseFile(token.NewFileSet(), path, nil, 0)
-		if err != nil || !ast.FileExports(file) {
-			return err
-		}
-		pkg := filepath.Dir(path)
-		ast.Inspect(file, func(node ast.Node) bool {
-			switch d := node.(type) {
-			case *ast.FuncDecl:
-				if d.Recv == nil {
-					s.add("go", pkg, d.Name.Name)
-				} else if receiver := strings.TrimPrefix(types.ExprString(d.Recv.List[0].Type), "*"); ast.IsExported(receiver) {
-					s.add("go", pkg, receiver+"."+d.Name.Name)
-				}
-				return false
-			case *ast.TypeSpec:
-				s.add("go", pkg, d.Name.Name)
-			case *ast.ValueSpec:
-				for _, name := range d.Names {
-					s.add("go", pkg, name.Name)
-				}
-			}
-			return true
-		})
-		return nil
-	}))
-}
-
 func TestTheSurfaceIsPinned(t *testing.T) {
 	t.Parallel()
 	n, p := firstRelease(t)
@@ -137,9 +120,6 @@ func TestTheSurfaceIsPinned(t *testing.T) {
 		for _, key := range keys {
 			s.add("key", section, key)
 		}
-	}
-	for _, root := range []string{"nftstate", "watchers", "asban"} {
-		s.addGoAPI(t, root)
 	}
 
 	n.Daemon()
@@ -174,7 +154,7 @@ func TestTheSurfaceIsPinned(t *testing.T) {
 	member.RunLine("add --fleet 192.0.2.97 --note x")
 
 	// These answers have some fields only once the daemons have done their part.
-	pinned := strings.Split(strings.TrimSpace(rig.FileText(t, "tests/testdata/release1/surface.txt")+rig.FileText(t, "tests/testdata/release2/surface.txt")), "\n")
+	pinned := slices.DeleteFunc(pinnedLines(t), isGoLine)
 	missing := func(line string) bool { return !s[line] }
 	for deadline := time.Now().Add(rig.Patience); slices.ContainsFunc(pinned, missing) && time.Now().Before(deadline); {
 		s.addJSON("status ", json.RawMessage(n.Try("status", "--json").Stdout))
@@ -188,9 +168,6 @@ func TestTheSurfaceIsPinned(t *testing.T) {
 		if missing(line) {
 			t.Errorf("users rely on this, and it is gone: %s", line)
 		}
-		delete(s, line)
 	}
-	if len(s) > 0 {
-		t.Errorf("add these to testdata/release2/surface.txt, if they are to be kept for good:\n%s", strings.Join(slices.Sorted(maps.Keys(s)), "\n"))
-	}
+	s.assertAllPinned(t, pinned)
 }
