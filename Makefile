@@ -26,13 +26,16 @@ demo: build
 	scripts/need nftables iproute2
 	go run ./tests/demo bin/autoban watchers/ami/testdata/pjsip.ami
 
+# These start first, so that none of them is left to run alone at the end.
+SLOW = $(addprefix ./tests/,packaging stress model asterisk)
+
 # The tests mostly wait for the kernel's clock, so many can run at once. Asterisk is fetched while the compiler works.
 # The packages share one directory, so that autoban is linked once.
 test: test-tools
 	scripts/need $$(cat tests/packages.txt)
 	scripts/fetch-asterisk & CGO_ENABLED=1 go build -race ./...; built=$$?; wait $$! && exit $$built
 	export AUTOBAN_TEST_BUILD_DIR=$$(mktemp -d); trap "$(SUDO) rm -rf '$$AUTOBAN_TEST_BUILD_DIR'" EXIT; \
-	CGO_ENABLED=1 GORACE=atexit_sleep_ms=0 go test $(AS_ROOT) -race -vet=off -count=1 -parallel 6 -timeout 14m -p 4 ./...
+	CGO_ENABLED=1 GORACE=atexit_sleep_ms=0 go test $(AS_ROOT) -race -vet=off -count=1 -parallel 6 -timeout 14m -p 4 $(SLOW) ./...
 	@$(MAKE) --no-print-directory engine
 	@test -d '$(AUTOBAN_TEST_ASTERISK)' || printf '\n%s\n!!! THE LIVE ASTERISK TESTS ARE LEFT OUT: %s\n%s\n\n' \
 		$(BANNER) 'scripts/fetch-asterisk says why' $(BANNER) >&2

@@ -18,6 +18,7 @@ import (
 	"autoban/tests/standin"
 )
 
+// An address in each part of the two networks, and one in neither.
 const (
 	inBad, inBad6     = "203.0.113.10", "2001:db8:bad::1"
 	inBoth, inWorse   = "203.0.113.200", "198.18.0.1"

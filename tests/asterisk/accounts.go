@@ -5,8 +5,10 @@ import (
 	"strconv"
 )
 
+// Number returns the nth of some numbers that are no account.
 func Number(i int) string { return strconv.Itoa(9000 + i) }
 
+// Guess returns the nth of some wrong passwords.
 func Guess(i int) string { return "guess" + strconv.Itoa(i) }
 
 // The addresses that the configurations of the live Asterisk name, and the password of all its accounts.

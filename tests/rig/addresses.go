@@ -21,6 +21,34 @@ func ServerFor(client string) string {
 	return Server6
 }
 
+// Clients that enforcers ban. The second IPv6 one is in the same /64 as the first.
+const (
+	Villain4, Other4   = "203.0.113.5", "203.0.113.6"
+	Villain6, Sibling6 = "2001:db8:bad:1::5", "2001:db8:bad:1::6"
+)
+
+// Addresses that the feeds of the tests list, alone or in a range, and one that they do not.
+const (
+	Listed4, Listed6       = "203.0.113.70", "2001:db8:f00::7"
+	InFeedRange, Unlisted4 = "192.0.2.130", "203.0.113.99"
+)
+
+// Sources of failures in a fleet, and one that does no wrong.
+const (
+	Roamer1, Roamer2, Roamer3, Roamer4 = "203.0.113.1", "203.0.113.2", "203.0.113.3", "203.0.113.4"
+	Passerby                           = "203.0.113.99"
+)
+
+// The usual two clients: one fails to log in, and one does no wrong.
+const (
+	Attacker  = "198.51.100.66"
+	Bystander = "198.51.100.10"
+)
+
+// NthSource returns the nth of some millions of addresses, no two of them neighbours.
+func NthSource(n int) string { return fmt.Sprintf("10.%d.%d.%d", n>>15, n>>7&255, n&127*2) }
+
+// AddressList returns the first of those addresses, one to a line.
 func AddressList(count int) string {
 	var list strings.Builder
 	for i := range count {
@@ -28,25 +56,3 @@ func AddressList(count int) string {
 	}
 	return list.String()
 }
-
-// The clients of these tests. The second IPv6 one is in the same /64 as the first.
-const (
-	Villain4, Other4   = "203.0.113.5", "203.0.113.6"
-	Villain6, Sibling6 = "2001:db8:bad:1::5", "2001:db8:bad:1::6"
-)
-
-// NthSource returns the nth of some millions of addresses, no two of them neighbours.
-func NthSource(n int) string { return fmt.Sprintf("10.%d.%d.%d", n>>15, n>>7&255, n&127*2) }
-
-const (
-	Listed4, Listed6       = "203.0.113.70", "2001:db8:f00::7"
-	InFeedRange, Unlisted4 = "192.0.2.130", "203.0.113.99"
-)
-
-// Sources of failures, and one that does no wrong.
-const Roamer1, Roamer2, Roamer3, Roamer4, Passerby = "203.0.113.1", "203.0.113.2", "203.0.113.3", "203.0.113.4", "203.0.113.99"
-
-const (
-	Attacker  = "198.51.100.66"
-	Bystander = "198.51.100.10"
-)

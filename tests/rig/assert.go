@@ -6,6 +6,7 @@ import (
 	"testing"
 )
 
+// Contains asserts that a text has each of the parts.
 func Contains(t testing.TB, text string, parts ...string) {
 	t.Helper()
 	for _, part := range parts {
@@ -15,6 +16,7 @@ func Contains(t testing.TB, text string, parts ...string) {
 	}
 }
 
+// Lacks asserts that a text has none of the parts.
 func Lacks(t testing.TB, text string, parts ...string) {
 	t.Helper()
 	for _, part := range parts {
@@ -24,6 +26,7 @@ func Lacks(t testing.TB, text string, parts ...string) {
 	}
 }
 
+// Equal ends the test unless two values are equal.
 func Equal[T comparable](t testing.TB, got, want T) {
 	t.Helper()
 	if got != want {
@@ -31,6 +34,7 @@ func Equal[T comparable](t testing.TB, got, want T) {
 	}
 }
 
+// Decode parses JSON that must be valid.
 func Decode[T any](t testing.TB, text string) (value T) {
 	t.Helper()
 	if err := json.Unmarshal([]byte(text), &value); err != nil {

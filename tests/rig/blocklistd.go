@@ -23,7 +23,10 @@ const (
 )
 
 // The peers in the bodies of BlocklistdFailFrom4 and BlocklistdFailFrom6.
-const BlocklistdPeer4, BlocklistdPeer6 = "198.51.100.7", "2001:db8::7"
+const (
+	BlocklistdPeer4 = "198.51.100.7"
+	BlocklistdPeer6 = "2001:db8::7"
+)
 
 // A BlocklistdService plays the programs on a node that are linked with libblocklist.
 type BlocklistdService struct {
@@ -64,6 +67,7 @@ func (s *BlocklistdService) FD(open any) (fd int) {
 	return fd
 }
 
+// SendTo sends one datagram with some descriptors.
 func (s *BlocklistdService) SendTo(path string, body []byte, fds ...int) {
 	control := unix.UnixCredentials(&unix.Ucred{Pid: int32(os.Getpid()), Uid: s.Uid})
 	if len(fds) > 0 {
@@ -113,11 +117,11 @@ func (s *BlocklistdService) Shareable(kind, uid int, addr string, port int) (fd 
 	s.T.Cleanup(func() { _ = unix.Close(fd) })
 	Check(s.T, unix.Fchown(fd, uid, uid))
 	Check(s.T, unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1))
-	Check(s.T, unix.Bind(fd, blSockaddr(addr, port)))
+	Check(s.T, unix.Bind(fd, sockaddr(addr, port)))
 	return fd
 }
 
-func blSockaddr(addr string, port int) unix.Sockaddr {
+func sockaddr(addr string, port int) unix.Sockaddr {
 	return &unix.SockaddrInet4{Addr: [4]byte(net.ParseIP(addr).To4()), Port: port}
 }
 
@@ -125,7 +129,7 @@ func blSockaddr(addr string, port int) unix.Sockaddr {
 func (s *BlocklistdService) Connect(fd int, addr string, port int) {
 	s.T.Helper()
 	Eventually(s.T, "the socket is connected", func() bool {
-		err := unix.Connect(fd, blSockaddr(addr, port))
+		err := unix.Connect(fd, sockaddr(addr, port))
 		return err == nil || err == unix.EISCONN
 	})
 }
@@ -159,4 +163,5 @@ func (s *BlocklistdService) Settle() (skipped map[string]int) {
 	return skipped
 }
 
+// BlocklistdAnyPort is a rule that blocks for an hour after three failures, on any port.
 const BlocklistdAnyPort = "* * * * * 3 1h\n"

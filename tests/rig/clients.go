@@ -10,6 +10,8 @@ func (n *Node) Clients(addrs ...string) *Host {
 	return h
 }
 
+// Reaches asserts that a client gets an answer from the node's echo service.
 func Reaches(h *Host, from string) { h.AssertReaches("udp", from, ServerFor(from), EchoPort) }
 
+// Dropped asserts that a client gets none.
 func Dropped(h *Host, from string) { h.AssertDropped("udp", from, ServerFor(from), EchoPort) }

@@ -28,6 +28,7 @@ var FreshClone = sync.OnceValues(func() (string, error) {
 	return filepath.Join(dir, "clone"), nil
 })
 
+// CloneDir returns the directory of the fresh clone.
 func CloneDir(t testing.TB) string {
 	t.Helper()
 	PlainBinary(t) // It fills the build cache, which would otherwise be done twice at once.
@@ -36,6 +37,7 @@ func CloneDir(t testing.TB) string {
 	return dir
 }
 
+// CloneInUse is held by whoever builds in the clone or changes it.
 var CloneInUse sync.Mutex
 
 // InClone runs a script at the top of the clone, which nothing else changes meanwhile.

@@ -37,6 +37,7 @@ func (n *Node) SignalReload(daemon *Process) {
 	Eventually(n.T, "the daemon has reloaded", func() bool { return reloads() > before })
 }
 
+// HTTPGet returns a page that the node serves, or the text of the error.
 func (n *Node) HTTPGet(url string) string {
 	n.T.Helper()
 	client := http.Client{Transport: &http.Transport{DialContext: n.DialContext, DisableKeepAlives: true}}
@@ -62,6 +63,7 @@ func (n *Node) AwaitMetrics(texts ...string) (page string) {
 	return page
 }
 
+// AwaitStatus waits until autoban status ends with a code and says all of the texts, and returns what it said.
 func (n *Node) AwaitStatus(code int, texts ...string) (out string) {
 	n.T.Helper()
 	Eventually(n.T, "the status says "+strings.Join(texts, " and "), func() bool {

@@ -18,6 +18,7 @@ table inet filter {
 }`, more), "nft", "-f", "-")
 }
 
+// UserSet returns the members of UserFirewall's sets.
 func UserSet(n *Node) map[string]Member {
 	members := n.Set("inet", "filter", "banned4")
 	maps.Copy(members, n.Set("inet", "filter", "banned6"))

@@ -23,6 +23,7 @@ func (h *RedisHost) Prepare(name string, more ...string) *FleetNode {
 	return f
 }
 
+// Sections returns the configuration that Prepare writes.
 func (f *FleetNode) Sections(name string, more ...string) []string {
 	return slices.Concat([]string{f.Section(), "[redis]", RedisURL, "node = " + name}, more)
 }
@@ -35,8 +36,10 @@ func (h *RedisHost) Join(name string, more ...string) *FleetNode {
 	return f
 }
 
+// InStep is what a daemon logs once it has caught up with the fleet.
 const InStep = `msg="in step with the fleet"`
 
+// Up starts the daemon, and waits until it has caught up.
 func (f *FleetNode) Up() {
 	f.T.Helper()
 	f.boot()
@@ -50,6 +53,7 @@ func (f *FleetNode) boot() {
 	f.AwaitLogins(logins + 1)
 }
 
+// Logged counts a text in the daemon's log.
 func (f *FleetNode) Logged(text string) int { return strings.Count(f.Process.Stderr.String(), text) }
 
 // AwaitReturns waits until the node has been in step again after some outages.
@@ -82,4 +86,5 @@ func (h *RedisHost) AwaitRecord(addr, field string, failures int) {
 	})
 }
 
+// Enforcing is the line of [redis] that makes a node take over the fleet's sentences.
 const Enforcing = "enforce = yes"

@@ -9,6 +9,7 @@ import (
 	"time"
 )
 
+// SSHDFailure returns the line that sshd logs of a wrong password.
 func SSHDFailure(addr string) string {
 	return fmt.Sprintf("%s pbx sshd[4711]: Failed password for root from %s port 40404 ssh2\n", time.Now().Format(time.Stamp), addr)
 }
@@ -25,6 +26,7 @@ func (n *Node) LogAsSSHD(uid uint32, addr string) {
 	Eventually(n.T, "the entry is in the journal", func() bool { return count() > before })
 }
 
+// AuthLogSection reads sshd's lines from auth.log in the node's directory.
 const AuthLogSection = "[log.ssh]\nfile = auth.log\nfilter = sshd\n"
 
 // AppendLog adds text to a file in the node's directory.

@@ -38,6 +38,7 @@ echo booted >&2
 sleep 1d & wait
 `
 
+// NewMachine boots a machine with nothing of autoban's installed.
 func NewMachine(t *testing.T) *Machine {
 	t.Helper()
 	if ids, _ := os.ReadFile("/proc/self/uid_map"); len(ids) > 0 && strings.HasSuffix(string(ids), " 1\n") {
@@ -91,6 +92,7 @@ func (m *Machine) Until(script, text string) {
 	m.UntilWithin(Patience, script, text)
 }
 
+// UntilWithin is Until for a script that is meant to take long.
 func (m *Machine) UntilWithin(patience time.Duration, script, text string) {
 	m.T.Helper()
 	var last Result
@@ -126,6 +128,7 @@ func (m *Machine) Asterisk() *PBX {
 	return ServePBX(m.Node, m.Listen("tcp", "127.0.0.1:5038"))
 }
 
+// NewInitMachine makes a machine that has the autoban command and no configuration.
 func NewInitMachine(t *testing.T) *Machine {
 	m := NewMachine(t)
 	m.Sh("ln -sf " + m.Binary + " /usr/local/bin/autoban")

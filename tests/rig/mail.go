@@ -16,6 +16,7 @@ type MailServer struct {
 	t testing.TB
 }
 
+// A Letter is a mail that the server has taken.
 type Letter struct {
 	Hello, From, Data string
 	To                []string
@@ -24,12 +25,14 @@ type Letter struct {
 	Body   string
 }
 
+// StartMailServer starts tests/testdata/smtpd.py with some arguments.
 func StartMailServer(n *Node, args ...string) MailServer {
 	p := n.Start(exec.Command("/usr/bin/python3", append([]string{"tests/testdata/smtpd.py"}, args...)...))
 	p.AwaitLog("listening")
 	return MailServer{p, n.T}
 }
 
+// Letters returns the mail that has arrived.
 func (s MailServer) Letters() (letters []Letter) {
 	for line := range strings.Lines(s.Stdout.String()) {
 		if strings.HasSuffix(line, "\n") {
@@ -45,6 +48,7 @@ func (s MailServer) Letters() (letters []Letter) {
 	return letters
 }
 
+// Await waits until so many letters have arrived, and returns all.
 func (s MailServer) Await(count int) (letters []Letter) {
 	s.t.Helper()
 	Eventually(s.t, fmt.Sprint(count, " mails have come"), func() bool { letters = s.Letters(); return len(letters) >= count })

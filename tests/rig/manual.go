@@ -14,12 +14,14 @@ var (
 	linkTarget  = regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]*))?\)`)
 )
 
+// ManualPages returns the paths of the README and the pages in docs.
 func ManualPages(t *testing.T, top string) []string {
 	paths, err := filepath.Glob(top + "/docs/*.md")
 	Check(t, err)
 	return append(paths, top+"/README.md")
 }
 
+// LinksLeadSomewhere asserts that the manual's relative links name files and headings that exist.
 func LinksLeadSomewhere(t *testing.T, top string, except ...string) {
 	for _, page := range ManualPages(t, top) {
 		for _, m := range linkTarget.FindAllStringSubmatch(FileText(t, page), -1) {

@@ -37,6 +37,7 @@ func (n *Node) Holds(set string, want ...string) {
 	}
 }
 
+// AssertLeft asserts how much time an element has left.
 func (n *Node) AssertLeft(set, key string, least, most time.Duration) {
 	n.T.Helper()
 	if m, ok := n.Members(set)[key]; !ok || m.Expires < least || m.Expires > most {

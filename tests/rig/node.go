@@ -27,10 +27,13 @@ func NewNode(t testing.TB) *Node {
 	return n
 }
 
+// Path returns the full path of a file in the node's directory.
 func (n *Node) Path(name string) string { return filepath.Join(n.Dir, name) }
 
+// StateFile returns the path of the node's state file.
 func (n *Node) StateFile() string { return n.Path("state/autoban.nft") }
 
+// WriteFile writes a file in the node's directory, and returns its path.
 func (n *Node) WriteFile(name, content string) string {
 	n.T.Helper()
 	Check(n.T, os.MkdirAll(filepath.Dir(n.Path(name)), 0o755))
@@ -50,4 +53,5 @@ func RebootOf(n *Node) *Node {
 	return &next
 }
 
+// NoSource is a configuration without the default AMI source.
 const NoSource = "[asmanager]\nenabled = no\n"

@@ -25,11 +25,13 @@ type PBX struct {
 	Heard  strings.Builder
 }
 
+// PBXSecret is the password that a PBX accepts.
 const PBXSecret = "6003.438"
 
 // NewPBX starts one on the node's loopback. Put its section into the configuration.
 func NewPBX(n *Node) *PBX { return ServePBX(n, n.Listen("tcp", "127.0.0.1:0")) }
 
+// ServePBX is NewPBX on a listener of the test's.
 func ServePBX(n *Node, listener net.Listener) *PBX {
 	p := &PBX{node: n, Listener: listener}
 	go func() {
@@ -103,17 +105,20 @@ func (p *PBX) answer(conn net.Conn, action map[string]string) (stay bool) {
 	return true
 }
 
+// With runs a function under the lock of the PBX's fields.
 func (p *PBX) With(change func()) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	change()
 }
 
+// LoginCount returns how many logins have succeeded.
 func (p *PBX) LoginCount() (n int) {
 	p.With(func() { n = p.logins })
 	return n
 }
 
+// AwaitLogins waits until so many logins have succeeded in all.
 func (p *PBX) AwaitLogins(n int) {
 	p.node.T.Helper()
 	Eventually(p.node.T, fmt.Sprint("the PBX has had ", n, " logins"), func() bool { return p.LoginCount() >= n })
@@ -135,14 +140,17 @@ func (p *PBX) Fail(addr string, times int) {
 	p.Send(strings.Repeat(Failure(addr, "100"), times))
 }
 
+// Failure returns the event of a wrong password.
 func Failure(addr, account string) string {
 	return SecurityEvent("InvalidPassword", "PJSIP", account, addr, "")
 }
 
+// Success returns the event of a right password.
 func Success(addr, account string) string {
 	return SecurityEvent("SuccessfulAuth", "PJSIP", account, addr, "UsingPassword: 1\r\n")
 }
 
+// SecurityEvent returns any security event. Each line of the extras ends in CRLF.
 func SecurityEvent(name, service, account, addr, extras string) string {
 	family := "IPV4"
 	if netip.MustParseAddr(addr).Is6() {
@@ -163,7 +171,7 @@ func (p *PBX) Settle() {
 	p.node.Must("nft", "delete element ip autoban watch { "+marker+" }")
 }
 
-// Offer is send for a daemon that may be dead.
+// Offer is Send for a daemon that may be dead.
 func (p *PBX) Offer(text string) {
 	p.With(func() {
 		if p.Conn != nil {
@@ -172,6 +180,7 @@ func (p *PBX) Offer(text string) {
 	})
 }
 
+// PJSIPIdentify returns a section of pjsip.conf that names a peer by its address.
 func PJSIPIdentify(name, match string) string {
 	return "[" + name + "]\ntype=identify\nmatch=" + match + "\n"
 }

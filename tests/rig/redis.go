@@ -8,6 +8,7 @@ import (
 	"testing"
 )
 
+// Where a RedisHost listens, and the line of [redis] that says so.
 const (
 	RedisAddr = "192.168.63.1"
 	RedisPort = 6379
@@ -20,6 +21,7 @@ type RedisHost struct {
 	plugged int
 }
 
+// NewRedisHost makes a host on which no server runs yet.
 func NewRedisHost(t testing.TB) *RedisHost {
 	h := &RedisHost{Node: NewNode(t)}
 	h.Must("ip", "address", "add", RedisAddr, "dev", "lo")
@@ -38,6 +40,7 @@ func (h *RedisHost) Serve(port int, settings ...string) *Process {
 	return h.Launch("redis-server", port, settings)
 }
 
+// Launch is Serve for any of Redis's programs.
 func (h *RedisHost) Launch(program string, port int, settings []string) *Process {
 	h.T.Helper()
 	conf := h.WriteFile(fmt.Sprint(port, "/redis.conf"), fmt.Sprintf("port %d\nprotected-mode no\nsave \"\"\ndir %s\n%s\n",
@@ -68,11 +71,13 @@ int gettimeofday(struct timeval *tv, void *zone) {
 	h.Env = []string{"LD_PRELOAD=" + h.Path(fmt.Sprint(seconds, ".so"))}
 }
 
+// Query runs redis-cli against the server on the usual port.
 func (h *RedisHost) Query(args ...string) string {
 	h.T.Helper()
 	return strings.TrimSpace(h.Must("redis-cli", args...))
 }
 
+// QueryAt is Query for another port.
 func (h *RedisHost) QueryAt(port int, args ...string) string {
 	h.T.Helper()
 	return h.Query(append([]string{"-p", fmt.Sprint(port)}, args...)...)

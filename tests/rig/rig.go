@@ -16,7 +16,7 @@ import (
 const isolatedEnv = "AUTOBANRIG_ISOLATED"
 
 // Isolate starts the program over in private network and mount namespaces, and returns only there.
-// Every TestMain that reaches the kernel calls it first.
+// Every TestMain that reaches the kernel calls it first, or calls Main.
 func Isolate() {
 	if os.Getenv(isolatedEnv) != "" {
 		if out, err := exec.Command("ip", "link", "set", "lo", "up").CombinedOutput(); err != nil {

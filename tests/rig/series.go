@@ -8,12 +8,15 @@ import (
 // A Series is the results of repeating one measurement.
 type Series []float64
 
+// At returns a quantile.
 func (s Series) At(fraction float64) float64 {
 	return slices.Sorted(slices.Values(s))[int(fraction*float64(len(s)-1)+0.5)]
 }
 
+// Median returns the middle result.
 func (s Series) Median() float64 { return s.At(0.5) }
 
+// Print prints the median and the range as a row of a table.
 func (s Series) Print(name, unit string) {
 	tail := ""
 	if len(s) >= 100 {

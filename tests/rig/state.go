@@ -19,18 +19,22 @@ func UpdatesTimeouts() bool {
 	return major > 6 || major == 6 && minor >= 12
 }
 
+// DumpRules returns the ruleset as nft lists it.
 func (n *Node) DumpRules() string { return n.Must("nft", "list", "ruleset") }
 
+// LoadRules has nft run a script.
 func (n *Node) LoadRules(script string) { n.MustInput(script, "nft", "-f", "-") }
 
 // AwaitRepair returns once the tables are whole, since a command asks the daemon to see to that, or does so itself.
 func (n *Node) AwaitRepair() { n.RunLine("list watch") }
 
+// SavedState returns the text of the state file.
 func (n *Node) SavedState() string {
 	content, _ := os.ReadFile(n.StateFile()) // A missing file holds nothing.
 	return string(content)
 }
 
+// AwaitSaved waits until the state file has a text.
 func (n *Node) AwaitSaved(text string) {
 	n.T.Helper()
 	Eventually(n.T, "the state file has "+text, func() bool { return strings.Contains(n.SavedState(), text) })
@@ -42,4 +46,5 @@ func (n *Node) Redate(ago time.Duration) {
 	n.WriteFile("state/autoban.nft", regexp.MustCompile(`saved \S+`).ReplaceAllString(n.SavedState(), stamp))
 }
 
+// FlushRules deletes all tables, as the reload of a firewall does.
 func (n *Node) FlushRules() { n.Must("nft", "flush", "ruleset") }

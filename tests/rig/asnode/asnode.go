@@ -1,3 +1,4 @@
+// Package asnode makes nodes for the tests of asban. It is apart from the rig because the stand-ins import that.
 package asnode
 
 import (
@@ -15,19 +16,23 @@ import (
 	"autoban/tests/standin"
 )
 
-// Two networks, an address in each part of them, and one in neither.
-const BadAS, WorseAS = 64500, 64501
+// The networks that the stand-in for RIPEstat announces.
+const (
+	BadAS   = 64500
+	WorseAS = 64501
+)
 
-// An AsbanNode is a node with stand-ins for Elasticsearch and RIPEstat on its loopback interface.
-type AsbanNode struct {
+// A Node is a node with stand-ins for Elasticsearch and RIPEstat on its loopback interface.
+type Node struct {
 	*rig.Node
 	Elastic             *standin.Elastic
 	RIPE                *standin.RIPEstat
 	ElasticURL, RIPEURL string
 }
 
-func New(t testing.TB, keys ...string) *AsbanNode {
-	n := &AsbanNode{Node: rig.NewNode(t), Elastic: standin.NewElastic(t), RIPE: standin.NewRIPEstat(t)}
+// New makes a node whose [asban] section goes on with some keys.
+func New(t testing.TB, keys ...string) *Node {
+	n := &Node{Node: rig.NewNode(t), Elastic: standin.NewElastic(t), RIPE: standin.NewRIPEstat(t)}
 	n.ElasticURL = standin.Serve(t, n.Elastic, n.Listen("tcp", "127.0.0.1:0"))
 	n.RIPEURL = standin.Serve(t, n.RIPE, n.Listen("tcp", "127.0.0.1:0")) + standin.RIPEstatPath
 	n.RIPE.Announce(BadAS, "203.0.113.0/24", "2001:db8:bad::/48", "-192.0.2.0/24")
@@ -37,16 +42,18 @@ func New(t testing.TB, keys ...string) *AsbanNode {
 	return n
 }
 
-func (n *AsbanNode) Section(keys ...string) string {
+// Section returns the configuration that New writes.
+func (n *Node) Section(keys ...string) string {
 	return strings.Join(append([]string{"[asban]", "elastic-host = " + n.ElasticURL, "prefix-url = " + n.RIPEURL}, keys...), "\n")
 }
 
-func (n *AsbanNode) Reconfigure(keys ...string) {
+// Reconfigure writes it again with other keys.
+func (n *Node) Reconfigure(keys ...string) {
 	n.Configure("[asmanager]\nenabled = no", n.Section(keys...))
 }
 
 // AttackedBy makes these the only networks over the limit. Another has failed often, but from few sources.
-func (n *AsbanNode) AttackedBy(asns ...int) {
+func (n *Node) AttackedBy(asns ...int) {
 	docs := slices.Repeat(standin.Failures(64499, 10), 20)
 	for _, asn := range asns {
 		docs = append(docs, standin.Failures(asn, 11)...)
@@ -55,7 +62,7 @@ func (n *AsbanNode) AttackedBy(asns ...int) {
 }
 
 // Commits returns a function that tells how many transactions anyone has committed since.
-func (n *AsbanNode) Commits() func() uint32 {
+func (n *Node) Commits() func() uint32 {
 	generation := func() (id uint32) {
 		rig.Check(n.T, n.Do(func() error {
 			conn, err := netlink.Dial(unix.NETLINK_NETFILTER, nil)
