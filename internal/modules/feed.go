@@ -15,14 +15,10 @@ import (
 // A Feed is a [feed.NAME] section.
 type Feed struct {
 	feed.Settings
-	Ports  []nftstate.PortRange // none means all traffic
 	digest config.Digest
 }
 
 const blockAction, allowAction = "block", "allow"
-
-// label is the name of its task, its probe and its request to the daemon.
-func (f *Feed) label() string { return "feed." + f.Name }
 
 func (c *Config) readFeed(s *config.Section) {
 	f, faults := &Feed{Settings: feed.Settings{Name: s.Name}}, s.Faults()
@@ -73,17 +69,23 @@ func (c *Config) feedDir() string {
 	return c.Beside("feeds")
 }
 
-func (f *Feed) probes(*Config) []Probe { return []Probe{{f.label(), f.Check}} }
+func (f *Feed) probes(*Config) []Probe { return []Probe{{f.Label(), f.Check}} }
 
 func (f *Feed) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	digest := f.digest
 	if c.Input { // Its chain must move to the other hook.
 		digest[0]++
 	}
-	return []daemon.Task{{Name: f.label(), Digest: digest, Run: func(ctx context.Context, to daemon.Wiring) error {
-		return keepFeed(ctx, f, c, p, to.Report)
+	return []daemon.Task{{Name: f.Label(), Digest: digest, Run: func(ctx context.Context, to daemon.Wiring) error {
+		host := feed.Host{Tables: feedTables{p.Daemon}, Spared: p.Judge.Spared, Control: p.Control, Log: p.Log, Report: to.Report}
+		return f.Keep(ctx, c.Ruleset(), host)
 	}}}, nil
 }
+
+// feedTables go by the configuration in force, since a feed's task outlives the one that planned it.
+type feedTables struct{ *daemon.Daemon }
+
+func (t feedTables) AwaitWhole() error { return t.Config().WithTable(t.Daemon.AwaitWhole) }
 
 // feeds is the module that takes a feed out of the kernel and the cache when it has left the configuration. Every daemon has it.
 type feeds struct{}

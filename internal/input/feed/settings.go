@@ -1,4 +1,4 @@
-// Package feed fetches subscribed lists of addresses, and caches the last good copy of each.
+// Package feed fetches subscribed lists of addresses, caches the last good copy of each, and keeps it in the kernel.
 // It keeps two files for each feed. The feed module and the feed commands call it. docs/lists.md has the formats.
 package feed
 
@@ -16,6 +16,7 @@ import (
 
 	"autoban/internal/base/addrlist"
 	"autoban/internal/base/duration"
+	"autoban/nftstate"
 )
 
 // Settings describe one feed. The methods need them as Complete returns them.
@@ -23,6 +24,7 @@ type Settings struct {
 	Name, URL, File, Preset, Key, Pick string
 
 	Allow    bool
+	Ports    []nftstate.PortRange // that a block feed closes; none means all traffic
 	Interval time.Duration
 	Dir      string // of the caches
 
@@ -143,6 +145,9 @@ func (s Settings) places() []string {
 func (s Settings) withKey(place string) string {
 	return strings.ReplaceAll(place, keyMark, url.QueryEscape(s.Key))
 }
+
+// Label names the feed's task, its probe and its request to the daemon.
+func (s Settings) Label() string { return "feed." + s.Name }
 
 // Action is the value of the key action.
 func (s Settings) Action() string {

@@ -1,4 +1,4 @@
-package modules
+package feed
 
 import (
 	"cmp"
@@ -8,47 +8,67 @@ import (
 	"log/slog"
 	"net/netip"
 	"runtime/debug"
-	"slices"
-	"strings"
 	"sync"
 	"time"
 
-	"autoban/internal/base/addrlist"
 	"autoban/internal/base/control"
 	"autoban/internal/base/wake"
-	"autoban/internal/core/spared"
-	"autoban/internal/input/feed"
 	"autoban/nftstate"
 )
 
-// A feedKeeper is the daemon's task for one feed. It fetches the feed when that is due, and keeps it in the kernel.
-type feedKeeper struct {
-	*Feed
-	process *process
-	config  *Config
+// Tables are autoban's, as the daemon keeps them.
+type Tables interface {
+	// Allow puts what an allow feed lists on the whitelist, in the place of what it listed before.
+	Allow(feed string, nets []netip.Prefix) error
+	// AwaitWhole returns once the tables have their whitelist, their bans and their rules.
+	AwaitWhole() error
+	// Repaired returns a channel that is closed once the tables have next been checked.
+	Repaired() <-chan struct{}
+}
+
+// Spared says what no block feed may cover.
+type Spared interface {
+	FromFeeds() []netip.Prefix
+	// Changed returns a channel that is closed when that may have changed.
+	Changed() <-chan struct{}
+}
+
+// A Host is what a feed needs of the daemon that keeps it.
+type Host struct {
+	Tables  Tables
+	Spared  Spared
+	Control *control.Server
+	Log     *slog.Logger
+	Report  func(detail string, fault error)
+}
+
+// A keeper is the daemon's task for one feed.
+type keeper struct {
+	Settings
+	host    Host
 	log     *slog.Logger
-	report  func(detail string, fault error)
 	updated wake.Signal // so the next update may be due at another time
 	failed  wake.Signal // to write to the kernel
 
 	mu      sync.Mutex // guards what follows, and is held while writing to the kernel
-	list    *feed.List // nil until there is a copy or a try has failed, and until then the kernel keeps what it has
+	list    *List      // nil until there is a copy or a try has failed, and until then the kernel keeps what it has
 	fresh   bool       // the list is not in the kernel yet
-	blocker feedBlocker
+	blocker blocker
 
 	updateFault, kernelFault error
 }
 
-func keepFeed(ctx context.Context, f *Feed, c *Config, p *process, report func(string, error)) error {
-	k := &feedKeeper{Feed: f, process: p, config: c, log: p.Log.With("feed", f.Name), report: report, updated: wake.New(), failed: wake.New()}
-	writer, err := nftstate.OpenFeed(c.Ruleset(), f.Name, f.Ports)
+// Keep fetches the feed whenever that is due or a command asks, and keeps it in the kernel, until the context ends.
+func (s Settings) Keep(ctx context.Context, ruleset nftstate.Ruleset, host Host) error {
+	k := &keeper{Settings: s, host: host, log: host.Log.With("feed", s.Name), updated: wake.New(), failed: wake.New()}
+	writer, err := nftstate.OpenFeed(ruleset, s.Name, s.Ports)
 	if err != nil {
 		return err
 	}
 	defer writer.Close()
-	k.blocker = feedBlocker{writer: writer, log: k.log}
+	k.blocker = blocker{writer: writer, log: k.log}
 	due := k.restore()
-	defer control.Handle(p.Control, f.label(), func(r updateRequest) (bool, error) { return true, k.update(ctx, r.MayShrink) })()
+	defer control.Handle(host.Control, s.Label(), func(r updateRequest) (bool, error) { return true, k.update(ctx, r.MayShrink) })()
 	var guarding sync.WaitGroup
 	defer guarding.Wait()
 	guarding.Go(func() { k.guard(ctx) }) // A slow download must not hold up a repair.
@@ -67,7 +87,7 @@ func keepFeed(ctx context.Context, f *Feed, c *Config, p *process, report func(s
 }
 
 // restore takes up the cached copy, and returns when to fetch the next.
-func (k *feedKeeper) restore() (due time.Time) {
+func (k *keeper) restore() (due time.Time) {
 	list, err := k.Cached()
 	if err != nil {
 		k.log.Warn("a feed's copy is lost, and is fetched anew", "error", err)
@@ -84,7 +104,7 @@ func (k *feedKeeper) restore() (due time.Time) {
 }
 
 // due does not rely on the cache alone, since a full disk would keep the feed due for ever.
-func (k *feedKeeper) due() time.Time {
+func (k *keeper) due() time.Time {
 	due := k.Info().Due
 	if time.Until(due) <= 0 {
 		return time.Now().Add(min(k.Interval, time.Minute))
@@ -93,9 +113,11 @@ func (k *feedKeeper) due() time.Time {
 }
 
 // update returns once the new copy is in force.
-func (k *feedKeeper) update(ctx context.Context, mayShrink bool) error {
+func (k *keeper) update(ctx context.Context, mayShrink bool) error {
 	defer k.updated.Send()
-	changed, err := k.Feed.update(ctx, mayShrink)
+	s := k.Settings
+	s.MayShrink = mayShrink
+	changed, err := s.Update(ctx)
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if ctx.Err() != nil {
@@ -127,9 +149,9 @@ func (k *feedKeeper) update(ctx context.Context, mayShrink bool) error {
 }
 
 // guard puts the feed back when someone has removed it, and cuts out what has come to be spared.
-func (k *feedKeeper) guard(ctx context.Context) {
+func (k *keeper) guard(ctx context.Context) {
 	for ctx.Err() == nil {
-		repaired, respared := k.process.Repaired(), k.process.Judge.Spared.Changed()
+		repaired, respared := k.host.Tables.Repaired(), k.host.Spared.Changed()
 		k.mu.Lock()
 		k.enforceLocked(ctx)
 		var retry <-chan time.Time
@@ -147,7 +169,7 @@ func (k *feedKeeper) guard(ctx context.Context) {
 	}
 }
 
-func (k *feedKeeper) enforceLocked(ctx context.Context) {
+func (k *keeper) enforceLocked(ctx context.Context) {
 	err := k.writeLocked(ctx)
 	if ctx.Err() != nil {
 		return
@@ -155,38 +177,38 @@ func (k *feedKeeper) enforceLocked(ctx context.Context) {
 		k.log.Warn("cannot put a feed in force, and will keep trying", "error", err)
 	}
 	k.kernelFault, k.fresh = err, k.fresh && err != nil
-	k.report(k.conditionLocked())
+	k.host.Report(k.conditionLocked())
 }
 
-func (k *feedKeeper) writeLocked(ctx context.Context) error {
+func (k *keeper) writeLocked(ctx context.Context) error {
 	if k.list == nil || k.Allow && !k.fresh {
 		return nil
 	} else if k.Allow {
-		err := k.process.Allow(k.Name, k.list.Prefixes())
+		err := k.host.Tables.Allow(k.Name, k.list.Prefixes())
 		if err == nil {
 			k.log.Info("loaded a feed", "ranges", k.list.Len())
 		}
 		return err
 	}
-	if !k.fresh && k.blocker.current(k.process.Judge.Spared) {
+	if !k.fresh && k.blocker.current(k.host.Spared) {
 		return nil
 	}
-	if err := k.config.WithTable(k.process.AwaitWhole); err != nil {
+	if err := k.host.Tables.AwaitWhole(); err != nil {
 		return err
 	}
 	defer k.releaseMemoryLocked()
-	return k.blocker.write(ctx, *k.list, k.process.Judge.Spared)
+	return k.blocker.write(ctx, *k.list, k.host.Spared)
 }
 
 // releaseMemoryLocked is needed because an idle daemon collects its garbage only after minutes.
-func (k *feedKeeper) releaseMemoryLocked() {
+func (k *keeper) releaseMemoryLocked() {
 	const long = 10000
 	if k.list != nil && k.list.Len() > long {
 		debug.FreeOSMemory()
 	}
 }
 
-func (k *feedKeeper) conditionLocked() (detail string, fault error) {
+func (k *keeper) conditionLocked() (detail string, fault error) {
 	info := k.Info()
 	fetched := info.Fetched.Local().Format("2006-01-02 15:04:05 MST")
 	switch {
@@ -202,44 +224,4 @@ func (k *feedKeeper) conditionLocked() (detail string, fault error) {
 		return "fetching the first copy", nil
 	}
 	return fmt.Sprintf("%d listed, as of %s", info.Entries, fetched), nil
-}
-
-// A feedBlocker writes a block feed to the kernel, less what is spared.
-type feedBlocker struct {
-	writer *nftstate.FeedWriter
-	log    *slog.Logger
-
-	holes, leftOut []netip.Prefix // of the last write
-}
-
-func (b *feedBlocker) current(never *spared.List) bool {
-	return slices.Equal(b.holes, never.FromFeeds()) && b.writer.Intact()
-}
-
-func (b *feedBlocker) write(ctx context.Context, list feed.List, never *spared.List) error {
-	b.holes = never.FromFeeds()
-	kept, leftOut := list.Without(b.holes)
-	if len(leftOut) == 0 {
-		kept = list // One copy in memory will do.
-	} else if !slices.Equal(leftOut, b.leftOut) {
-		b.log.Info("left private and local networks, gateways, resolvers and peers out of a feed", "networks", nameFirst(leftOut))
-	}
-	b.leftOut = leftOut
-	written, err := b.writer.Write(ctx, kept.Ranges())
-	if written > 0 {
-		b.log.Info("loaded a feed", "ranges", kept.Len(), "written", written)
-	}
-	return err
-}
-
-func nameFirst(nets []netip.Prefix) string {
-	const most = 30
-	var names []string
-	for _, net := range nets[:min(len(nets), most)] {
-		names = append(names, addrlist.Format(net))
-	}
-	if len(nets) > most {
-		names = append(names, fmt.Sprintf("and %d more", len(nets)-most))
-	}
-	return strings.Join(names, " ")
 }
