@@ -16,6 +16,7 @@ import (
 	"autoban/asban"
 	"autoban/internal/base/duration"
 	"autoban/internal/base/plural"
+	"autoban/internal/base/stored"
 	"autoban/internal/config"
 	"autoban/internal/core/spared"
 	"autoban/internal/daemon"
@@ -138,7 +139,7 @@ func (a *ASBan) count(ctx context.Context) (map[string]int, error) {
 // NewBlocker returns the one that a configuration with an [asban] section calls for.
 func (c *Config) NewBlocker(table *nftstate.Table, log *slog.Logger) (*asban.Blocker, error) {
 	settings := c.ASBan.Config
-	settings.Dir, settings.Log = c.Beside("asban"), log
+	settings.Dir, settings.Log = c.Beside(stored.ASBan), log
 	settings.Intact = c.intact
 	settings.Spared = func() []netip.Prefix {
 		never, _ := spared.Read(c.Spared()) // An error is about the host's own addresses, which asban reads itself.

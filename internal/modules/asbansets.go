@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"autoban/asban"
+	"autoban/internal/base/stored"
 	"autoban/internal/base/wake"
 	"autoban/internal/daemon"
 	"autoban/nftstate"
@@ -21,7 +22,7 @@ func mirror(c *Config, log *slog.Logger) error {
 	if c.ASBan != nil {
 		return withBlocker(c, log, (*asban.Blocker).Mirror)
 	}
-	return c.WithTable(func(table *nftstate.Table) error { return asban.ReleaseUserSets(table, c.Beside("asban")) })
+	return c.WithTable(func(table *nftstate.Table) error { return asban.ReleaseUserSets(table, c.Beside(stored.ASBan)) })
 }
 
 // mirrorTask is part of every configuration, since an earlier one may have filled sets.

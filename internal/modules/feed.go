@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 
+	"autoban/internal/base/stored"
 	"autoban/internal/config"
 	"autoban/internal/daemon"
 	"autoban/internal/input/feed"
@@ -64,9 +65,9 @@ func (c *Config) placeFeeds() {
 
 func (c *Config) feedDir() string {
 	if c.DryRun {
-		return c.wetStateFile + ".feeds.dry"
+		return stored.DryFeeds.Beside(c.wetStateFile)
 	}
-	return c.Beside("feeds")
+	return c.Beside(stored.Feeds)
 }
 
 func (f *Feed) probes(*Config) []Probe { return []Probe{{f.Label(), f.Check}} }

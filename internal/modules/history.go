@@ -14,6 +14,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"autoban/internal/base/duration"
+	"autoban/internal/base/stored"
 	"autoban/internal/config"
 	"autoban/internal/core/judge"
 	"autoban/internal/daemon"
@@ -49,7 +50,7 @@ func parseSize(text string) (int64, error) {
 
 // History returns the store, and whether anything is added to it. A dry run has no state file, but shares the history.
 func (c *Config) History() (store history.Store, enabled bool) {
-	dir := cmp.Or(c.StateFile, c.wetStateFile) + ".history"
+	dir := stored.History.Beside(cmp.Or(c.StateFile, c.wetStateFile))
 	return history.Store{Dir: dir, MaxAge: c.history.maxAge, MaxSize: c.history.maxSize, DryRun: c.DryRun}, c.history.enabled
 }
 

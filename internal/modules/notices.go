@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"autoban/internal/base/stored"
 	"autoban/internal/config"
 	"autoban/internal/core/judge"
 	"autoban/internal/daemon"
@@ -144,7 +145,7 @@ func lookoutTask(c *Config, p *process) daemon.Task {
 	}
 	lookout := &notice.Lookout{
 		Parts: parts, Changed: p.StatusChanged, After: cmp.Or(c.alertAfter, defaultAlertAfter),
-		File: c.Beside("alerts"), Alerts: &p.alerts, Log: p.Log,
+		File: c.Beside(stored.Alerts), Alerts: &p.alerts, Log: p.Log,
 	}
 	return daemon.Task{
 		Name: "alerts", Wants: []judge.Outcome{judge.Excused}, Acts: true, Digest: sha256.Sum256([]byte(lookout.After.String())),

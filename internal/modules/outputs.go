@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"autoban/internal/base/control"
+	"autoban/internal/base/stored"
 	"autoban/internal/core/judge"
 	"autoban/internal/core/policies"
 	"autoban/internal/core/state"
@@ -83,7 +84,7 @@ func dropDuring(handover *enforce.Handover, c *Config, p *process) []daemon.Task
 func (c *Config) intact(table *nftstate.Table) (bool, error) { return state.Intact(&c.Settings, table) }
 
 func enforceEnv(c *Config, intact func(*nftstate.Table) (bool, error), log *slog.Logger) enforce.Env {
-	return enforce.Env{Ruleset: c.Ruleset(), Ledgers: c.Beside("enforced"), Intact: intact, Log: log}
+	return enforce.Env{Ruleset: c.Ruleset(), Ledgers: c.Beside(stored.Ledgers), Intact: intact, Log: log}
 }
 
 // Enforce stands in for a daemon that is not running: it brings the other enforcers and set-name up to date, once.

@@ -5,11 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
-	"path/filepath"
-	"strings"
 
 	"autoban/internal/base/control"
+	"autoban/internal/base/stored"
 	"autoban/internal/core/bans"
 	"autoban/internal/core/policies"
 	"autoban/internal/daemon"
@@ -36,7 +34,7 @@ func (c *Config) Purge(ctx context.Context, log *slog.Logger) (idling bool, err 
 	}
 	dry := live.Settings
 	dry.Table += dryTableSuffix
-	return idling, errors.Join(removeStored(live.StateFile), live.WithTable((*nftstate.Table).Uninstall), dry.WithTable((*nftstate.Table).Uninstall))
+	return idling, errors.Join(stored.Remove(live.StateFile), live.WithTable((*nftstate.Table).Uninstall), dry.WithTable((*nftstate.Table).Uninstall))
 }
 
 // releaseAll empties the jails, and then lets the enforcers catch up as if none were configured any more.
@@ -59,31 +57,4 @@ func (c Config) releaseAll(ctx context.Context, log *slog.Logger) error {
 		c.drafts[p] = new(policyDraft)
 	}
 	return c.Enforce(ctx, log)
-}
-
-// removeStored keeps the copies of files that autoban did not write or could not read, which may hold others' rules.
-func removeStored(stateFile string) error {
-	dir, name := filepath.Split(stateFile)
-	entries, err := os.ReadDir(dir)
-	if errors.Is(err, os.ErrNotExist) {
-		return nil
-	}
-	faults := []error{err}
-	for _, entry := range entries {
-		suffix, beside := strings.CutPrefix(strings.TrimPrefix(entry.Name(), "."), name+".")
-		if entry.Name() == name || beside && !strings.HasPrefix(suffix, "orig") && !strings.HasPrefix(suffix, "damaged") && isOurs(suffix) {
-			faults = append(faults, os.RemoveAll(filepath.Join(dir, entry.Name())))
-		}
-	}
-	return errors.Join(faults...)
-}
-
-// isOurs tells what autoban keeps beside the state file from a user's backup such as autoban.nft.bak.
-func isOurs(suffix string) bool {
-	kind, _, _ := strings.Cut(suffix, ".")
-	switch kind {
-	case "journal", "lock", "new", "report", "enforced", "fleet", "names", "asban", "history", "feeds", "alerts":
-		return true
-	}
-	return strings.HasSuffix(suffix, ".bookmark")
 }

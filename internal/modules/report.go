@@ -11,6 +11,7 @@ import (
 
 	"autoban/internal/base/control"
 	"autoban/internal/base/safefile"
+	"autoban/internal/base/stored"
 	"autoban/internal/core/bans"
 	"autoban/internal/core/judge"
 	"autoban/internal/core/policies"
@@ -96,7 +97,7 @@ func decideAlone(ctx context.Context, c *Config, event watchers.Event, log *slog
 	}
 	defer ed.Close()
 	// Two that raise one count at once would both write the same number. Where there can be no lock, that is risked.
-	unlock, _ := safefile.Lock(ctx, c.Beside("report.lock"))
+	unlock, _ := safefile.Lock(ctx, c.Beside(stored.ReportLock))
 	defer unlock()
 	never, err := spared.Read(c.Spared())
 	if err != nil {

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"autoban/internal/base/hostname"
+	"autoban/internal/base/stored"
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/spared"
 	"autoban/internal/input/feed"
@@ -101,12 +102,7 @@ func (s *Settings) WithTable(use func(*nftstate.Table) error) error {
 
 // Beside returns the path of a file that is kept beside the state file, such as a bookmark or a cache.
 // It is empty in a dry run.
-func (s *Settings) Beside(suffix string) string {
-	if s.StateFile == "" {
-		return ""
-	}
-	return s.StateFile + "." + suffix
-}
+func (s *Settings) Beside(name stored.Name) string { return name.Beside(s.StateFile) }
 
 // CachedWhitelist returns all that the configuration whitelists, as the daemon last saved it.
 func (s *Settings) CachedWhitelist() []netip.Prefix {
@@ -150,5 +146,5 @@ func (s *Settings) Spared() spared.Settings {
 	for _, p := range s.Policies {
 		ignored = append(ignored, p.IgnoreNames...)
 	}
-	return spared.Settings{Ignored: ignored, PeerDir: s.PeerDir, Whitelist: s.WhitelistNames, CacheFile: s.Beside("names")}
+	return spared.Settings{Ignored: ignored, PeerDir: s.PeerDir, Whitelist: s.WhitelistNames, CacheFile: s.Beside(stored.HostNames)}
 }

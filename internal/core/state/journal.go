@@ -1,9 +1,6 @@
 package state
 
 import (
-	"bytes"
-	"context"
-	"errors"
 	"fmt"
 	"io"
 	"io/fs"
@@ -16,6 +13,7 @@ import (
 
 	"autoban/internal/base/moment"
 	"autoban/internal/base/safefile"
+	"autoban/internal/base/stored"
 	"autoban/nftstate"
 )
 
@@ -26,7 +24,11 @@ import (
 //	+|- SET NET PROTOCOL PORT ACCOUNT TIMEOUT LEFT "COMMENT"
 //
 // A line that cannot be read, such as one that a power cut has torn, is passed over.
-type journal struct{ path string }
+type journal struct{ safefile.Log }
+
+func newJournal(stateFile string) journal {
+	return journal{safefile.Log{Path: stored.Journal.Beside(stateFile), Header: journalHeader}}
+}
 
 const journalHeader = "# autoban journal, format 1\n"
 
@@ -126,69 +128,33 @@ func parseJournal(content, hash string) (b base, batches []batch, found bool) {
 	return b, batches, true
 }
 
-// lockTime bounds the wait for the journal, which others hold only for a moment unless they are suspended.
-const lockTime = 2 * time.Second
-
-func (j journal) lock() (unlock func(), err error) {
-	ctx, cancel := context.WithTimeout(context.Background(), lockTime)
-	defer cancel()
-	return safefile.Lock(ctx, j.path+".lock")
-}
-
-// append adds lines, which it may change, and returns the journal's size.
+// append adds lines, which it may change, and returns the journal's size. An empty line sets them apart.
 func (j journal) append(lines []byte, durable bool) (size int64, err error) {
-	unlock, err := j.lock()
-	if err != nil {
-		return 0, err
+	if len(lines) > 0 {
+		lines = slices.Insert(lines, 0, '\n')
 	}
-	defer unlock()
-	return j.appendLocked(lines, durable)
+	return j.Append(lines, durable)
 }
 
-func (j journal) appendLocked(lines []byte, durable bool) (size int64, err error) {
-	f, err := os.OpenFile(j.path, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
-	if err != nil {
-		return 0, err
-	}
-	size, err = f.Seek(0, io.SeekEnd)
-	start := "\n" // The last line may be torn.
-	if size == 0 {
-		start = journalHeader
-	}
-	if err == nil && (len(lines) > 0 || size == 0) {
-		_, err = f.Write(slices.Insert(lines, 0, []byte(start)...))
-		size += int64(len(start) + len(lines))
-	}
-	if err == nil && durable {
-		err = f.Sync()
-	}
-	return size, errors.Join(err, f.Close())
-}
-
-// trimLocked drops the lines that come before a base.
-func (j journal) trimLocked(b base) error {
-	f, err := os.Open(j.path)
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	tail, err := io.ReadAll(io.NewSectionReader(f, b.offset, 1<<62))
-	if err != nil {
-		return err
-	}
-	b.offset = 0
-	kept := []byte(journalHeader + b.String())
-	for line := range bytes.Lines(tail) {
-		if !bytes.HasPrefix(line, []byte("snapshot ")) && len(line) > 1 {
-			kept = append(kept, line...)
-		}
-	}
-	return safefile.Write(j.path, 0o600, kept)
+// trim drops the lines that come before a base.
+func (j journal) trim(b base) error {
+	return j.Rewrite(func() ([]byte, error) {
+		skip := b.offset
+		b.offset = 0
+		kept := []byte(b.String())
+		err := j.Read(func(line string) {
+			if skip <= 0 && line != "\n" && !strings.HasPrefix(line, "snapshot ") {
+				kept = append(kept, line...)
+			}
+			skip -= int64(len(line))
+		})
+		return kept, err
+	})
 }
 
 // belongsTo reports whether the journal was begun for a state file that has not been touched since.
 func (j journal) belongsTo(stateFile fs.FileInfo) bool {
-	f, err := os.Open(j.path)
+	f, err := os.Open(j.Path)
 	if err != nil {
 		return false
 	}

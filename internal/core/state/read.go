@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"autoban/internal/base/moment"
+	"autoban/internal/base/stored"
 	"autoban/internal/base/textfile"
 	"autoban/internal/core/policies"
 	"autoban/nftstate"
@@ -88,7 +89,7 @@ func (s *Store) readFiles(c *policies.Settings, keep lineFilter) (start snapshot
 		s.log.Warn("the state file is neither restored nor replaced", "file", s.path, "error", err)
 		return start, nil, false, false
 	} else if err != nil {
-		kept, keepErr := s.keepAside("damaged")
+		kept, keepErr := s.keepAside(stored.Damaged)
 		s.log.Warn("the state file is damaged: what can be read is restored",
 			"file", s.path, "error", errors.Join(err, keepErr), "elements", len(start.Elements), "copy", kept)
 	}
@@ -111,7 +112,7 @@ func (s *Store) readBoth(keep lineFilter) (content []byte, hash string, journal 
 		sum := sha256.New()
 		content, err = readLines(s.path, keep, sum)
 		hash = hex.EncodeToString(sum.Sum(nil))
-		journal, _ = readLines(s.journal.path, everyLine, io.Discard) // The state file is whole without it.
+		journal, _ = readLines(s.journal.Path, everyLine, io.Discard) // The state file is whole without it.
 		if after, _ := os.Stat(s.path); err != nil || os.SameFile(before, after) {
 			break
 		}

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"autoban/internal/base/safefile"
 	"autoban/internal/core/policies"
 	"autoban/nftstate"
 )
@@ -39,7 +40,7 @@ const (
 
 // Exclude keeps commands from recovering or saving until done is called, unless one of them is stuck.
 func (s *Store) Exclude() (done func()) {
-	done, _ = s.lock(lockTime)
+	done, _ = s.lock(safefile.LockTime)
 	return done
 }
 

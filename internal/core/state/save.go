@@ -16,6 +16,7 @@ import (
 
 	"autoban/internal/base/moment"
 	"autoban/internal/base/safefile"
+	"autoban/internal/base/stored"
 	"autoban/internal/core/policies"
 	"autoban/nftstate"
 )
@@ -34,6 +35,7 @@ func (s *Store) Save(c *policies.Settings, table *nftstate.Table, run func(Scan)
 	if errors.Is(err, safefile.ErrLocked) {
 		return fmt.Errorf("save %s: %w: %w", s.path, errBusy, err) // The journal goes on, so nothing is lost.
 	}
+	s.protect.Do(s.protectFiles)
 	s.writeMu.Lock()
 	offset, _, err := s.writeLocked(false)
 	covered := len(s.spareEdits)
@@ -57,6 +59,15 @@ func (s *Store) Save(c *policies.Settings, table *nftstate.Table, run func(Scan)
 		return fmt.Errorf("save %s: %w", s.path, err)
 	}
 	return nil
+}
+
+func (s *Store) protectFiles() {
+	if s.path == "" {
+		return
+	}
+	if err := stored.Protect(s.path); err != nil {
+		s.log.Warn("other users may be able to read some stored files: chmod them to 600", "error", err)
+	}
 }
 
 // takeSpare replaces the record in memory by a snapshot, which covers the first of its edits.
@@ -83,7 +94,7 @@ func (s *Store) lock(patience time.Duration) (unlock func(), err error) {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
-	return safefile.Lock(ctx, s.path+".lock")
+	return safefile.Lock(ctx, stored.Lock.Beside(s.path))
 }
 
 // scanLive fails with ErrMissing rather than pass off tables that a firewall has loaded as the state.
@@ -113,7 +124,7 @@ func (s *Store) writeFile(offset int64, export func(io.Writer, moment.Moment) er
 		return err
 	}
 	b := base{offset: offset, at: moment.Now()}
-	err := safefile.Replace(s.path, 0o644, func(w io.Writer) error {
+	err := safefile.Replace(s.path, safefile.Private, func(w io.Writer) error {
 		hash := sha256.New()
 		if err := export(io.MultiWriter(w, hash), b.at); err != nil {
 			return err
@@ -130,12 +141,7 @@ func (s *Store) writeFile(offset int64, export func(io.Writer, moment.Moment) er
 		return err
 	}
 	b.size, b.mtime = info.Size(), info.ModTime().UnixNano()
-	unlock, err := s.journal.lock()
-	if err != nil {
-		return err
-	}
-	defer unlock()
-	return s.journal.trimLocked(b)
+	return s.journal.trim(b)
 }
 
 // makeWay refuses a newer release's file, and keeps aside one that autoban did not write, since it may hold
@@ -153,7 +159,7 @@ func (s *Store) makeWay() error {
 	case version > nftstate.FormatVersion:
 		return fmt.Errorf("%w: upgrade, or move the file away", nftstate.ErrNewerFormat)
 	case version == 0 && header != "":
-		kept, err := s.keepAside("orig")
+		kept, err := s.keepAside(stored.Original)
 		if err == nil {
 			s.log.Warn("the state file was not written by autoban, so a copy is kept", "copy", kept)
 		}
@@ -163,15 +169,15 @@ func (s *Store) makeWay() error {
 }
 
 // keepAside copies the file to a name that no include of *.nft takes in.
-func (s *Store) keepAside(why string) (string, error) {
+func (s *Store) keepAside(why stored.Name) (string, error) {
 	content, err := os.ReadFile(s.path)
 	if err != nil {
 		return "", err
 	}
-	for n, name := 2, s.path+"."+why; ; n, name = n+1, fmt.Sprintf("%s.%s%d", s.path, why, n) {
+	for n, name := 2, why.Beside(s.path); ; n, name = n+1, fmt.Sprint(why.Beside(s.path), n) {
 		kept, err := os.ReadFile(name)
 		if err != nil {
-			return name, safefile.Write(name, 0o644, content)
+			return name, safefile.Write(name, safefile.Private, content)
 		} else if string(kept) == string(content) {
 			return name, nil
 		}
@@ -180,7 +186,7 @@ func (s *Store) keepAside(why string) (string, error) {
 
 // Export replaces any file by a snapshot, atomically. It takes no lock.
 func Export(path string, c *policies.Settings, snapshot nftstate.Snapshot) error {
-	if err := safefile.Replace(path, 0o644, func(w io.Writer) error { return c.Ruleset().WriteSnapshot(w, snapshot) }); err != nil {
+	if err := safefile.Replace(path, safefile.Private, func(w io.Writer) error { return c.Ruleset().WriteSnapshot(w, snapshot) }); err != nil {
 		return fmt.Errorf("save %s: %w", path, err)
 	}
 	return nil

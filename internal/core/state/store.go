@@ -21,6 +21,7 @@ type Store struct {
 	journal journal
 	log     *slog.Logger
 	noted   wake.Signal
+	protect sync.Once // the files of earlier releases, at the first save
 
 	queueMu sync.Mutex // guards queue, and is never held while a file is used
 	queue   []batch    // noted, and not yet written
@@ -41,7 +42,7 @@ type snapshot struct {
 
 // New returns the store at a path. With an empty path, the record is kept in memory only.
 func New(path string, log *slog.Logger) *Store {
-	return &Store{path: path, journal: journal{path + ".journal"}, log: log, noted: wake.New()}
+	return &Store{path: path, journal: newJournal(path), log: log, noted: wake.New()}
 }
 
 // Note takes edits that the kernel has just committed, for the next Write. It never waits for the disk.
