@@ -9,6 +9,7 @@ import (
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
+	"golang.org/x/sys/unix"
 )
 
 // A feed is a list of addresses that may not open connections. It lives in autoban's tables, but is no part of the
@@ -16,6 +17,7 @@ import (
 //
 // In each table it has a base chain, feed_NAME, and two sets: feed_NAME/hosts_a is a hash of single addresses, and
 // feed_NAME/nets_a has the intervals. A whole new copy is filled into the sets that end in _b, and the next in _a again.
+// If a firewall's file has put both pairs to use, _c follows.
 const feedPrefix = "feed_"
 
 // feedSets are one copy of a feed in one table.
@@ -172,24 +174,23 @@ func (t *Table) PruneFeeds(keep ...string) error {
 	}
 	err := withConn(func(conn *nftables.Conn) error {
 		for _, f := range families {
-			if _, err := t.planFeedRemoval(conn, f, unwanted); err != nil && !errors.Is(err, ErrMissing) {
+			if _, err := t.planChainRemoval(conn, f, unwanted); err != nil && !errors.Is(err, ErrMissing) {
 				return err
 			}
 		}
 		return conn.Flush()
 	})
+	if err == nil {
+		err = t.removeFeedSets(func(_ family, set string) bool { return unwanted(set) })
+	}
 	if err != nil {
 		return fmt.Errorf("delete old feeds from table %s: %w", t.ruleset.Table, missing(err))
 	}
 	return nil
 }
 
-// planFeedRemoval queues the deletion of some chains and sets of feeds. It returns how much those chains have dropped.
-func (t *Table) planFeedRemoval(conn *nftables.Conn, f family, unwanted func(object string) bool) (dropped uint64, err error) {
-	shapes, err := t.shapes(f, t.ruleset.Table)
-	if err != nil {
-		return 0, err
-	}
+// planChainRemoval queues the deletion of some feeds' chains. It returns how much they have dropped.
+func (t *Table) planChainRemoval(conn *nftables.Conn, f family, unwanted func(chain string) bool) (dropped uint64, err error) {
 	feeds, err := t.liveFeeds(conn, f)
 	for _, live := range feeds {
 		if unwanted(live.chain.Name) {
@@ -198,10 +199,29 @@ func (t *Table) planFeedRemoval(conn *nftables.Conn, f family, unwanted func(obj
 			conn.DelChain(live.chain)
 		}
 	}
-	for set := range shapes {
-		if unwanted(set) {
-			conn.DelSet(&nftables.Set{Table: t.libraryTable(f), Name: set})
+	return dropped, err
+}
+
+// removeFeedSets deletes sets whose chains are gone. One that a rule of the user's refers to must stay, and is
+// emptied, since nothing will keep it up to date.
+func (t *Table) removeFeedSets(unwanted func(f family, set string) bool) error {
+	for _, f := range families {
+		shapes, err := t.shapes(f, t.ruleset.Table)
+		if err != nil && !errors.Is(err, ErrMissing) {
+			return err
+		}
+		for name := range shapes {
+			if !unwanted(f, name) {
+				continue
+			}
+			set := &nftables.Set{Table: t.libraryTable(f), Name: name}
+			err := withConn(func(conn *nftables.Conn) error { conn.DelSet(set); return conn.Flush() })
+			if errors.Is(err, unix.EBUSY) {
+				_ = withConn(func(conn *nftables.Conn) error { conn.FlushSet(set); return conn.Flush() }) // It may be constant.
+			} else if err != nil {
+				return err
+			}
 		}
 	}
-	return dropped, err
+	return nil
 }

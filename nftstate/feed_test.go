@@ -130,6 +130,32 @@ func TestAFeedIsNeverOpenBetweenTransactions(t *testing.T) {
 	}
 }
 
+func TestAFeedRecoversFromWhateverAFileHasLeft(t *testing.T) {
+	const setB = "add set ip autoban feed_x/hosts_b { type ipv4_addr; elements = { 192.0.2.9 }; }; "
+	const usersChain = "add chain ip autoban mine; add rule ip autoban mine "
+	for name, script := range map[string]string{
+		"both pairs in its chain":  setB + "add rule ip autoban feed_x ip saddr @feed_x/hosts_b drop",
+		"an inverted match":        setB + "add rule ip autoban feed_x ip saddr != @feed_x/hosts_b accept",
+		"the spare pair elsewhere": setB + usersChain + "ip saddr @feed_x/hosts_b drop",
+		"its own pair elsewhere":   usersChain + "ip saddr @feed_x/hosts_a drop",
+		"a set of another type":    "add set ip autoban feed_x/nets_b { type inet_service; }",
+		"one chain gone":           "flush chain ip6 autoban feed_x; delete chain ip6 autoban feed_x",
+	} {
+		t.Run(name, func(t *testing.T) {
+			table, w := feedWriter(t)
+			random := rand.New(rand.NewPCG(7, 8))
+			writeAndCompare(t, table, w, randomRanges(random, 10))
+			nft(t, script)
+			for range 3 {
+				w.ranges = nil // As after a restart.
+				writeAndCompare(t, table, w, randomRanges(random, 10))
+			}
+			rig.Check(t, table.PruneFeeds())
+			rig.Lacks(t, nft(t, "list table ip autoban"), "chain feed_x", "192.0.2.9", "11.0.0.")
+		})
+	}
+}
+
 func TestAMonitorHearsNoElementOfAFeed(t *testing.T) {
 	table, w := feedWriter(t)
 	random := rand.New(rand.NewPCG(5, 6))

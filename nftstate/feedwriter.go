@@ -8,11 +8,13 @@ import (
 	"net/netip"
 	"reflect"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
 	"go4.org/netipx"
+	"golang.org/x/sys/unix"
 )
 
 // A FeedWriter keeps one feed in the kernel. A Monitor hears nothing of the elements that it writes.
@@ -107,39 +109,56 @@ func (w *FeedWriter) replace(ctx context.Context, ranges iter.Seq[netipx.IPRange
 		return 0, err
 	}
 	w.intervals = 0
-	if err := withConn(w.makeSets); err != nil {
-		return 0, err
+	for i, f := range families {
+		w.sets[i], err = w.makeSets(f)
+		if err != nil {
+			return 0, err
+		}
 	}
 	written, err = w.writeDifference(ctx, slices.Values([]netipx.IPRange{}), ranges)
 	if err != nil {
 		return 0, err
 	}
-	return written, withConn(w.swapChains)
+	if err := withConn(w.swapChains); err != nil {
+		return 0, err
+	}
+	return written, w.table.removeFeedSets(func(f family, set string) bool {
+		return w.owns(set) && !w.sets[slices.Index(families[:], f)].has(set)
+	})
 }
 
-func (w *FeedWriter) makeSets(conn *nftables.Conn) error {
+func (w *FeedWriter) owns(object string) bool {
+	name, isFeed := feedOf(object)
+	return isFeed && name == w.name
+}
+
+// makeSets makes an empty pair under the first names that no rule uses. A firewall's file can add rules for any
+// pair to any chain, so the kernel is left to say which are busy.
+func (w *FeedWriter) makeSets(f family) (feedSets, error) {
 	t := w.table
-	for i, f := range families {
-		feeds, err := t.liveFeeds(conn, f)
-		if err != nil {
-			return err
-		}
-		w.sets[i] = t.ruleset.feedSets(w.name, f, "_a")
-		inUse := func(live liveFeed) bool { return slices.ContainsFunc(live.sets, w.sets[i].has) }
-		if slices.ContainsFunc(feeds, inUse) {
-			w.sets[i] = t.ruleset.feedSets(w.name, f, "_b")
-		}
-		// A load that was interrupted has left its sets behind.
-		if _, err := t.planFeedRemoval(conn, f, w.sets[i].has); err != nil {
-			return err
-		}
-		for _, p := range w.sets[i].both() {
-			if err := conn.AddSet(p.librarySet(t.libraryTable(f)), nil); err != nil {
-				return err
+	shapes, err := t.shapes(f, t.ruleset.Table)
+	if err != nil {
+		return feedSets{}, err
+	}
+	for side := int64(0xa); ; side++ {
+		sets := t.ruleset.feedSets(w.name, f, "_"+strconv.FormatInt(side, 36))
+		leftovers := 0 // of an earlier or an interrupted load
+		err := withConn(func(conn *nftables.Conn) error {
+			for _, p := range sets.both() {
+				if _, exists := shapes[p.name]; exists {
+					leftovers++
+					conn.DelSet(&nftables.Set{Table: t.libraryTable(f), Name: p.name})
+				}
+				if err := conn.AddSet(p.librarySet(t.libraryTable(f)), nil); err != nil {
+					return err
+				}
 			}
+			return conn.Flush()
+		})
+		if leftovers == 0 || !errors.Is(err, unix.EBUSY) {
+			return sets, err
 		}
 	}
-	return conn.Flush()
 }
 
 func (s feedSets) has(name string) bool { return name == s.hosts.name || name == s.nets.name }
@@ -147,10 +166,7 @@ func (s feedSets) has(name string) bool { return name == s.hosts.name || name ==
 func (w *FeedWriter) swapChains(conn *nftables.Conn) error {
 	t := w.table
 	for i, f := range families {
-		dropped, err := t.planFeedRemoval(conn, f, func(object string) bool {
-			name, isFeed := feedOf(object)
-			return isFeed && name == w.name && !w.sets[i].has(object)
-		})
+		dropped, err := t.planChainRemoval(conn, f, w.owns)
 		if err != nil {
 			return err
 		}

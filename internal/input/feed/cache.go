@@ -14,8 +14,6 @@ import (
 	"slices"
 	"strings"
 	"time"
-
-	"autoban/internal/base/safefile"
 )
 
 const cacheVersion = 1
@@ -85,6 +83,7 @@ func (s Settings) base(c snapshot) snapshot {
 
 // Prune deletes the files in a directory of caches that belong to none of the named feeds.
 func Prune(dir string, keep ...string) error {
+	forgetDrafts(dir, keep)
 	entries, err := os.ReadDir(dir)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -113,6 +112,12 @@ var errDamaged = errors.New("the copy is damaged, and the next update will repla
 
 // load returns the zero snapshot if there is no copy to use.
 func (s Settings) load(withRanges bool) (snapshot, error) {
+	if d := s.draft(); d.copy != nil {
+		if !s.usable(*d.copy) {
+			return snapshot{}, nil
+		}
+		return *d.copy, nil
+	}
 	f, err := os.Open(s.path(".list"))
 	if errors.Is(err, fs.ErrNotExist) {
 		return snapshot{}, nil
@@ -136,7 +141,7 @@ func decode(file io.Reader, size int64, s Settings, withRanges bool) (snapshot, 
 		return snapshot{}, errDamaged
 	case c.Version != cacheVersion:
 		return snapshot{}, fmt.Errorf("the copy has format %d, which this release cannot read, and the next update will replace it", c.Version)
-	case c.Origin != s.origin() && c.Action != s.Action():
+	case !s.usable(c):
 		return snapshot{}, nil
 	}
 	size -= int64(len(header)) + crc32.Size
@@ -162,12 +167,20 @@ func decode(file io.Reader, size int64, s Settings, withRanges bool) (snapshot, 
 	return c, nil
 }
 
-func (s Settings) store(c snapshot) error {
-	c.Version, c.Origin, c.Action = cacheVersion, s.origin(), s.Action()
-	return safefile.Replace(s.path(".list"), 0o644, c.encode)
+// usable reports whether a copy may stand for the feed. A long block list does not become an allow list.
+func (s Settings) usable(c snapshot) bool {
+	if c.Action == s.Action() {
+		return true
+	}
+	ranges := 0
+	for _, p := range c.Parts {
+		ranges += max(p.list.Len(), int(p.Ranges4)+int(p.Ranges6))
+	}
+	return c.Origin == s.origin() && s.checkLength(ranges) == nil
 }
 
 func (c snapshot) encode(file io.Writer) error {
+	c.Parts = slices.Clone(c.Parts) // Others may be reading an unsaved copy.
 	for i, p := range c.Parts {
 		c.Parts[i].Ranges4, c.Parts[i].Ranges6 = uint32(len(p.list.v4)), uint32(len(p.list.v6))
 	}
@@ -201,17 +214,20 @@ func (l List) eachBlock(do func(block any) error) error {
 
 // lastAttempt returns the zero attempt if none is on record, which makes the feed due.
 func (s Settings) lastAttempt() attempt {
-	var a attempt
-	content, err := os.ReadFile(s.path(".json"))
-	if err != nil || json.Unmarshal(content, &a) != nil || a.Version != cacheVersion {
-		return attempt{}
-	} else if a.Origin != s.origin() {
+	a := s.storedAttempt()
+	if a.Origin != s.origin() {
 		return attempt{Fetched: a.Fetched} // The copy from there may still hold.
 	}
 	return a
 }
 
-func (s Settings) record(a attempt) error {
-	a.Version, a.Origin = cacheVersion, s.origin()
-	return safefile.Replace(s.path(".json"), 0o644, func(w io.Writer) error { return json.NewEncoder(w).Encode(a) })
+func (s Settings) storedAttempt() (a attempt) {
+	if d := s.draft(); d.attempt != nil {
+		return *d.attempt
+	}
+	content, err := os.ReadFile(s.path(".json"))
+	if err != nil || json.Unmarshal(content, &a) != nil || a.Version != cacheVersion {
+		return attempt{}
+	}
+	return a
 }

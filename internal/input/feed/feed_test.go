@@ -12,6 +12,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"reflect"
 	"strconv"
 	"strings"
 	"sync"
@@ -121,11 +122,11 @@ func write(tb testing.TB, path, content string) {
 func TestComplete(t *testing.T) {
 	for _, name := range Presets() {
 		s := complete(t, Settings{Preset: name, Key: key})
-		if complete(t, s) != s || !strings.HasPrefix(s.URL, "https://") || s.Allow != (name == "cloudflare") {
+		if !reflect.DeepEqual(complete(t, s), s) || !strings.HasPrefix(s.URL, "https://") || s.Allow != (name == "cloudflare") {
 			t.Errorf("%s gives %+v", name, s)
 		}
 	}
-	for s, want := range map[Settings]string{
+	for s, want := range map[*Settings]string{
 		{}:                                    "set url, file or preset",
 		{Preset: "x"}:                         "choose from abuseipdb, apiban",
 		{Preset: "apiban"}:                    "needs a key",
@@ -402,7 +403,7 @@ func TestAPIBANIsPagedAndAgesOut(t *testing.T) {
 	s := complete(t, Settings{Preset: "apiban", URL: origin.url, Key: key})
 	updates(t, s, true, "192.0.2.0/29 192.0.2.8/31")
 	dueIn(t, s, pageWindow)
-	if err := s.record(attempt{}); err != nil { // As if the window had passed.
+	if err := s.save(draft{attempt: new(attempt)}); err != nil { // As if the window had passed.
 		t.Fatal(err)
 	}
 	updates(t, s, true, "192.0.2.0/29 192.0.2.8/30")
@@ -421,7 +422,7 @@ func TestAPIBANIsPagedAndAgesOut(t *testing.T) {
 	for i := range c.Parts {
 		c.Parts[i].Until = c.Parts[i].Until.Add(-entryLife)
 	}
-	if err := s.store(c); err != nil {
+	if err := s.save(draft{copy: &c}); err != nil {
 		t.Fatal(err)
 	}
 	origin.set(apiban(13))

@@ -50,6 +50,8 @@ type keeper struct {
 	updated wake.Signal // so the next update may be due at another time
 	failed  wake.Signal // to write to the kernel
 
+	updating sync.Mutex // is held through an update, since a read-only disk has no lock file
+
 	mu      sync.Mutex // guards what follows, and is held while writing to the kernel
 	list    *List      // nil until there is a copy or a try has failed, and until then the kernel keeps what it has
 	fresh   bool       // the list is not in the kernel yet
@@ -74,16 +76,34 @@ func (s Settings) Keep(ctx context.Context, ruleset nftstate.Ruleset, host Host)
 	guarding.Go(func() { k.guard(ctx) }) // A slow download must not hold up a repair.
 
 	for {
+		var saveAgain <-chan time.Time
+		if k.draft().fault != nil {
+			saveAgain = time.After(saveRetryTime)
+		}
 		select {
 		case <-ctx.Done():
 			return nil
 		case <-k.updated:
 			due = k.due()
+		case <-saveAgain:
+			k.saveAgain()
 		case <-time.After(time.Until(due)):
 			_ = k.update(ctx, false) // It is logged and reported.
 			due = k.due()
 		}
 	}
+}
+
+const saveRetryTime = time.Minute
+
+// saveAgain writes what the disk has refused, since the next update may be a day away.
+func (k *keeper) saveAgain() {
+	k.updating.Lock()
+	defer k.updating.Unlock()
+	_ = k.save(k.draft()) // The draft keeps the fault.
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.host.Report(k.conditionLocked())
 }
 
 // restore takes up the cached copy, and returns when to fetch the next.
@@ -103,7 +123,7 @@ func (k *keeper) restore() (due time.Time) {
 	return info.Due
 }
 
-// due does not rely on the cache alone, since a full disk would keep the feed due for ever.
+// due does not rely on the cache alone, since a copy that cannot be read back would keep the feed due for ever.
 func (k *keeper) due() time.Time {
 	due := k.Info().Due
 	if time.Until(due) <= 0 {
@@ -115,9 +135,16 @@ func (k *keeper) due() time.Time {
 // update returns once the new copy is in force.
 func (k *keeper) update(ctx context.Context, mayShrink bool) error {
 	defer k.updated.Send()
+	k.updating.Lock()
+	defer k.updating.Unlock()
+	wasSaved := k.draft().fault == nil
 	s := k.Settings
 	s.MayShrink = mayShrink
-	changed, err := s.Update(ctx)
+	changed, err := s.update(ctx)
+	saveFault := k.draft().fault
+	if saveFault != nil && wasSaved {
+		k.log.Warn("a feed cannot be saved, and is kept in memory", "error", saveFault)
+	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if ctx.Err() != nil {
@@ -145,7 +172,7 @@ func (k *keeper) update(ctx context.Context, mayShrink bool) error {
 		k.failed.Send()
 	}
 	k.releaseMemoryLocked()
-	return errors.Join(err, k.kernelFault)
+	return errors.Join(err, k.kernelFault, saveFault)
 }
 
 // guard puts the feed back when someone has removed it, and cuts out what has come to be spared.
@@ -223,5 +250,9 @@ func (k *keeper) conditionLocked() (detail string, fault error) {
 	case k.list == nil:
 		return "fetching the first copy", nil
 	}
-	return fmt.Sprintf("%d listed, as of %s", info.Entries, fetched), nil
+	detail = fmt.Sprintf("%d listed, as of %s", info.Entries, fetched)
+	if err := k.draft().fault; err != nil {
+		return "", fmt.Errorf("%s, but %w", detail, err)
+	}
+	return detail, nil
 }

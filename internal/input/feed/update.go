@@ -70,37 +70,73 @@ func (s Settings) due(a attempt) time.Time {
 
 // Update fetches the list now, and records how that went. After a failure the last good copy stays.
 // A paged list can change even then, by the pages that did arrive and by the entries that aged out.
+// If the disk takes no files, this process goes by the update all the same, and the error says so.
 func (s Settings) Update(ctx context.Context) (changed bool, err error) {
+	changed, err = s.update(ctx)
+	return changed, errors.Join(err, s.draft().fault)
+}
+
+// update is Update without the faults of the disk.
+func (s Settings) update(ctx context.Context) (changed bool, err error) {
 	unlock, err := safefile.Lock(ctx, s.path(".lock"))
-	if err != nil {
+	if errors.Is(err, safefile.ErrLocked) { // Where there can be no lock, nobody else writes either.
 		return false, err
 	}
 	defer unlock()
 	f := s.fetcher()
 	defer f.client.CloseIdleConnections()
 	last := s.lastAttempt()
-	f.requests = slices.DeleteFunc(last.Requests, func(t time.Time) bool { return time.Since(t).Abs() >= pageWindow })
+	f.requests = slices.DeleteFunc(slices.Clone(last.Requests), func(t time.Time) bool { return time.Since(t).Abs() >= pageWindow })
 	held, _ := s.load(true) // A damaged copy is fetched anew.
 	old := s.base(held)
-	fresh, err := f.fetch(ctx, old)
+	fresh, err := f.fetchWithinLimit(ctx, old)
+	d := s.draft()
 	if err == nil && old.Action != s.Action() || fresh.LastID != old.LastID || !slices.EqualFunc(fresh.Parts, old.Parts, part.equal) {
-		if failure := s.store(fresh); failure != nil {
-			err = fmt.Errorf("write %s: %w", s.path(".list"), failure)
-		} else {
-			changed = !fresh.list().Equal(held.list())
-		}
+		fresh.Version, fresh.Origin, fresh.Action = cacheVersion, s.origin(), s.Action()
+		d.copy = &fresh
+		changed = !fresh.list().Equal(held.list())
 	}
 	if err != nil && errors.Is(ctx.Err(), context.Canceled) {
-		return changed, ctx.Err() // Being stopped is no fault of the list's.
+		err = ctx.Err() // Being stopped is no fault of the list's.
+	} else {
+		err = s.withoutSecrets(err)
+		d.attempt = f.attemptAfter(last, err)
 	}
-	err = s.withoutSecrets(err)
+	_ = s.save(d) // The draft keeps the fault.
+	return changed, err
+}
+
+func (f *fetcher) attemptAfter(last attempt, fault error) *attempt {
 	now := time.Now()
-	a := attempt{Fetched: now, Tried: now, Unfinished: f.unfinished, Requests: f.requests}
-	if err != nil {
-		a.Fetched, a.Failures, a.Fault = last.Fetched, last.Failures+1, err.Error()
+	a := &attempt{Version: cacheVersion, Origin: f.origin(), Fetched: now, Tried: now, Unfinished: f.unfinished, Requests: f.requests}
+	if fault != nil {
+		a.Fetched, a.Failures, a.Fault = last.Fetched, last.Failures+1, fault.Error()
 		a.Answered, a.RetryAfter = f.answered, f.retryAfter
 	}
-	return changed, errors.Join(err, s.record(a))
+	return a
+}
+
+// maxAllowed bounds an allow feed. The whitelist is read whole at each claim and save, and the cost of that to the
+// kernel grows with the square of its size.
+const maxAllowed = 100_000
+
+func (s Settings) checkLength(ranges int) error {
+	if s.Allow && ranges > maxAllowed {
+		return fmt.Errorf("the list has %d separate addresses and networks, and an allow feed may have %d: list wider networks", ranges, maxAllowed)
+	}
+	return nil
+}
+
+// fetchWithinLimit is fetch, but refuses an allow list that is too long.
+func (f *fetcher) fetchWithinLimit(ctx context.Context, old snapshot) (snapshot, error) {
+	fresh, err := f.fetch(ctx, old)
+	if !f.Allow {
+		return fresh, err
+	}
+	if err := f.checkLength(fresh.list().Len()); err != nil {
+		return old, err
+	}
+	return fresh, err
 }
 
 // Check says what the list holds, and changes nothing. For a list with a key or a rate limit it goes by the cache.
@@ -112,7 +148,7 @@ func (s Settings) Check(ctx context.Context) (found string, err error) {
 	}
 	f := s.fetcher()
 	defer f.client.CloseIdleConnections()
-	fresh, err := f.fetch(ctx, s.base(old))
+	fresh, err := f.fetchWithinLimit(ctx, s.base(old))
 	if err != nil {
 		return "", s.withoutSecrets(err)
 	}
