@@ -1,14 +1,10 @@
 package hostname
 
 import (
-	"bytes"
-	"encoding/json"
-	"errors"
+	"cmp"
 	"fmt"
-	"io/fs"
 	"net/netip"
 	"os"
-	"path/filepath"
 	"slices"
 	"sync"
 
@@ -19,8 +15,9 @@ import (
 type Cache struct {
 	path string // empty if there is no file to write
 
-	mu    sync.Mutex // guards addrs
-	addrs map[Name][]netip.Addr
+	mu      sync.Mutex // guards the rest
+	addrs   map[Name][]netip.Addr
+	origins map[Name]*origins // not in the file
 }
 
 const formatVersion = 1
@@ -37,20 +34,13 @@ type cacheEntry struct {
 
 // OpenCache reads the file at path, if there is one. With an error it returns an empty cache, which is usable.
 func OpenCache(path string) (*Cache, error) {
-	c := &Cache{path: path, addrs: map[Name][]netip.Addr{}}
-	content, err := os.ReadFile(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return c, nil
-	} else if err != nil {
-		return c, err
-	}
-	var file cacheFile
-	err = json.Unmarshal(content, &file)
+	c := &Cache{path: path, addrs: map[Name][]netip.Addr{}, origins: map[Name]*origins{}}
+	file, err := safefile.ReadJSON[cacheFile](path)
 	if file.Version > formatVersion {
 		c.path = ""
 		return c, fmt.Errorf("%s is from a newer release, and is neither read nor replaced", path)
 	} else if err != nil {
-		return c, fmt.Errorf("%s is damaged: %w", path, err)
+		return c, err
 	}
 	for _, e := range file.Names {
 		c.addrs[e.Name] = slices.DeleteFunc(e.Addrs, func(addr netip.Addr) bool { return !addr.IsValid() })
@@ -63,6 +53,13 @@ func (c *Cache) Addrs(name Name) []netip.Addr {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.addrs[name]
+}
+
+// last returns the last addresses of a name, and where they came from.
+func (c *Cache) last(name Name) Answer {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return Answer{Name: name, Addrs: c.addrs[name], origins: cmp.Or(c.origins[name], &origins{unknown: c.addrs[name]})}
 }
 
 // Networks returns the last addresses of names, each as a network.
@@ -81,6 +78,7 @@ func (c *Cache) Put(a Answer) (changed bool) {
 	defer c.mu.Unlock()
 	changed = !slices.Equal(c.addrs[a.Name], a.Addrs)
 	c.addrs[a.Name] = a.Addrs
+	c.origins[a.Name] = a.origins
 	return changed
 }
 
@@ -95,16 +93,8 @@ func (c *Cache) Save(names []Name) error {
 			file.Names = append(file.Names, cacheEntry{name, addrs})
 		}
 	}
-	content, err := json.Marshal(file)
-	if err != nil {
-		return err
-	}
-	old, _ := os.ReadFile(c.path) // What cannot be read is replaced.
-	if bytes.Equal(old, content) || old == nil && len(file.Names) == 0 {
+	if _, err := os.Stat(c.path); err != nil && len(file.Names) == 0 {
 		return nil
 	}
-	if err := os.MkdirAll(filepath.Dir(c.path), 0o755); err != nil {
-		return err
-	}
-	return safefile.Write(c.path, 0o644, content)
+	return safefile.WriteJSON(c.path, safefile.Private, file, "")
 }

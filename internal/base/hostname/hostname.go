@@ -7,6 +7,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"net"
 	"net/netip"
 	"regexp"
@@ -54,7 +55,18 @@ type Answer struct {
 	Name  Name
 	Addrs []netip.Addr // sorted
 	Err   error
+
+	origins *origins
 }
+
+// origins says which query gave what, so that one that fails keeps its own last result and no other's.
+type origins struct {
+	addrs   map[query][]netip.Addr
+	targets map[string][]string // by the name of the SRV records
+	unknown []netip.Addr        // from the file; a query that has never been answered might have given them
+}
+
+type query struct{ network, host string }
 
 // Ask resolves names in the background, and changes nothing. The channel closes after the last answer.
 func (c *Cache) Ask(ctx context.Context, names []Name) <-chan Answer {
@@ -65,7 +77,7 @@ func (c *Cache) Ask(ctx context.Context, names []Name) <-chan Answer {
 		group.SetLimit(32)
 		for _, name := range names {
 			group.Go(func() error {
-				answers <- resolve(ctx, name, c.Addrs(name))
+				answers <- resolve(ctx, net.DefaultResolver, c.last(name))
 				return nil
 			})
 		}
@@ -76,70 +88,112 @@ func (c *Cache) Ask(ctx context.Context, names []Name) <-chan Answer {
 
 const lookupTime = 15 * time.Second
 
-func resolve(ctx context.Context, name Name, last []netip.Addr) Answer {
+type resolver interface {
+	LookupNetIP(ctx context.Context, network, host string) ([]netip.Addr, error)
+	LookupSRV(ctx context.Context, service, proto, name string) (string, []*net.SRV, error)
+}
+
+func resolve(ctx context.Context, dns resolver, last Answer) Answer {
 	ctx, cancel := context.WithTimeout(ctx, lookupTime)
 	defer cancel()
-	l := lookup{last: last}
-	l.host(ctx, name.Host)
-	for _, prefix := range srvPrefixes[name.Service] {
-		l.service(ctx, prefix+name.Host)
+	l := lookup{dns: dns, last: last.origins, next: origins{addrs: map[query][]netip.Addr{}, targets: map[string][]string{}}}
+	l.host(ctx, last.Name.Host)
+	for _, prefix := range srvPrefixes[last.Name.Service] {
+		l.service(ctx, prefix+last.Name.Host)
 	}
 	l.queries.Wait()
-	if len(l.found) == 0 {
-		return Answer{name, last, cmp.Or(l.fault, errors.New("no such host"))}
+	if !l.found {
+		last.Err = cmp.Or(l.fault, errors.New("no such host"))
+		return last
 	}
-	addrs := slices.Concat(l.found, l.kept)
+	known := slices.Concat(slices.Collect(maps.Values(l.next.addrs))...)
+	l.next.unknown = slices.DeleteFunc(sorted(l.next.unknown), func(addr netip.Addr) bool { return slices.Contains(known, addr) })
+	return Answer{Name: last.Name, Addrs: sorted(append(known, l.next.unknown...)), origins: &l.next}
+}
+
+func sorted(addrs []netip.Addr) []netip.Addr {
 	slices.SortFunc(addrs, netip.Addr.Compare)
-	return Answer{Name: name, Addrs: slices.Compact(addrs)}
+	return slices.Compact(addrs)
 }
 
 // A lookup is the queries for one name. They run side by side, so that one that hangs starves no other.
 type lookup struct {
-	last    []netip.Addr
+	dns     resolver
+	last    *origins
 	queries sync.WaitGroup
 
-	mu    sync.Mutex // guards found, kept and fault until the queries have ended
-	found []netip.Addr
-	kept  []netip.Addr // those of last that an unanswered query might have given
+	mu    sync.Mutex // guards the rest until the queries have ended
+	next  origins
+	found bool // some query has given an address
 	fault error
 }
 
 func (l *lookup) host(ctx context.Context, host string) {
 	for network, inFamily := range map[string]func(netip.Addr) bool{"ip4": netip.Addr.Is4, "ip6": netip.Addr.Is6} {
 		l.queries.Go(func() {
-			addrs, err := net.DefaultResolver.LookupNetIP(ctx, network, host)
-			l.note(addrs, err, inFamily)
+			addrs, err := l.dns.LookupNetIP(ctx, network, host)
+			l.mu.Lock()
+			defer l.mu.Unlock()
+			q := query{network, host}
+			if l.failed(err) {
+				keep(l, l.last.addrs, l.next.addrs, q, inFamily)
+				return
+			}
+			l.next.addrs[q] = nil
+			for _, addr := range addrs {
+				addr = addr.Unmap().WithZone("")
+				if !addr.IsUnspecified() { // Filtering resolvers answer 0.0.0.0.
+					l.next.addrs[q] = append(l.next.addrs[q], addr)
+					l.found = true
+				}
+			}
 		})
 	}
 }
 
 func (l *lookup) service(ctx context.Context, name string) {
 	l.queries.Go(func() {
-		_, records, err := net.DefaultResolver.LookupSRV(ctx, "", "", name)
-		l.note(nil, err, netip.Addr.IsValid)
+		srvCtx, cancel := context.WithTimeout(ctx, lookupTime*2/3) // If it hangs, the last targets still need time.
+		defer cancel()
+		_, records, err := l.dns.LookupSRV(srvCtx, "", "", name)
+		var targets []string
 		for _, record := range records {
 			if record.Target != "." { // A dot says that there is no such service.
-				l.host(ctx, record.Target)
+				targets = append(targets, record.Target)
 			}
+		}
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		if l.failed(err) && len(targets) == 0 {
+			keep(l, l.last.targets, l.next.targets, name, netip.Addr.IsValid)
+		} else {
+			l.next.targets[name] = targets
+		}
+		for _, target := range l.next.targets[name] {
+			l.host(ctx, target)
 		}
 	})
 }
 
-func (l *lookup) note(addrs []netip.Addr, err error, asked func(netip.Addr) bool) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	for _, addr := range addrs {
-		addr = addr.Unmap().WithZone("")
-		if !addr.IsUnspecified() { // Filtering resolvers answer 0.0.0.0.
-			l.found = append(l.found, addr)
-		}
+// failed notes an error that is no answer. The caller holds the lock.
+func (l *lookup) failed(err error) bool {
+	dnsErr, ok := errors.AsType[*net.DNSError](err)
+	if !ok || dnsErr.IsNotFound {
+		return false
 	}
-	if dnsErr, ok := errors.AsType[*net.DNSError](err); ok && !dnsErr.IsNotFound {
-		l.fault = errors.New(dnsErr.Err)
-		for _, addr := range l.last {
-			if asked(addr) {
-				l.kept = append(l.kept, addr)
-			}
+	l.fault = errors.New(dnsErr.Err)
+	return true
+}
+
+// keep carries over the last result of a query that has failed. The caller holds the lock.
+func keep[Query comparable, Result any](l *lookup, last, next map[Query]Result, q Query, mayGive func(netip.Addr) bool) {
+	if result, answered := last[q]; answered {
+		next[q] = result
+		return
+	}
+	for _, addr := range l.last.unknown {
+		if mayGive(addr) {
+			l.next.unknown = append(l.next.unknown, addr)
 		}
 	}
 }
