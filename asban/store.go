@@ -2,7 +2,6 @@ package asban
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -93,8 +92,9 @@ type record struct {
 
 // blocked returns the groups that the last round blocked. A missing or damaged file counts as empty, since it
 // only gives names to what the kernel holds.
-func (s store) blocked() (records []record) {
-	if text, err := s.read(blockedFile); err != nil || json.Unmarshal([]byte(text), &records) != nil {
+func (s store) blocked() []record {
+	records, err := safefile.ReadJSON[[]record](s.path(blockedFile))
+	if err != nil {
 		return nil
 	}
 	return slices.DeleteFunc(records, func(r record) bool { return r.Group == Group{} })
@@ -104,11 +104,10 @@ func (s store) setBlocked(records []record) error {
 	if slices.Equal(records, s.blocked()) {
 		return nil
 	}
-	data, err := json.Marshal(records)
-	if err != nil {
+	if err := safefile.WriteJSON(s.path(blockedFile), 0o644, records, "\n"); err != nil {
 		return err
 	}
-	return s.write(blockedFile, append(data, '\n'))
+	return os.Chmod(s.path(blockedFile), 0o644)
 }
 
 type cacheEntry struct {

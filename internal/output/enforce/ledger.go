@@ -31,7 +31,7 @@ type ledger struct {
 	path    string
 	log     *slog.Logger
 	unlock  func()
-	file    *os.File // nil if there is none to write to
+	file    safefile.LogFile // Its File is nil if there is none to write to.
 	lines   int
 	pending []byte
 	failing bool // the file lacks some changes
@@ -115,7 +115,7 @@ func openLedger(ctx context.Context, dir string, target Target, log *slog.Logger
 // reopen opens the file that is now at the ledger's path. It refuses a symbolic link.
 func (l *ledger) reopen() (err error) {
 	_ = l.file.Close() // A nil file only returns an error.
-	l.file, err = os.OpenFile(l.path, os.O_RDWR|os.O_CREATE|os.O_APPEND|unix.O_NOFOLLOW, 0o600)
+	l.file, err = safefile.Log{Path: l.path, NoFollow: true}.Open()
 	return err
 }
 
@@ -235,8 +235,8 @@ func (l *ledger) flush() {
 	if len(l.pending) == 0 {
 		return
 	}
-	if l.file != nil {
-		if _, err := l.file.Write(l.pending); err != nil {
+	if l.file.File != nil {
+		if _, err := l.file.Append(l.pending); err != nil {
 			l.warnUnwritable(err)
 		} else if l.failing || l.lines > 2*len(l.bans)+1000 {
 			l.rewrite()
@@ -249,10 +249,10 @@ func (l *ledger) flush() {
 func (l *ledger) rewrite() {
 	l.lines = len(l.bans)
 	l.pending = nil
-	if l.file == nil || l.taken() {
+	if l.file.File == nil || l.taken() {
 		return
 	}
-	err := safefile.Replace(l.path, 0o600, func(w io.Writer) error {
+	err := safefile.Replace(l.path, safefile.Private, func(w io.Writer) error {
 		buffer := bufio.NewWriter(w)
 		out := json.NewEncoder(buffer)
 		_ = out.Encode(l.header) // Flush repeats any error.

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -24,8 +23,6 @@ const (
 	segmentShare = 16
 	// maxWrite is how much is encoded before it is written.
 	maxWrite = 256 << 10
-	// lockTime keeps a process that has hung from holding up a command.
-	lockTime = 2 * time.Second
 )
 
 // A Store is a directory of segments. Any number of processes may use it at once.
@@ -79,7 +76,7 @@ func (s Store) Append(records ...Record) error {
 	if err := os.Mkdir(s.Dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), lockTime)
+	ctx, cancel := context.WithTimeout(context.Background(), safefile.LockTime)
 	defer cancel()
 	unlock, err := safefile.Lock(ctx, filepath.Join(s.Dir, "lock"))
 	defer unlock()
@@ -139,16 +136,20 @@ func (s Store) prune(maxSize int64) (kept []segment, err error) {
 
 // write appends some of the records to a segment, and returns the rest.
 func (s Store) write(seg segment, records []Record) (rest []Record, err error) {
-	rowsFile, rowsEnd, err := openAtEnd(seg.path + rowsSuffix)
+	rowsFile, err := safefile.Log{Path: seg.path + rowsSuffix}.Open()
 	if err != nil {
 		return nil, err
 	}
 	defer rowsFile.Close()
-	evidenceFile, evidenceEnd, err := openAtEnd(seg.path + evidenceSuffix)
+	evidenceFile, err := safefile.Log{Path: seg.path + evidenceSuffix}.Open()
 	if err != nil {
 		return nil, err
 	}
 	defer evidenceFile.Close()
+	evidenceEnd, err := evidenceFile.Append(nil)
+	if err != nil {
+		return nil, err
+	}
 
 	const usualRow, usualLine = 160, 256
 	lines := 0
@@ -156,9 +157,6 @@ func (s Store) write(seg segment, records []Record) (rest []Record, err error) {
 		lines += len(records[i].Evidence)
 	}
 	rows, evidence := make(row, 0, min(usualRow*len(records), maxWrite)), make(row, 0, min(usualLine*lines, maxWrite))
-	if isTorn(rowsFile, rowsEnd) {
-		rows = append(rows, '\n')
-	}
 	room := int(min(maxWrite, s.segmentSize()-seg.size))
 	for full := false; len(records) > 0 && !full; records = records[1:] {
 		r, start := records[0], len(evidence)
@@ -171,29 +169,9 @@ func (s Store) write(seg segment, records []Record) (rest []Record, err error) {
 		full = len(rows)+len(evidence) >= room
 	}
 	_, errEvidence := evidenceFile.Write(evidence) // On a full disk, the rows may still fit.
-	_, errRows := rowsFile.Write(rows)
+	_, errRows := rowsFile.Append(rows)
 	if errRows != nil {
 		return nil, errRows
 	}
 	return records, errEvidence
-}
-
-func openAtEnd(path string) (f *os.File, end int64, err error) {
-	f, err = os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_APPEND, 0o600)
-	if err != nil {
-		return nil, 0, err
-	}
-	end, err = f.Seek(0, io.SeekEnd)
-	if err != nil {
-		_ = f.Close()
-		return nil, 0, err
-	}
-	return f, end, nil
-}
-
-// isTorn reports whether the last row lacks its end, and so would spoil the next one.
-func isTorn(f *os.File, end int64) bool {
-	var last [1]byte
-	n, _ := f.ReadAt(last[:], max(end-1, 0)) // An empty file has nothing to read.
-	return n == 1 && last[0] != '\n'
 }

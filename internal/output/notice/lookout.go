@@ -2,13 +2,9 @@ package notice
 
 import (
 	"context"
-	"encoding/json"
-	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
 	"maps"
-	"os"
 	"slices"
 	"time"
 
@@ -167,12 +163,8 @@ func (l *Lookout) raise(a alert) {
 }
 
 func (l *Lookout) load() {
-	var saved told
-	content, err := os.ReadFile(l.File)
-	if err == nil {
-		err = json.Unmarshal(content, &saved)
-	}
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+	saved, err := safefile.ReadJSON[told](l.File)
+	if err != nil {
 		l.Log.Warn("cannot read which alerts were sent, so some may be repeated", "file", l.File, "error", err)
 	}
 	l.told = told{Down: map[string]time.Time{}, Accounts: map[string]time.Time{}}
@@ -186,11 +178,7 @@ func (l *Lookout) save() {
 		return
 	}
 	l.unsaved = false
-	content, err := json.Marshal(l.told)
-	if err == nil {
-		err = safefile.Write(l.File, 0o600, content)
-	}
-	if err != nil {
+	if err := safefile.WriteJSON(l.File, safefile.Private, l.told, ""); err != nil {
 		l.Log.Warn("cannot record which alerts were sent, so a restart may repeat them", "error", err)
 	}
 }
