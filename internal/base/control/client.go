@@ -3,6 +3,9 @@
 // It is an abstract unix socket named after the table. Like the table, it belongs to the network namespace, and it
 // goes with the process, so it also keeps a second daemon out. Anyone may ask it for the daemon's health.
 //
+// Any user can take such a name. So a holder is believed only if it is root or has NET_ADMIN, and a daemon that
+// finds the name taken listens on a random spare one, for which clients then look.
+//
 // For any other request, both ends first prove that they have NET_ADMIN, by sending each other a netlink message:
 // the kernel delivers one only from such a sender. A user id would not do, since root in the PBX's container may
 // share the network namespace without that right.
@@ -17,8 +20,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"os"
-	"slices"
 	"strings"
 	"time"
 
@@ -54,12 +55,6 @@ type reply struct {
 // ErrNotRunning says that no daemon serves the table, or that none has taken the request.
 var ErrNotRunning = errors.New("the daemon is not running in this network namespace")
 
-func socketName(table string) string { return "@autoban/" + table }
-
-func dial(table string) (*net.UnixConn, error) {
-	return net.DialUnix("unix", nil, &net.UnixAddr{Name: socketName(table)})
-}
-
 func openNetlink() (*socket.Conn, error) {
 	return socket.Socket(unix.AF_NETLINK, unix.SOCK_RAW, unix.NETLINK_NETFILTER, "netlink", nil)
 }
@@ -71,27 +66,16 @@ func proofOf(table string, request []byte) []byte {
 
 // Running reports whether a daemon serves the table, healthy or not.
 func Running(table string) bool {
-	conn, err := dial(table)
+	conn, err := dial(table, "")
 	if err == nil {
 		_ = conn.Close()
 	}
 	return err == nil
 }
 
-// Tables lists those that a daemon serves in this network namespace.
-func Tables() (tables []string) {
-	sockets, _ := os.ReadFile("/proc/net/unix") // Without it, none are known.
-	for line := range strings.Lines(string(sockets)) {
-		if _, table, ok := strings.Cut(strings.TrimSpace(line), " "+socketName("")); ok && !slices.Contains(tables, table) {
-			tables = append(tables, table)
-		}
-	}
-	return tables
-}
-
 // Health asks the daemon of a table whether it is deciding, with its tables in place.
 func Health(table string) error {
-	conn, err := dial(table)
+	conn, err := dial(table, "")
 	if err != nil {
 		return ErrNotRunning
 	}
@@ -118,7 +102,7 @@ func Ask[Answer, Question any](ctx context.Context, table, verb string, question
 	}
 	line, _ := json.Marshal(request{verb, body}) // The body is valid.
 	line = append(line, '\n')
-	conn, err := dial(table)
+	conn, err := dial(table, "")
 	if err != nil {
 		return answer, ErrNotRunning
 	}
@@ -151,7 +135,8 @@ func Ask[Answer, Question any](ctx context.Context, table, verb string, question
 func exchangeProofs(ctx context.Context, conn net.Conn, proof []byte) error {
 	ctx, cancel := context.WithTimeout(ctx, proofTime)
 	defer cancel()
-	_ = conn.SetDeadline(time.Now().Add(proofTime))
+	deadline, _ := ctx.Deadline()
+	_ = conn.SetDeadline(deadline)
 	daemon := &unix.SockaddrNetlink{Family: unix.AF_NETLINK}
 	_, _ = io.WriteString(conn, askRequest) // If it fails, so does the read.
 	if _, err := fmt.Fscanln(conn, &daemon.Pid); err != nil || daemon.Pid == 0 {
