@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"autoban/internal/base/plural"
+	"autoban/internal/cli/overlaps"
 	"autoban/internal/config"
 	"autoban/internal/modules"
 )
@@ -87,7 +88,7 @@ func (a *app) check(ctx context.Context) (findings []finding) {
 
 	ctx, cancel := context.WithTimeout(ctx, probeTime)
 	defer cancel()
-	probes := c.Probes()
+	probes := append(c.Probes(), overlaps.Probes(c.Sources())...)
 	results := make([]finding, len(probes))
 	var group sync.WaitGroup
 	for i, p := range probes {

@@ -1,7 +1,6 @@
 package config
 
 import (
-	"crypto/sha256"
 	"fmt"
 	"path/filepath"
 	"slices"
@@ -22,7 +21,6 @@ type Section struct {
 	file    *File
 	entries []entry
 	asked   []string
-	values  []string // all that was read, for the digest
 }
 
 func (s *Section) String() string {
@@ -80,17 +78,15 @@ func (s *Section) HasPrefixed(starts ...string) bool {
 	})
 }
 
-// ReadFile reads a file that the section names. Its content becomes part of the digest.
+// ReadFile reads a file that the section names. It gives the same when the Input is read again.
 func (s *Section) ReadFile(path string) (string, error) {
 	if content, known := s.file.files[path]; known {
-		s.values = append(s.values, string(content))
 		return string(content), nil
 	}
 	content, err := textfile.ReadFile(path)
 	if err != nil {
 		return "", err
 	}
-	s.values = append(s.values, content)
 	if s.file.files != nil {
 		s.file.files[path] = []byte(content)
 	}
@@ -102,7 +98,7 @@ func (s *Section) Each(key string, how Syntax, use func(string) error) {
 	for _, e := range s.find(key) {
 		text, err := e.value(how)
 		if err == nil {
-			s.values, err = append(s.values, key, text), use(text)
+			err = use(text)
 		}
 		if err != nil {
 			s.file.fail(e.position, "[%s] %s: %v", s, key, err)
@@ -162,12 +158,6 @@ func (s *Section) Path(name string) (string, error) {
 	}
 	return filepath.Abs(filepath.Join(s.file.dir, name))
 }
-
-// A Digest is the same for two readings of a section if they said the same.
-type Digest [sha256.Size]byte
-
-// Digest covers the keys that have been read so far.
-func (s *Section) Digest() Digest { return sha256.Sum256([]byte(strings.Join(s.values, "\x00"))) }
 
 func (s *Section) warnOfUnknownKeys() {
 	for _, e := range s.entries {

@@ -3,13 +3,13 @@ package daemon
 import (
 	"context"
 	"maps"
+	"reflect"
 	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
 
 	"autoban/internal/base/wake"
-	"autoban/internal/config"
 	"autoban/internal/core/judge"
 	"autoban/watchers"
 )
@@ -20,20 +20,26 @@ type Task struct {
 	Source *Source         // if it reports events
 	Wants  []judge.Outcome // if it consumes verdicts
 	Acts   bool            // on the world outside, and so is left out of a dry run
-	// A task runs on through a reload that gives it the same digest. One with none starts afresh.
-	Digest config.Digest
+	// Settings are all that Run was built from, as plain data that nothing changes. A task runs on through a reload
+	// that gives it equal ones. One with none starts afresh, and so may use the whole configuration.
+	Settings any
 	// Run returns soon after the context ends. If it fails before that, it is run again later.
 	Run func(context.Context, Wiring) error
 }
 
-// Unchanging is the digest of a task that runs on through every reload.
-var Unchanging = config.Digest{1}
+// Unchanging are the settings of a task that runs on through every reload.
+type Unchanging struct{}
+
+// sameAs reports whether two tasks would do the same.
+func (t Task) sameAs(other Task) bool {
+	t.Run, other.Run = nil, nil
+	return t.Settings != nil && reflect.DeepEqual(t, other)
+}
 
 // A Source is what every section that names a watcher has.
 type Source struct {
 	Name   string // in logs, comments and metrics, such as "ami" or "log.ssh"
 	Policy string
-	Digest config.Digest
 }
 
 // The Wiring of a task passes to its successor of the same name, so that a reload loses no verdict.
@@ -44,28 +50,34 @@ type Wiring struct {
 	Report func(detail string, fault error)
 }
 
-// Watch returns the task that runs a watcher.
-func Watch(source Source, w watchers.Watcher) Task {
-	return Task{Name: source.Name, Source: &source, Digest: source.Digest, Run: func(ctx context.Context, to Wiring) error {
+// Watch returns the task that runs a watcher, which was built from the settings.
+func Watch(source Source, settings any, w watchers.Watcher) Task {
+	return Task{Name: source.Name, Source: &source, Settings: settings, Run: func(ctx context.Context, to Wiring) error {
 		return w.Run(ctx, to.Sink)
 	}}
 }
 
-// Tasks returns the wiring of each running task, by its name.
-func (d *Daemon) Tasks() map[string]Wiring {
-	tasks := map[string]Wiring{}
+// Running is a task that runs, with its wiring.
+type Running struct {
+	Task
+	Wiring
+}
+
+// Tasks returns each running task, by its name.
+func (d *Daemon) Tasks() map[string]Running {
+	tasks := map[string]Running{}
 	for name, j := range d.running() {
-		tasks[name] = j.Wiring
+		tasks[name] = j.Running
 	}
 	return tasks
 }
 
-// A job is a task that is running.
+// A job is what the daemon keeps of a running task.
 type job struct {
-	Task
-	Wiring
+	Running
 	stop     context.CancelFunc
 	done     chan struct{}
+	halted   atomic.Bool // Run has returned
 	reported atomic.Pointer[Part]
 	changed  *wake.Broadcast
 }
@@ -78,31 +90,19 @@ const (
 	settleTime = 2500 * time.Millisecond
 )
 
-// apply makes the running jobs those of tasks.
+// apply makes the running jobs those of tasks. A job that has failed is tried again at once, as at a start.
 func (d *Daemon) apply(tasks []Task) {
 	old, next := d.running(), map[string]*job{}
 	var fresh []*job
 	for _, t := range tasks {
-		j, before := &job{Task: t, done: make(chan struct{}), changed: &d.changed}, old[t.Name]
-		if before != nil && t.Digest == before.Digest && t.Digest != (config.Digest{}) {
+		before := old[t.Name]
+		if before != nil && !before.halted.Load() && t.sameAs(before.Task) {
 			next[t.Name] = before
 			delete(old, t.Name)
 			continue
-		} else if before != nil {
-			j.Sink = before.Sink
-			if slices.Equal(t.Wants, before.Wants) {
-				j.Feed = before.Feed
-			}
 		}
-		if j.Feed == nil && t.Wants != nil {
-			j.Feed = d.Judge.Subscribe(t.Wants...)
-		}
-		if j.Sink == nil && t.Source != nil {
-			j.Sink = d.Judge.Sink(t.Source.Name)
-			j.Sink.Changed = d.changed.Send
-		}
-		j.Report = j.report
-		next[t.Name], fresh = j, append(fresh, j)
+		next[t.Name] = d.wire(t, before)
+		fresh = append(fresh, next[t.Name])
 	}
 	d.stop(slices.Collect(maps.Values(old)))()
 	for name, j := range old {
@@ -110,7 +110,6 @@ func (d *Daemon) apply(tasks []Task) {
 			d.Judge.Unsubscribe(j.Feed)
 		}
 	}
-	d.Config().pruneBookmarks(next)
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.jobs = next
@@ -118,6 +117,26 @@ func (d *Daemon) apply(tasks []Task) {
 	for _, j := range fresh {
 		d.start(j)
 	}
+}
+
+// wire gives a task the sink and the feed of its predecessor, if it has one and they fit.
+func (d *Daemon) wire(t Task, before *job) *job {
+	j := &job{Running: Running{Task: t}, done: make(chan struct{}), changed: &d.changed}
+	j.Report = j.report
+	if before != nil && t.Source != nil {
+		j.Sink = before.Sink
+	}
+	if before != nil && slices.Equal(t.Wants, before.Wants) {
+		j.Feed = before.Feed
+	}
+	if j.Feed == nil && t.Wants != nil {
+		j.Feed = d.Judge.Subscribe(t.Wants...)
+	}
+	if j.Sink == nil && t.Source != nil {
+		j.Sink = d.Judge.Sink(t.Source.Name)
+		j.Sink.Changed = d.changed.Send
+	}
+	return j
 }
 
 func (d *Daemon) running() map[string]*job {
@@ -135,7 +154,9 @@ func (d *Daemon) start(j *job) {
 	go func() {
 		defer close(j.done)
 		for said := ""; ; {
+			j.halted.Store(false)
 			err := j.Run(ctx, j.Wiring)
+			j.halted.Store(true)
 			if err == nil || ctx.Err() != nil {
 				j.forget() // It has done its work.
 				return

@@ -175,19 +175,13 @@ func (c *Config) checkOwnActions(a *Actions, s *config.Section) {
 // remoteFields lists the fields whose values a client may have chosen.
 func (c *Config) remoteFields() []string {
 	names := []string{"account"}
-	add := func(spec filter.Spec) {
-		if spec.Fail2ban != nil { // It has no fields, and takes long to compile.
-			return
+	for _, source := range c.Sources() {
+		if source.Filter == nil || source.Filter.Fail2ban != nil { // The latter has no fields, and takes long to compile.
+			continue
 		}
-		if f, err := filter.New(spec); err == nil {
+		if f, err := filter.New(*source.Filter); err == nil {
 			names = append(names, f.Fields()...)
 		}
-	}
-	for _, l := range All[Log](c) {
-		add(l.Follow.Filter)
-	}
-	for _, j := range All[Journal](c) {
-		add(j.Follow.Filter)
 	}
 	slices.Sort(names)
 	return slices.Compact(names)

@@ -17,14 +17,23 @@ import (
 // An AMI is one [asmanager] section.
 type AMI struct {
 	daemon.Source
-	Client ami.Config
+	Client ami.Config // without its TLS
+	tls    config.TLS
+}
+
+// Watches describes the source.
+func (a AMI) Watches() Watched { return Watched{Source: a.Source} }
+
+func (a AMI) watcher(log *slog.Logger) *ami.Watcher {
+	a.Client.TLS = a.tls.Config()
+	return ami.New(a.Client, log)
 }
 
 func (c *Config) readAMI(s *config.Section) {
 	client := ami.Config{Username: "phpagi", Secret: "phpagi"}
-	client.TLS = config.TLS(s)
+	tls := config.ReadTLS(s)
 	server, port := "localhost", 5038
-	if client.TLS != nil {
+	if tls.On {
 		port = 5039
 	}
 	config.Get(s, "server", &server, config.Text)
@@ -52,11 +61,11 @@ func (c *Config) readAMI(s *config.Section) {
 		return config.List(config.OneOf(ami.Countable()...))(text)
 	})
 	config.Get(s, "keepalive", &client.KeepAlive, config.Time)
-	c.modules = append(c.modules, AMI{c.readSource(s, "ami"), client})
+	c.modules = append(c.modules, AMI{c.readSource(s, "ami"), client, tls})
 }
 
 func (a AMI) tasks(_ *Config, p *process) ([]daemon.Task, error) {
-	return []daemon.Task{daemon.Watch(a.Source, ami.New(a.Client, p.Log.With("source", a.Name)))}, nil
+	return []daemon.Task{daemon.Watch(a.Source, a, a.watcher(p.Log.With("source", a.Name)))}, nil
 }
 
 func (a AMI) probes(c *Config) []Probe {
@@ -65,6 +74,6 @@ func (a AMI) probes(c *Config) []Probe {
 		if p, err := c.FindPolicy(a.Policy); err == nil && p.TrustTime == 0 {
 			found += "; advice: set trusttime = 1d, or one phone with an old password can get its whole office jailed"
 		}
-		return found, ami.New(a.Client, slog.New(slog.DiscardHandler)).Check(ctx)
+		return found, a.watcher(slog.New(slog.DiscardHandler)).Check(ctx)
 	}}}
 }

@@ -98,7 +98,9 @@ func (c *Config) readGroups(s *config.Section, alwaysElastic bool) {
 
 func readCluster(s *config.Section) elastic.Cluster {
 	cluster, scheme := elastic.Cluster{}, "http"
-	config.Get(s, "elastic-ca", &cluster.RootCAs, s.Certificates)
+	var ca config.PEM
+	config.Get(s, "elastic-ca", &ca, s.Certificates)
+	cluster.RootCAs = ca.Pool()
 	if cluster.RootCAs != nil {
 		scheme = "https"
 	}

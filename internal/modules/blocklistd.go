@@ -117,8 +117,17 @@ func readRuleFiles(s *config.Section, conf string) (files []blocklistd.File, _ e
 	return files, nil
 }
 
+// Watches describes the source.
+func (b *Blocklistd) Watches() Watched {
+	w := Watched{Source: b.Source}
+	if b.Watcher.Rules != nil {
+		w.Policy = nftstate.PortPolicy
+	}
+	return w
+}
+
 func (b *Blocklistd) tasks(_ *Config, p *process) ([]daemon.Task, error) {
-	return []daemon.Task{daemon.Watch(b.Source, blocklistd.New(b.Watcher, p.Log.With("source", b.Name)))}, nil
+	return []daemon.Task{daemon.Watch(b.Source, b.Watcher, blocklistd.New(b.Watcher, p.Log.With("source", b.Name)))}, nil
 }
 
 func (b *Blocklistd) probes(c *Config) []Probe {

@@ -16,7 +16,6 @@ import (
 // A Feed is a [feed.NAME] section.
 type Feed struct {
 	feed.Settings
-	digest config.Digest
 }
 
 const blockAction, allowAction = "block", "allow"
@@ -32,7 +31,7 @@ func (c *Config) readFeed(s *config.Section) {
 	config.GetAll(s, "ports", config.Plain, &f.Ports, asPorts)
 	config.Get(s, "pick", &f.Pick, config.Text)
 	s.Secret("key", &f.Key)
-	f.Allow, f.digest = action == allowAction, s.Digest()
+	f.Allow = action == allowAction
 
 	var err error
 	f.Settings, err = f.Complete()
@@ -73,13 +72,13 @@ func (c *Config) feedDir() string {
 func (f *Feed) probes(*Config) []Probe { return []Probe{{f.Label(), f.Check}} }
 
 func (f *Feed) tasks(c *Config, p *process) ([]daemon.Task, error) {
-	digest := f.digest
-	if c.Input { // Its chain must move to the other hook.
-		digest[0]++
-	}
-	return []daemon.Task{{Name: f.Label(), Digest: digest, Run: func(ctx context.Context, to daemon.Wiring) error {
+	settings := struct {
+		feed.Settings
+		nftstate.Ruleset // as far as it bears on a feed's chain
+	}{f.Settings, nftstate.Ruleset{Table: c.Table, Input: c.Input, NoRules: c.Ruleset().NoRules}}
+	return []daemon.Task{{Name: f.Label(), Settings: settings, Run: func(ctx context.Context, to daemon.Wiring) error {
 		host := feed.Host{Tables: feedTables{p.Daemon}, Spared: p.Judge.Spared, Control: p.Control, Log: p.Log, Report: to.Report}
-		return f.Keep(ctx, c.Ruleset(), host)
+		return settings.Keep(ctx, settings.Ruleset, host)
 	}}}, nil
 }
 

@@ -1,14 +1,11 @@
 package modules
 
 import (
-	"crypto/sha256"
 	"fmt"
 	"strings"
-	"time"
 
 	"autoban/internal/base/plural"
 	"autoban/internal/config"
-	"autoban/internal/daemon"
 	"autoban/watchers/fail2ban"
 	"autoban/watchers/filter"
 )
@@ -49,18 +46,6 @@ func (c *Config) readFilter(s *config.Section, logType fail2ban.LogType) (spec f
 		s.Warn("%s", slip)
 	}
 	return spec
-}
-
-// backlogOf returns where a source keeps its place, and how far back it catches up. Other sections
-// decide both, so it adds them to the source's digest.
-func (c *Config) backlogOf(source *daemon.Source) (bookmark string, maxAge time.Duration, err error) {
-	policy, err := c.FindPolicy(source.Policy)
-	if err != nil {
-		return "", 0, err
-	}
-	bookmark = c.Bookmark(source.Name)
-	source.Digest = sha256.Sum256(fmt.Append(nil, source.Digest, bookmark, policy.WatchTime))
-	return bookmark, policy.WatchTime, nil
 }
 
 // recognition fails if a filter knows none of a log's lines, which is how detection dies unnoticed.

@@ -2,7 +2,6 @@ package modules
 
 import (
 	"context"
-	"fmt"
 	"slices"
 
 	"autoban/internal/config"
@@ -18,7 +17,7 @@ type Journal struct {
 }
 
 func (c *Config) readJournal(s *config.Section) {
-	var follow journal.Config
+	follow := journal.Config{WholeBacklog: true}
 	var units, identifiers, fields []journal.Match
 	config.GetAll(s, "unit", config.Plain, &units, config.List(journal.Unit))
 	config.GetAll(s, "identifier", config.Plain, &identifiers, config.List(func(name string) (journal.Match, error) {
@@ -34,18 +33,11 @@ func (c *Config) readJournal(s *config.Section) {
 	c.modules = append(c.modules, Journal{c.readSource(s, "journal"), follow})
 }
 
-func (j Journal) tasks(c *Config, p *process) (_ []daemon.Task, err error) {
-	j.Follow.Log = p.Log.With("source", j.Name)
-	j.Follow.WholeBacklog = true
-	j.Follow.Bookmark, j.Follow.MaxAge, err = c.backlogOf(&j.Source)
-	if err != nil {
-		return nil, err
-	}
-	w, err := journal.New(j.Follow)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", j.Name, err)
-	}
-	return []daemon.Task{daemon.Watch(j.Source, w)}, nil
+// Watches describes the source.
+func (j Journal) Watches() Watched { return Watched{Source: j.Source, Filter: &j.Follow.Filter} }
+
+func (j Journal) tasks(c *Config, p *process) ([]daemon.Task, error) {
+	return c.followJournal(j.Source, j.Follow, p)
 }
 
 func (j Journal) probes(*Config) []Probe {

@@ -3,7 +3,6 @@ package modules
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"strings"
 
 	"autoban/internal/base/plural"
@@ -20,7 +19,7 @@ type Log struct {
 }
 
 func (c *Config) readLog(s *config.Section) {
-	var follow logfile.Config
+	follow := logfile.Config{WholeBacklog: true}
 	config.GetAll(s, "file", config.Plain, &follow.Patterns, func(text string) ([]string, error) { return parseGlobs(s, text) })
 	if !s.Has("file") {
 		s.Fail("file", "name the log, such as /var/log/auth.log")
@@ -45,18 +44,13 @@ func parseGlobs(s *config.Section, text string) (patterns []string, err error) {
 	return patterns, nil
 }
 
-func (l Log) tasks(c *Config, p *process) (_ []daemon.Task, err error) {
-	l.Follow.Log, l.Follow.UpSince = p.Log.With("source", l.Name), p.Started
-	l.Follow.WholeBacklog = true
-	l.Follow.Bookmark, l.Follow.MaxAge, err = c.backlogOf(&l.Source)
-	if err != nil {
-		return nil, err
-	}
-	w, err := logfile.New(l.Follow)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", l.Name, err)
-	}
-	return []daemon.Task{daemon.Watch(l.Source, w)}, nil
+// Watches describes the source.
+func (l Log) Watches() Watched {
+	return Watched{Source: l.Source, Filter: &l.Follow.Filter, Files: l.Follow.Patterns}
+}
+
+func (l Log) tasks(c *Config, p *process) ([]daemon.Task, error) {
+	return c.followFiles(l.Source, l.Follow, p)
 }
 
 func (l Log) probes(*Config) []Probe {

@@ -1,7 +1,6 @@
 package modules
 
 import (
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"math"
@@ -19,8 +18,8 @@ import (
 
 // mailSettings are the [mail] section.
 type mailSettings struct {
-	notice.Mail
-	digest config.Digest
+	notice.Mail // without its TLS
+	tls         config.TLS
 }
 
 func defaultMail() mailSettings {
@@ -45,11 +44,10 @@ func (c *Config) readMail(s *config.Section) {
 	})
 	config.Get(s, "digest", &m.Digest, config.Time)
 	config.Get(s, "rdns", &m.ReverseDNS, config.Bool)
-	readMailServer(m, s)
-	c.mail.digest = s.Digest()
+	readMailServer(&c.mail, s)
 }
 
-func readMailServer(m *notice.Mail, s *config.Section) {
+func readMailServer(m *mailSettings, s *config.Section) {
 	port := 25
 	config.Get(s, "port", &port, config.Between(1, math.MaxUint16))
 	config.Get(s, "server", &m.Server, config.UnlessEmpty(func(server string) (string, error) {
@@ -62,10 +60,11 @@ func readMailServer(m *notice.Mail, s *config.Section) {
 		}
 		return address, nil
 	}))
-	m.TLS = config.TLS(s)
-	if m.TLS == nil && !s.Has("tls") {
+	m.tls = config.ReadTLS(s)
+	if !m.tls.On && !s.Has("tls") {
 		// Nobody can listen in on loopback, and a mail server there mostly has a certificate of its own making.
-		m.TLS, m.TLSOptional = &tls.Config{InsecureSkipVerify: m.OnLoopback()}, m.OnLoopback()
+		m.tls = config.TLS{On: true, SkipVerify: m.OnLoopback()}
+		m.TLSOptional = m.OnLoopback()
 	}
 	config.Get(s, "username", &m.Username, config.Text)
 	s.Secret("password", &m.Password)
@@ -74,7 +73,7 @@ func readMailServer(m *notice.Mail, s *config.Section) {
 		s.Fail("username", "give both a username and a password, or neither")
 	case m.Username != "" && m.Server == "":
 		s.Fail("username", "it needs a server")
-	case m.Username != "" && m.TLS == nil && !m.OnLoopback():
+	case m.Username != "" && !m.tls.On && !m.OnLoopback():
 		s.Fail("tls", "the password would cross the network in the clear: set tls = yes")
 	}
 }

@@ -35,7 +35,7 @@ func (e exporter) tasks(_ *Config, p *process) ([]daemon.Task, error) {
 			from.Feed.Each(ctx, m.Count)
 			return nil
 		}},
-		{Name: "http " + e.listen, Digest: daemon.Unchanging, Run: func(ctx context.Context, _ daemon.Wiring) error {
+		{Name: "http " + e.listen, Settings: daemon.Unchanging{}, Run: func(ctx context.Context, _ daemon.Wiring) error {
 			return m.Serve(ctx, e.listen)
 		}},
 	}, nil

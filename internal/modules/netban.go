@@ -32,8 +32,8 @@ func (c *Config) readNetbanLocal(s *config.Section) {
 	if s.Has("db") && c.Redis == nil { // It stands for a [redis] section.
 		c.joinFleet(localRedis(db))
 	}
-	follow := logfile.Config{Patterns: []string{file}, Filter: filter.Spec{Name: "sshd"}}
-	c.modules = append(c.modules, Log{daemon.Source{Name: "local", Policy: p.Name, Digest: s.Digest()}, follow})
+	follow := logfile.Config{Patterns: []string{file}, Filter: filter.Spec{Name: "sshd"}, WholeBacklog: true}
+	c.modules = append(c.modules, Log{daemon.Source{Name: "local", Policy: p.Name}, follow})
 }
 
 // netbanPolicy is the default one, whose sets the commands mean unless told otherwise. If other sources
@@ -43,9 +43,7 @@ func (c *Config) netbanPolicy() *policies.Policy {
 	if p, err := c.FindPolicy(name); err == nil {
 		return p
 	}
-	if slices.ContainsFunc(All[AMI](c), func(a AMI) bool { return a.Policy == "" }) ||
-		slices.ContainsFunc(All[Log](c), func(l Log) bool { return l.Policy == "" }) ||
-		slices.ContainsFunc(All[Journal](c), func(j Journal) bool { return j.Policy == "" }) {
+	if slices.ContainsFunc(c.Sources(), func(w Watched) bool { return w.Policy == "" }) {
 		return c.addPolicy(name)
 	}
 	return c.Policies[0]

@@ -3,8 +3,8 @@ package modules
 import (
 	"cmp"
 	"context"
-	"crypto/sha256"
 	"fmt"
+	"log/slog"
 	"net/url"
 	"slices"
 	"strings"
@@ -72,10 +72,22 @@ func (n *Notices) subscribe(interests *notice.Interests, policy string, isPerson
 	}
 }
 
-func mailingsOf(c *Config) (mailings []notice.Mailing) {
+// A mailing keeps its TLS apart, so that two can be compared.
+type mailing struct {
+	notice.Mailing
+	tls config.TLS
+}
+
+func (m mailing) whole() notice.Mailing {
+	m.TLS = m.tls.Config()
+	return m.Mailing
+}
+
+func mailingsOf(c *Config) (mailings []mailing) {
 	for _, p := range c.Policies {
 		if n := c.Actions(p); len(n.MailTo) > 0 {
-			m := shared(&mailings, notice.Mailing{Mail: c.mail.Mail, To: n.MailTo}, func(m notice.Mailing) bool { return slices.Equal(m.To, n.MailTo) })
+			own := mailing{notice.Mailing{Mail: c.mail.Mail, To: n.MailTo}, c.mail.tls}
+			m := shared(&mailings, own, func(m mailing) bool { return slices.Equal(m.To, n.MailTo) })
 			n.subscribe(&m.Interests, p.Name, true)
 		}
 	}
@@ -104,11 +116,11 @@ type notices struct{}
 // tasks run on through a reload that leaves their settings alone, since they hold what is still to be sent.
 func (notices) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
 	alerting := false
-	receiver := func(name, to, settings string, interests notice.Interests, run func(context.Context, notice.Inbox)) {
+	receiver := func(name, to string, settings any, interests notice.Interests, run func(context.Context, notice.Inbox, *slog.Logger)) {
 		alerts := p.alerts.Reader() // It is made now, so that it misses none while the tasks start.
 		alerting = alerting || len(interests.Alerting) > 0
 		tasks = append(tasks, daemon.Task{
-			Name: name, Wants: notice.Outcomes, Acts: true, Digest: sha256.Sum256(fmt.Appendf(nil, "%s %q", settings, interests)),
+			Name: name, Wants: notice.Outcomes, Acts: true, Settings: settings,
 			Run: func(ctx context.Context, from daemon.Wiring) error {
 				report := func(fault error) {
 					if fault != nil {
@@ -116,18 +128,16 @@ func (notices) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
 					}
 					from.Report("the last notice to "+to+" was taken", fault)
 				}
-				run(ctx, notice.Inbox{Feed: from.Feed, Alerts: alerts, Report: report})
+				run(ctx, notice.Inbox{Feed: from.Feed, Alerts: alerts, Report: report}, p.Log)
 				return nil
 			},
 		})
 	}
 	for i, m := range mailingsOf(c) {
-		settings := fmt.Sprintf("%x %q", c.mail.digest, m.To)
-		receiver(fmt.Sprint("mail ", i+1), strings.Join(m.To, ", "), settings, m.Interests, func(ctx context.Context, in notice.Inbox) { m.Run(ctx, in, p.Log) })
+		receiver(fmt.Sprint("mail ", i+1), strings.Join(m.To, ", "), m, m.Interests, m.whole().Run)
 	}
 	for i, w := range webhooksOf(c) {
-		settings := fmt.Sprintf("%q %s %q %s", w.URL, w.Format, w.Chat, w.Digest)
-		receiver(fmt.Sprint("webhook ", i+1), w.URL.Host, settings, w.Interests, func(ctx context.Context, in notice.Inbox) { w.Run(ctx, in, p.Log) })
+		receiver(fmt.Sprint("webhook ", i+1), w.URL.Host, w, w.Interests, w.Run)
 	}
 	if alerting {
 		tasks = append(tasks, lookoutTask(c, p))
@@ -148,7 +158,7 @@ func lookoutTask(c *Config, p *process) daemon.Task {
 		File: c.Beside(stored.Alerts), Alerts: &p.alerts, Log: p.Log,
 	}
 	return daemon.Task{
-		Name: "alerts", Wants: []judge.Outcome{judge.Excused}, Acts: true, Digest: sha256.Sum256([]byte(lookout.After.String())),
+		Name: "alerts", Wants: []judge.Outcome{judge.Excused}, Acts: true, Settings: lookout.After,
 		Run: func(ctx context.Context, from daemon.Wiring) error {
 			lookout.Run(ctx, from.Feed)
 			return nil
@@ -165,7 +175,7 @@ func (notices) probes(c *Config) (probes []Probe) {
 		}})
 	}
 	for _, m := range mailingsOf(c) {
-		briefly("mailto "+strings.Join(m.To, ", "), m.Check)
+		briefly("mailto "+strings.Join(m.To, ", "), m.whole().Check)
 	}
 	for _, w := range webhooksOf(c) {
 		briefly("webhook "+w.URL.Host, w.Check)
@@ -176,7 +186,7 @@ func (notices) probes(c *Config) (probes []Probe) {
 // TestNotices lists what autoban check --notify tries. Each sends a notice to one receiver.
 func (c *Config) TestNotices() (tests []Probe) {
 	for _, m := range mailingsOf(c) {
-		tests = append(tests, Probe{"notify " + strings.Join(m.To, ", "), m.Test})
+		tests = append(tests, Probe{"notify " + strings.Join(m.To, ", "), m.whole().Test})
 	}
 	for _, w := range webhooksOf(c) {
 		tests = append(tests, Probe{fmt.Sprintf("notify %s (%s)", w.URL.Host, w.Format), w.Test})

@@ -53,7 +53,7 @@ func (member) probes(c *Config) []Probe {
 func (c *Config) readRedis(s *config.Section) {
 	r := localRedis(0)
 	c.joinFleet(r)
-	r.TLS = config.TLS(s)
+	r.TLS = config.ReadTLS(s).Config()
 	config.Get(s, "cluster", &r.Cluster, config.Bool)
 	config.Get(s, "sentinel", &r.Sentinel, config.Text)
 	config.Get(s, "sentinel_username", &r.SentinelUsername, config.Text)

@@ -68,7 +68,7 @@ func (reports) tasks(_ *Config, p *process) ([]daemon.Task, error) {
 		<-ctx.Done()
 		return nil
 	}
-	return []daemon.Task{{Name: reportSource, Digest: daemon.Unchanging, Run: run}}, nil
+	return []daemon.Task{{Name: reportSource, Settings: daemon.Unchanging{}, Run: run}}, nil
 }
 
 // Submit returns once a report is decided: by the daemon, so that its log and actions follow, or else here.

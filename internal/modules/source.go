@@ -3,7 +3,30 @@ package modules
 import (
 	"autoban/internal/config"
 	"autoban/internal/daemon"
+	"autoban/watchers/filter"
 )
+
+// A source is a module that reports events.
+type source interface {
+	module
+	Watches() Watched
+}
+
+// Watched is what others need to know of a source.
+type Watched struct {
+	daemon.Source
+	Filter *filter.Spec // nil if it reads no log
+	Files  []string     // paths or globs; none for the journal
+	IsJail bool
+}
+
+// Sources describes all that the configuration watches.
+func (c *Config) Sources() (all []Watched) {
+	for _, s := range All[source](c) {
+		all = append(all, s.Watches())
+	}
+	return all
+}
 
 // sourceKind is a kind of section that names something to watch. With any of them, the AMI is not tried unasked.
 func (c *Config) sourceKind(name string, read func(*config.Section), naming config.Naming) config.Kind {
@@ -11,7 +34,7 @@ func (c *Config) sourceKind(name string, read func(*config.Section), naming conf
 	return config.Kind{Name: name, Read: read, Naming: naming, Switchable: true}
 }
 
-// readSource reads the key policy. Call it after all other keys, since it takes the section's digest.
+// readSource reads the key policy.
 func (c *Config) readSource(s *config.Section, name string) daemon.Source {
 	if s.Name != "" {
 		name += "." + s.Name
@@ -24,6 +47,5 @@ func (c *Config) readSource(s *config.Section, name string) daemon.Source {
 		}
 		return p.Name, nil
 	})
-	source.Digest = s.Digest()
 	return source
 }

@@ -57,7 +57,7 @@ func (c *Config) readPeers(s *config.Section) {
 // peers is the module that reads the peers and resolves names.
 type peers struct{}
 
-// Its task has no digest, so a reload reads the peers and resolves all names again.
+// Its task has no settings, so a reload reads the peers and resolves all names again.
 func (peers) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	return []daemon.Task{{Name: "peers and names", Run: func(ctx context.Context, _ daemon.Wiring) error {
 		var freed []netip.Prefix

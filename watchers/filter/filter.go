@@ -89,6 +89,9 @@ func New(spec Spec) (*Filter, error) {
 	return f, nil
 }
 
+// UserIDs returns those of the accounts whose journal entries a built-in filter believes, as this host had them at New.
+func (f *Filter) UserIDs() []string { return slices.Clone(f.trusted) }
+
 // Names lists the built-in filters. Each also exists as NAME:aggressive.
 func Names() []string {
 	var names []string

@@ -1,4 +1,5 @@
-package modules
+// Package overlaps is the part of autoban check that finds sources which count the same lines.
+package overlaps
 
 import (
 	"bytes"
@@ -10,64 +11,56 @@ import (
 	"slices"
 	"strings"
 
-	"autoban/internal/daemon"
+	"autoban/internal/modules"
 	"autoban/watchers/filter"
 )
 
-// overlaps is the part of autoban check that finds sources which count the same lines.
-type overlaps struct{}
-
 // A logReader is a source that applies a filter to files, or to the journal if it has none.
-type logReader struct {
-	name     string
-	patterns []string
-	spec     filter.Spec
-	isJail   bool
-}
+type logReader modules.Watched
 
-func (overlaps) tasks(*Config, *process) ([]daemon.Task, error) { return nil, nil }
-
-// probes leaves out pairs of jails, which overlap in fail2ban too.
-func (overlaps) probes(c *Config) (probes []Probe) {
-	readers := logReaders(c)
+// Probes returns a warning for each such pair. It leaves out pairs of jails, which overlap in fail2ban too.
+func Probes(sources []modules.Watched) (probes []modules.Probe) {
+	readers := logReaders(sources)
 	for i, a := range readers {
 		for _, b := range readers[i+1:] {
-			if b.isJail || !a.overlaps(b) {
+			if b.IsJail || !a.overlaps(b) {
 				continue
 			}
 			warning := "warning: both count the same lines: remove one of them"
-			if !a.isJail && b.patterns == nil {
+			if !a.IsJail && b.Files == nil {
 				warning = "warning: if the file repeats the journal, each failure counts twice: remove one of them"
-			} else if a.isJail {
-				warning = fmt.Sprintf("warning: both count the same lines, and %s heeds neither the jail's ports nor its ignoreip: remove one of them", b.name)
+			} else if a.IsJail {
+				warning = fmt.Sprintf("warning: both count the same lines, and %s heeds neither the jail's ports nor its ignoreip: remove one of them", b.Name)
 			}
-			probes = append(probes, Probe{a.name + " and " + b.name, func(context.Context) (string, error) { return warning, nil }})
+			try := func(context.Context) (string, error) { return warning, nil }
+			probes = append(probes, modules.Probe{Name: a.Name + " and " + b.Name, Try: try})
 		}
 	}
 	return probes
 }
 
-// logReaders lists the jails first.
-func logReaders(c *Config) (readers []logReader) {
-	for _, j := range All[Jail](c) {
-		if !j.Recidive && !j.Idle {
-			readers = append(readers, logReader{j.source.Name, j.Files, j.spec(), true})
+// logReaders lists the jails first, and the journal's sections last.
+func logReaders(sources []modules.Watched) []logReader {
+	var jails, files, journals []logReader
+	for _, s := range sources {
+		switch {
+		case s.Filter == nil:
+		case s.IsJail:
+			jails = append(jails, logReader(s))
+		case s.Files != nil:
+			files = append(files, logReader(s))
+		default:
+			journals = append(journals, logReader(s))
 		}
 	}
-	for _, l := range All[Log](c) {
-		readers = append(readers, logReader{l.Name, l.Follow.Patterns, l.Follow.Filter, false})
-	}
-	for _, j := range All[Journal](c) {
-		readers = append(readers, logReader{j.Name, nil, j.Follow.Filter, false})
-	}
-	return readers
+	return slices.Concat(jails, files, journals)
 }
 
 // service is sshd for sshd:aggressive and for fail2ban:sshd[mode=ddos], and empty for patterns.
 func (r logReader) service() string {
-	name := strings.ToLower(r.spec.Name)
-	if r.spec.Fail2ban != nil {
-		name = r.spec.Fail2ban.Name
+	name := strings.ToLower(r.Filter.Name)
+	if r.Filter.Fail2ban != nil {
+		name = r.Filter.Fail2ban.Name
 	}
 	name, _, _ = strings.Cut(name, ":")
 	return name
@@ -75,19 +68,19 @@ func (r logReader) service() string {
 
 func (r logReader) overlaps(other logReader) bool {
 	sameService := r.service() != "" && r.service() == other.service()
-	if r.patterns == nil || other.patterns == nil {
+	if r.Files == nil || other.Files == nil {
 		// A service's log file mostly repeats the journal. Two sections on the journal may well select different units.
-		return sameService && (r.isJail || r.patterns != nil)
+		return sameService && (r.IsJail || r.Files != nil)
 	}
 	theirs := other.files()
 	return slices.ContainsFunc(r.files(), func(path string) bool {
-		return slices.Contains(theirs, path) && (sameService || countSameLine(path, r.spec, other.spec))
+		return slices.Contains(theirs, path) && (sameService || countSameLine(path, *r.Filter, *other.Filter))
 	})
 }
 
 // files returns the paths without their symbolic links, and the patterns that match nothing yet.
 func (r logReader) files() (files []string) {
-	for _, pattern := range r.patterns {
+	for _, pattern := range r.Files {
 		paths, _ := filepath.Glob(pattern) // The source's own probe tells of its faults.
 		if len(paths) == 0 {
 			files = append(files, pattern)
