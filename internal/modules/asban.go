@@ -9,19 +9,17 @@ import (
 	"log/slog"
 	"net/netip"
 	"net/url"
-	"runtime/debug"
 	"strings"
 	"time"
 
 	"autoban/asban"
-	"autoban/internal/base/duration"
-	"autoban/internal/base/plural"
 	"autoban/internal/base/stored"
 	"autoban/internal/config"
 	"autoban/internal/core/spared"
 	"autoban/internal/daemon"
 	"autoban/internal/output/elastic"
 	"autoban/internal/output/fleet"
+	"autoban/internal/output/groups"
 	"autoban/nftstate"
 )
 
@@ -153,63 +151,43 @@ func (c *Config) NewBlocker(table *nftstate.Table, log *slog.Logger) (*asban.Blo
 	return asban.New(table, settings)
 }
 
-func withBlocker(c *Config, log *slog.Logger, use func(*asban.Blocker) error) error {
-	return c.WithTable(func(table *nftstate.Table) error {
-		b, err := c.NewBlocker(table, log)
-		if err != nil {
-			return err
-		}
-		return use(b)
-	})
+// groups needs an [asban] section.
+func (c *Config) groups(log *slog.Logger) groups.Keeper {
+	return groups.Keeper{Ruleset: c.Ruleset(), NewBlocker: c.NewBlocker, Log: log}
 }
 
-func (a *ASBan) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
+func (a *ASBan) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	log := p.Log.With("part", "asban")
-	tasks = append(tasks, daemon.Task{Name: "asban", Acts: true, Run: func(ctx context.Context, w daemon.Wiring) error {
-		keepBlocking(ctx, c, w, log)
+	tasks := []daemon.Task{{Name: "asban", Acts: true, Run: func(ctx context.Context, w daemon.Wiring) error {
+		c.groups(log).KeepBlocking(ctx, a.Interval, a.RetryInterval, w.Report)
 		return nil
-	}})
-	if a.ShipIndex != "" {
-		tasks = append(tasks, shippingTask(c, log))
+	}}}
+	if a.ShipIndex == "" {
+		return tasks, nil
 	}
-	return tasks, nil
+	ship := func(ctx context.Context, from daemon.Wiring) error {
+		return elastic.Ship(ctx, *a.Cluster, a.ShipIndex, a.MMDB, from.Feed, log)
+	}
+	return append(tasks, daemon.Task{Name: "elasticsearch", Wants: elastic.Outcomes, Acts: true, Run: ship}), nil
 }
 
-func keepBlocking(ctx context.Context, c *Config, w daemon.Wiring, log *slog.Logger) {
-	for {
-		err := withBlocker(c, log, func(b *asban.Blocker) error {
-			report, err := b.Sync(ctx)
-			if report != nil {
-				logRound(log, report)
-				w.Report(plural.Count(report.Total.Prefixes, "network")+" blocked", nil)
-			}
-			return err
-		})
-		wait := c.ASBan.Interval
-		if err != nil && ctx.Err() == nil {
-			wait = c.ASBan.RetryInterval
-			w.Report("", err)
-			log.Warn("the round has failed, and will be tried again", "error", err, "after", duration.Format(wait))
-		}
-		debug.FreeOSMemory()
-		select {
-		case <-time.After(wait):
-		case <-ctx.Done():
-			return
-		}
+// mirror makes the user's sets hold what set-name calls for, which is nothing once [asban] is gone.
+func mirror(c *Config, log *slog.Logger) error {
+	if c.ASBan != nil {
+		return c.groups(log).With((*asban.Blocker).Mirror)
 	}
+	return c.WithTable(func(table *nftstate.Table) error { return asban.ReleaseUserSets(table, c.Beside(stored.ASBan)) })
 }
 
-func logRound(log *slog.Logger, report *asban.Report) {
-	for _, e := range report.Groups {
-		switch e.Action {
-		case asban.Block:
-			log.Info("blocked group", "group", e.Group, "sources", e.Sources, "prefixes", e.Prefixes)
-		case asban.Unblock:
-			log.Info("unblocked group", "group", e.Group, "why", e.Reason)
+// mirrorTask is part of every configuration, since an earlier one may have filled sets.
+func mirrorTask(c *Config, log *slog.Logger) daemon.Task {
+	log = log.With("part", "asban")
+	return daemon.Task{Name: "asban set-name", Acts: true, Run: func(ctx context.Context, _ daemon.Wiring) error {
+		if c.ASBan == nil || len(c.ASBan.UserSets) == 0 {
+			return mirror(c, log)
 		}
-	}
-	log.Debug("round done", "prefixes", report.Total.Prefixes, "added", report.Added.Prefixes, "removed", report.Removed.Prefixes)
+		return c.groups(log).KeepMirroring(ctx, c.ASBan.UserSets)
+	}}
 }
 
 func (a *ASBan) probes(c *Config) []Probe {
@@ -222,7 +200,7 @@ func (a *ASBan) probes(c *Config) []Probe {
 		{"asban " + counted, func(ctx context.Context) (found string, err error) {
 			ctx, cancel := context.WithTimeout(ctx, countTime)
 			defer cancel()
-			err = withBlocker(c, quiet, func(b *asban.Blocker) error { found, err = b.CheckCount(ctx); return err })
+			err = c.groups(quiet).With(func(b *asban.Blocker) error { found, err = b.CheckCount(ctx); return err })
 			if errors.Is(err, nftstate.ErrPermission) && a.Count != nil {
 				_, err = a.Count(ctx)
 				found = "it answers"
@@ -244,7 +222,7 @@ func (a *ASBan) probes(c *Config) []Probe {
 	}
 	if len(a.UserSets) > 0 {
 		probes = append(probes, Probe{"asban set-name", func(context.Context) (string, error) {
-			return fmt.Sprint(a.UserSets, " can hold networks"), withBlocker(c, quiet, (*asban.Blocker).CheckUserSets)
+			return fmt.Sprint(a.UserSets, " can hold networks"), c.groups(quiet).With((*asban.Blocker).CheckUserSets)
 		}})
 	}
 	return probes

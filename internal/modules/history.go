@@ -6,12 +6,9 @@ import (
 	"fmt"
 	"log/slog"
 	"regexp"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
-
-	"golang.org/x/time/rate"
 
 	"autoban/internal/base/duration"
 	"autoban/internal/base/stored"
@@ -106,75 +103,14 @@ func (recorder) probes(c *Config) []Probe {
 func (recorder) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	store, enabled := c.History()
 	tasks := []daemon.Task{{Name: "history pruning", Run: func(ctx context.Context, _ daemon.Wiring) error {
-		keepPruning(ctx, store)
+		store.KeepPruning(ctx)
 		return nil
 	}}}
 	if !enabled {
 		return tasks, nil
 	}
 	return append(tasks, daemon.Task{Name: "history", Wants: history.Outcomes, Run: func(ctx context.Context, w daemon.Wiring) error {
-		keepRecording(ctx, store, p, w)
+		store.KeepRecording(ctx, w.Feed, w.Report, p.Log)
 		return nil
 	}}), nil
-}
-
-// keepPruning runs even if the history is off, so that what was recorded before still goes when it is due.
-func keepPruning(ctx context.Context, store history.Store) {
-	for {
-		_ = store.Prune() // Writing meets the same fault, and reports it.
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(time.Hour):
-		}
-	}
-}
-
-func keepRecording(ctx context.Context, store history.Store, p *process, w daemon.Wiring) {
-	const batchSize = 256
-	var records []history.Record
-	// A flood's lines would slow its bans, and push all older records out of the history.
-	withLines := rate.NewLimiter(200, 1000)
-	for failing, more := false, true; more; {
-		select {
-		case <-w.Feed.Ready():
-		case <-ctx.Done():
-			more = false
-		}
-		awaitLull(w.Feed)
-		verdicts, missed := w.Feed.Take()
-		if missed {
-			p.Log.Warn("the history lacks some bans, which came faster than it could be written")
-		}
-		for batch := range slices.Chunk(verdicts, batchSize) {
-			for _, v := range batch {
-				records = history.AppendVerdict(records, v, withLines.AllowN(v.Time, 1))
-			}
-			if len(records) == 0 {
-				continue
-			}
-			err := store.Append(records...)
-			if err != nil && !failing {
-				p.Log.Warn("cannot write the history; the bans hold, but are not recorded", "error", err)
-			}
-			if err != nil || failing {
-				w.Report("is being written again", err)
-			}
-			clear(records)
-			records, failing = records[:0], err != nil
-		}
-	}
-}
-
-// awaitLull lets bans come first: the records wait for what a ban sets off, and in a burst for a larger batch.
-func awaitLull(feed *judge.Feed) {
-	const lull, longestWait = 5 * time.Millisecond, 20 * time.Millisecond
-	for began := time.Now(); time.Since(began) < longestWait; {
-		time.Sleep(lull)
-		select {
-		case <-feed.Ready():
-		default:
-			return
-		}
-	}
 }

@@ -1,0 +1,74 @@
+package history
+
+import (
+	"context"
+	"log/slog"
+	"slices"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"autoban/internal/core/judge"
+)
+
+// KeepPruning runs even if the history is off, so that what was recorded before still goes when it is due.
+func (s Store) KeepPruning(ctx context.Context) {
+	for {
+		_ = s.Prune() // Writing meets the same fault, and reports it.
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(time.Hour):
+		}
+	}
+}
+
+// KeepRecording appends a feed's verdicts until the context ends, and then those that are left.
+func (s Store) KeepRecording(ctx context.Context, feed *judge.Feed, report func(detail string, fault error), log *slog.Logger) {
+	const batchSize = 256
+	var records []Record
+	// A flood's lines would slow its bans, and push all older records out of the history.
+	withLines := rate.NewLimiter(200, 1000)
+	for failing, more := false, true; more; {
+		select {
+		case <-feed.Ready():
+		case <-ctx.Done():
+			more = false
+		}
+		awaitLull(feed)
+		verdicts, missed := feed.Take()
+		if missed {
+			log.Warn("the history lacks some bans, which came faster than it could be written")
+		}
+		for batch := range slices.Chunk(verdicts, batchSize) {
+			for _, v := range batch {
+				records = AppendVerdict(records, v, withLines.AllowN(v.Time, 1))
+			}
+			if len(records) == 0 {
+				continue
+			}
+			err := s.Append(records...)
+			if err != nil && !failing {
+				log.Warn("cannot write the history; the bans hold, but are not recorded", "error", err)
+			}
+			if err != nil || failing {
+				report("is being written again", err)
+			}
+			clear(records)
+			records, failing = records[:0], err != nil
+		}
+	}
+}
+
+// awaitLull lets bans come first: the records wait for what a ban sets off, and in a burst for a larger batch.
+func awaitLull(feed *judge.Feed) {
+	const lull, longestWait = 5 * time.Millisecond, 20 * time.Millisecond
+	for began := time.Now(); time.Since(began) < longestWait; {
+		time.Sleep(lull)
+		select {
+		case <-feed.Ready():
+		default:
+			return
+		}
+	}
+}
