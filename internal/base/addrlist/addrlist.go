@@ -27,7 +27,7 @@ func Parse(text string) ([]netip.Prefix, error) {
 		} else if r := netipx.IPRangeFrom(first, last); r.IsValid() {
 			return r.Prefixes(), nil
 		}
-		return nil, fmt.Errorf("%q is not a range: write the lower address first, and both in one family", text)
+		return nil, fmt.Errorf("%.100q is not a range: write the lower address first, and both in one family", text)
 	}
 	host, mask, masked := strings.Cut(text, "/")
 	addr, err := ParseAddr(host)
@@ -43,7 +43,7 @@ func Parse(text string) ([]netip.Prefix, error) {
 	}
 	network, err := addr.Prefix(bits)
 	if err != nil {
-		return nil, fmt.Errorf("%q has a bad mask: write a length up to /%d, or a form such as /255.255.255.0", text, addr.BitLen())
+		return nil, fmt.Errorf("%.80q has a bad mask: write a length up to /%d, or a form such as /255.255.255.0", text, addr.BitLen())
 	}
 	return []netip.Prefix{network}, nil
 }
@@ -106,6 +106,9 @@ func Entries(text string) iter.Seq[string] {
 // spareNets is how many more networks than bytes a line may have. An IPv6 range of 10 bytes can be over 100 networks.
 const spareNets = 100_000
 
+// maxLineNets is about what the longest line holds in plain addresses.
+const maxLineNets = 400_000
+
 // ErrTooManyRanges is the error for a line that has more.
 var ErrTooManyRanges = errors.New("too many ranges in one line: put each on its own")
 
@@ -117,7 +120,7 @@ func ParseList(text string) (nets []netip.Prefix, err error) {
 			return nil, err
 		}
 		nets = append(nets, more...)
-		if len(nets) > len(text)+spareNets {
+		if len(nets) > min(len(text), maxLineNets)+spareNets {
 			return nil, ErrTooManyRanges
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"io"
 	"net/netip"
 	"regexp"
+	"slices"
 	"sync"
 
 	"autoban/internal/base/textfile"
@@ -18,8 +19,19 @@ type Reader struct {
 	Pick    string // the part of a JSON list to take
 	MaxSize int    // in bytes, before and after unzipping; textfile.MaxSize if unset
 	MaxLine int    // the longest line, or string of JSON; MaxSize if unset
+	Bounded bool   // refuse more than MaxNets networks, where a bad entry counts as one
 	Whole   bool   // refuse a list that states more entries than it has
 }
+
+// MaxNets is the most networks that a command takes from one file.
+const MaxNets = 2_000_000
+
+// ErrTooMany is the error for a list that has more.
+var ErrTooMany = fmt.Errorf("the list makes more than %d networks: split it, or load it as a feed", MaxNets)
+
+// ForCommands returns a reader for a caller that keeps every entry. Its lines may be longer than a feed's, since
+// people paste whole lists into one.
+func ForCommands() Reader { return Reader{MaxLine: 4 << 20, Bounded: true} }
 
 // An Entry is one entry of a list, or what should have been one.
 type Entry struct {
@@ -50,21 +62,29 @@ func size(bytes int) string {
 }
 
 // Read returns all the networks of a list. It fails at the first bad entry.
-func Read(r io.Reader) (nets []netip.Prefix, err error) {
+func Read(r io.Reader) ([]netip.Prefix, error) {
 	var title error
-	err = Reader{}.Each(r, func(e Entry) error {
+	var blocks [][]netip.Prefix // One growing slice would leave several times its size as garbage.
+	var nets []netip.Prefix
+	err := ForCommands().Each(r, func(e Entry) error {
 		switch {
 		case e.Title:
 			title = fmt.Errorf("%s: %w", e.Place(), e.Err)
 		case e.Err != nil:
 			return fmt.Errorf("%s: %w", e.Place(), e.Err)
 		}
+		if len(nets) >= 4096 {
+			blocks = append(blocks, nets)
+			nets = make([]netip.Prefix, 0, 4096+256)
+		}
 		nets = append(nets, e.Nets...)
 		return nil
 	})
 	if err != nil {
 		return nil, err
-	} else if len(nets) == 0 {
+	}
+	nets = slices.Concat(append(blocks, nets)...)
+	if len(nets) == 0 {
 		return nil, title
 	}
 	return nets, nil
@@ -79,7 +99,17 @@ var starts = sync.OnceValue(func() *regexp.Regexp {
 func (o Reader) Each(r io.Reader, visit func(Entry) error) error {
 	o.MaxSize = cmp.Or(o.MaxSize, textfile.MaxSize)
 	o.MaxLine = cmp.Or(o.MaxLine, o.MaxSize)
-	err := o.each(r, visit)
+	nets := 0
+	err := o.each(r, func(e Entry) error {
+		nets += max(len(e.Nets), 1)
+		switch {
+		case o.Bounded && errors.Is(e.Err, ErrTooManyRanges): // Skipping many such lines would take minutes.
+			return fmt.Errorf("%s: %w", e.Place(), e.Err)
+		case o.Bounded && nets > MaxNets:
+			return ErrTooMany
+		}
+		return visit(e)
+	})
 	if errors.Is(err, io.ErrUnexpectedEOF) {
 		return errCutShort
 	}

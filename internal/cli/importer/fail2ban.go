@@ -32,8 +32,8 @@ func (o Options) readFail2ban(content string) (*Batch, error) {
 	for _, jail := range jails {
 		for _, name := range slices.Sorted(maps.Keys(jail)) {
 			for _, entry := range jail[name] {
-				if err := o.takeFromJail(batch, never, name, entry); err != nil {
-					batch.Skipped = append(batch.Skipped, Skipped{fmt.Sprintf("%.80s", entry), err.Error()})
+				if err := batch.skip(entry, o.takeFromJail(batch, never, name, entry)); err != nil {
+					return nil, err
 				}
 			}
 		}

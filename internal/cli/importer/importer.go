@@ -89,25 +89,38 @@ func (o Options) readList(content string) (*Batch, error) {
 	if o.Policy != nil {
 		set = jailOf(o.Policy)
 	}
-	err := addrlist.Reader{}.Each(strings.NewReader(content), func(e addrlist.Entry) error {
+	reader := addrlist.ForCommands()
+	// An element is several times a network's size, so none is made until the list is known to fit.
+	if err := reader.Each(strings.NewReader(content), func(addrlist.Entry) error { return nil }); err != nil {
+		return nil, fmt.Errorf("it is no ban file of Pyruse's, no state file, and no list with an address to take: %w", err)
+	}
+	err := reader.Each(strings.NewReader(content), func(e addrlist.Entry) error {
 		if e.Err == nil {
 			e.Err = o.take(b, set, e.Nets, o.For)
 		} else if e.Title {
 			e.Err = fmt.Errorf("it is taken for a header: %w", e.Err)
 		}
-		if e.Err != nil {
-			b.Skipped = append(b.Skipped, Skipped{e.Place(), e.Err.Error()})
-		}
-		return nil
+		return b.skip(e.Place(), e.Err)
 	})
 	if err != nil {
-		return nil, fmt.Errorf("it is no ban file of Pyruse's, no state file, and no list with an address to take: %w", err)
+		return nil, err
 	}
 	if len(b.Elements) == 0 && len(b.Skipped) > 0 {
 		return nil, fmt.Errorf("it is no ban file of Pyruse's, no state file, and no list with an address to take: %s: %s",
 			b.Skipped[0].Entry, b.Skipped[0].Why)
 	}
 	return b, nil
+}
+
+// skip notes why an entry is not taken, if it is not. It fails once the batch has grown too large.
+func (b *Batch) skip(entry string, why error) error {
+	if why != nil {
+		b.Skipped = append(b.Skipped, Skipped{fmt.Sprintf("%.80s", entry), why.Error()})
+	}
+	if len(b.Elements)+len(b.Skipped) > addrlist.MaxNets {
+		return addrlist.ErrTooMany
+	}
+	return nil
 }
 
 func jailOf(p *policies.Policy) nftstate.Set {

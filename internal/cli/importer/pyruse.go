@@ -36,9 +36,12 @@ func (o Options) readPyruse(content string) (*Batch, error) {
 		var b pyruseBan
 		err := json.Unmarshal(entry, &b)
 		if err != nil || b.IP == "" || b.Until == nil {
-			batch.Skipped = append(batch.Skipped, Skipped{fmt.Sprint("entry ", i+1), "it needs an IP in quotes, and a number as its timestamp"})
-		} else if err := o.takeBan(batch, b); err != nil {
-			batch.Skipped = append(batch.Skipped, Skipped{fmt.Sprintf("%.80s", b.IP), err.Error()})
+			err = batch.skip(fmt.Sprint("entry ", i+1), errors.New("it needs an IP in quotes, and a number as its timestamp"))
+		} else {
+			err = batch.skip(b.IP, o.takeBan(batch, b))
+		}
+		if err != nil {
+			return nil, err
 		}
 	}
 	return batch, nil

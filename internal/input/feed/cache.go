@@ -14,6 +14,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"autoban/internal/base/safefile"
 )
 
 const cacheVersion = 1
@@ -225,8 +227,8 @@ func (s Settings) storedAttempt() (a attempt) {
 	if d := s.draft(); d.attempt != nil {
 		return *d.attempt
 	}
-	content, err := os.ReadFile(s.path(".json"))
-	if err != nil || json.Unmarshal(content, &a) != nil || a.Version != cacheVersion {
+	a, err := safefile.ReadJSON[attempt](s.path(".json"))
+	if err != nil || a.Version != cacheVersion {
 		return attempt{}
 	}
 	return a

@@ -1,9 +1,7 @@
 package feed
 
 import (
-	"encoding/json"
 	"fmt"
-	"io"
 	"maps"
 	"os"
 	"slices"
@@ -51,13 +49,13 @@ func (s Settings) save(d draft) error {
 func (s Settings) write(d *draft) error {
 	_ = os.MkdirAll(s.Dir, 0o755) // Writing meets the same fault.
 	if d.copy != nil {
-		if err := safefile.Replace(s.path(".list"), 0o644, d.copy.encode); err != nil {
+		if err := safefile.Replace(s.path(".list"), safefile.Private, d.copy.encode); err != nil {
 			return unsavedError(s.path(".list"), err)
 		}
 		d.copy = nil
 	}
 	if d.attempt != nil {
-		err := safefile.Replace(s.path(".json"), 0o644, func(w io.Writer) error { return json.NewEncoder(w).Encode(d.attempt) })
+		err := safefile.WriteJSON(s.path(".json"), safefile.Private, d.attempt, "\n")
 		if err != nil {
 			return unsavedError(s.path(".json"), err)
 		}
