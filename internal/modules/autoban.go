@@ -90,9 +90,9 @@ func (c *Config) announcer(log *slog.Logger, never *spared.List) *announce.Annou
 
 func (basics) probes(c *Config) []Probe {
 	return []Probe{
-		{"kernel", func(context.Context) (found string, err error) {
+		{"kernel", func(ctx context.Context) (found string, err error) {
 			err = c.WithTable(func(table *nftstate.Table) error {
-				found, err = probeTables(c, table)
+				found, err = probeTables(ctx, c, table)
 				return err
 			})
 			return found, err
@@ -103,11 +103,11 @@ func (basics) probes(c *Config) []Probe {
 	}
 }
 
-func probeTables(c *Config, table *nftstate.Table) (string, error) {
+func probeTables(ctx context.Context, c *Config, table *nftstate.Table) (string, error) {
 	if _, err := table.Stamps(); err != nil { // Another program may own the tables.
 		return "", err
 	}
-	switch err := control.Health(c.Table); {
+	switch err := control.Health(c.DaemonTable(ctx)); {
 	case err == nil:
 		return "nftables can be used, and the daemon is running", nil
 	case !errors.Is(err, control.ErrNotRunning):

@@ -131,8 +131,8 @@ func (b *Blocklistd) tasks(_ *Config, p *process) ([]daemon.Task, error) {
 }
 
 func (b *Blocklistd) probes(c *Config) []Probe {
-	return []Probe{{b.Name, func(context.Context) (string, error) {
-		running := control.Running(c.Table)
+	return []Probe{{b.Name, func(ctx context.Context) (string, error) {
+		running := control.Running(c.DaemonTable(ctx))
 		sockets, err := blocklistd.New(b.Watcher, slog.New(slog.DiscardHandler)).Check(running)
 		state, judged := "can listen on ", "by the rules in "+b.Conf
 		if running {

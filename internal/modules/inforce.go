@@ -21,10 +21,12 @@ func InForce(ctx context.Context, path string) *Config {
 	local.FileFault = errors.Join(errFind, errParse)
 
 	loaded, err := control.Ask[config.Input](ctx, local.Table, daemon.AskInput, "")
-	if errors.Is(err, control.ErrNotRunning) && in.Path != "" && in.Variable("AUTOBAN_NFTABLES_TABLE") == "" {
+	if errors.Is(err, control.ErrNotRunning) && in.Path != "" {
+		named := in.Variable("AUTOBAN_NFTABLES_TABLE") // It outranks the file, which can then only turn a dry run on or off.
 		file, _ := filepath.Abs(in.Path)
 		for _, table := range control.Tables() { // The edit may be to the table's name.
-			if table != local.Table && err != nil {
+			fits := named == "" || table == named || table == named+dryTableSuffix
+			if fits && table != local.Table && err != nil {
 				loaded, err = control.Ask[config.Input](ctx, table, daemon.AskInput, file)
 			}
 		}
@@ -38,4 +40,12 @@ func InForce(ctx context.Context, path string) *Config {
 	c.Edited = local.Origin.Path == loaded.Path && (!bytes.Equal(in.Content, loaded.Content) || !maps.EqualFunc(in.Files, loaded.Files, bytes.Equal))
 	c.needsRestart = local.NeedsRestart(&c.Config)
 	return c
+}
+
+// DaemonTable returns the table of the daemon that runs on this configuration, which an edit may have left behind.
+func (c *Config) DaemonTable(ctx context.Context) string {
+	if control.Running(c.Table) {
+		return c.Table
+	}
+	return InForce(ctx, c.Path).Table
 }

@@ -69,9 +69,9 @@ func readMetrics(p *process) (r metrics.Reading) {
 }
 
 func (e exporter) probes(c *Config) []Probe {
-	return []Probe{{"metrics " + e.listen, func(context.Context) (string, error) {
+	return []Probe{{"metrics " + e.listen, func(ctx context.Context) (string, error) {
 		listener, err := net.Listen("tcp", e.listen)
-		if errors.Is(err, unix.EADDRINUSE) && control.Health(c.Table) == nil {
+		if errors.Is(err, unix.EADDRINUSE) && control.Health(c.DaemonTable(ctx)) == nil {
 			return "in use while the daemon runs", nil
 		} else if err != nil {
 			return "", fmt.Errorf("%w: choose another address for listen", err)
