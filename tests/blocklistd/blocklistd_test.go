@@ -246,13 +246,13 @@ func TestBlocklistdPolicyTakesThePlaceOfTheRules(t *testing.T) {
 	s := rig.NewBlocklistdService(rig.NewNode(t), "not read", "policy = web\nowners = 1001\n[policy.web]\nmaxcount = 2", rig.BlocklistdPeer4, blOther4)
 	s.Daemon()
 	high := s.FD(s.ListenPacket("udp", ":8053"))
-	s.Uid = 1000 // Anyone can have such a port, and a sentence here covers all.
+	s.UID = 1000 // Anyone can have such a port, and a sentence here covers all.
 	s.Report(high, rig.BlocklistdFailFrom4, rig.BlocklistdFailFrom4)
 	rig.Equal(t, fmt.Sprint(s.Settle()), "map[not_an_owner:2]")
 	s.Holds("watch_web")
 
 	s.Report(s.FD(s.ListenPacket("udp", ":53")), rig.BlocklistdFailFrom4)
-	s.Uid = 1001
+	s.UID = 1001
 	s.Report(high, rig.BlocklistdFailFrom4)
 	rig.Equal(t, s.Await("jail_web", rig.BlocklistdPeer4).Timeout, 20*time.Minute)
 	rig.Dropped(s.Far, rig.BlocklistdPeer4)
@@ -275,7 +275,7 @@ func TestBlocklistdBelievesOnlyWhatTheDescriptorProves(t *testing.T) {
 		want[cause]++
 		rig.Equal(t, fmt.Sprint(s.Settle()), fmt.Sprint(want))
 	}
-	s.Uid = 1000
+	s.UID = 1000
 
 	refused("other_namespace", s.FD(s.Far.ListenPacket("udp", ":5060")), rig.BlocklistdFailFrom4)
 	refused("no_peer", s.FD(s.Listen("tcp", ":8080")), rig.BlocklistdFailFrom4)
@@ -306,9 +306,9 @@ func TestBlocklistdBelievesOnlyWhatTheDescriptorProves(t *testing.T) {
 
 	// One of owners is believed about a shared port. Any user is about a client of root's listener, and about
 	// a port of its own, whoever else has that on loopback.
-	s.Uid = 1002
+	s.UID = 1002
 	s.Report(sharing, rig.BlocklistdFail)
-	s.Uid = 1001
+	s.UID = 1001
 	s.Shareable(unix.SOCK_DGRAM, 1000, "127.0.0.2", 6000)
 	s.Report(unconnected, rig.BlocklistdFailFrom4)
 	accepted, _ := s.Accept(s.Listen("tcp", ":2222"), blOther4)

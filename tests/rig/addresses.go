@@ -23,20 +23,27 @@ func ServerFor(client string) string {
 
 // Clients that enforcers ban. The second IPv6 one is in the same /64 as the first.
 const (
-	Villain4, Other4   = "203.0.113.5", "203.0.113.6"
-	Villain6, Sibling6 = "2001:db8:bad:1::5", "2001:db8:bad:1::6"
+	Villain4 = "203.0.113.5"
+	Other4   = "203.0.113.6"
+	Villain6 = "2001:db8:bad:1::5"
+	Sibling6 = "2001:db8:bad:1::6"
 )
 
 // Addresses that the feeds of the tests list, alone or in a range, and one that they do not.
 const (
-	Listed4, Listed6       = "203.0.113.70", "2001:db8:f00::7"
-	InFeedRange, Unlisted4 = "192.0.2.130", "203.0.113.99"
+	Listed4     = "203.0.113.70"
+	Listed6     = "2001:db8:f00::7"
+	InFeedRange = "192.0.2.130"
+	Unlisted4   = "203.0.113.99"
 )
 
 // Sources of failures in a fleet, and one that does no wrong.
 const (
-	Roamer1, Roamer2, Roamer3, Roamer4 = "203.0.113.1", "203.0.113.2", "203.0.113.3", "203.0.113.4"
-	Passerby                           = "203.0.113.99"
+	Roamer1  = "203.0.113.1"
+	Roamer2  = "203.0.113.2"
+	Roamer3  = "203.0.113.3"
+	Roamer4  = "203.0.113.4"
+	Passerby = "203.0.113.99"
 )
 
 // The usual two clients: one fails to log in, and one does no wrong.

@@ -34,7 +34,7 @@ type BlocklistdService struct {
 	Far      *Host
 	Recorded [][]byte
 	Sender   int // the socket that it sends from
-	Uid      uint32
+	UID      uint32
 	settled  int
 	Vacate   func() error // closes the socket that serves the port under test
 }
@@ -69,7 +69,7 @@ func (s *BlocklistdService) FD(open any) (fd int) {
 
 // SendTo sends one datagram with some descriptors.
 func (s *BlocklistdService) SendTo(path string, body []byte, fds ...int) {
-	control := unix.UnixCredentials(&unix.Ucred{Pid: int32(os.Getpid()), Uid: s.Uid})
+	control := unix.UnixCredentials(&unix.Ucred{Pid: int32(os.Getpid()), Uid: s.UID})
 	if len(fds) > 0 {
 		control = append(control, unix.UnixRights(fds...)...)
 	}
