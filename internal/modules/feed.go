@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 
+	"autoban/internal/base/control"
 	"autoban/internal/base/stored"
 	"autoban/internal/config"
 	"autoban/internal/daemon"
@@ -94,6 +95,7 @@ func (feeds) probes(*Config) []Probe { return nil }
 
 func (feeds) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	return []daemon.Task{{Name: "feeds", Run: func(ctx context.Context, _ daemon.Wiring) error {
+		defer control.Handle(p.Control, askFeeds, c.answerFeeds)()
 		p.feeds.Store(new(All[*Feed](c)))
 		if err := feed.Prune(c.feedDir(), feedNames(All[*Feed](c))...); err != nil {
 			p.Log.Warn("cannot delete the copy of a removed feed", "error", err)

@@ -19,8 +19,29 @@ import (
 // A FeedStatus is one row of autoban feed list.
 type FeedStatus = feed.Status
 
-// DescribeFeeds asks the caches and the kernel, and changes nothing.
+// askFeeds is the request for the FeedStatus of some feeds, by their names.
+const askFeeds = "feeds"
+
+// DescribeFeeds changes nothing. It asks the daemon first, since that may hold updates which the disk has not taken.
 func (c *Config) DescribeFeeds(feeds []*Feed) ([]FeedStatus, error) {
+	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
+	defer cancel()
+	rows, err := control.Ask[[]FeedStatus](ctx, c.Table, askFeeds, feedNames(feeds))
+	if err == nil && len(feeds) > 0 && len(rows) == len(feeds) {
+		return rows, nil
+	}
+	return c.describeFeeds(feeds)
+}
+
+func (c *Config) answerFeeds(names []string) ([]FeedStatus, error) {
+	feeds, err := c.FindFeeds(names...)
+	if err != nil {
+		return nil, err
+	}
+	return c.describeFeeds(feeds)
+}
+
+func (c *Config) describeFeeds(feeds []*Feed) ([]FeedStatus, error) {
 	rows := []FeedStatus{}
 	err := c.WithTable(func(table *nftstate.Table) error {
 		drops, err := table.FeedDrops()

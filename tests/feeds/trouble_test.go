@@ -61,6 +61,7 @@ func TestFeedsWorkOnADiskThatTakesNothing(t *testing.T) {
 			pbx.Settle()
 			rig.Lacks(t, n.Autoban("list", "jail"), newOffice)
 			n.AwaitStatus(1, "2 listed", "will not outlast a restart")
+			rig.Equal(t, feeds(n)[0].Entries+feeds(n)[1].Entries, 3)
 
 			n.Reload(daemon, pbx.Section(), offices, list.section("bad", "ports = udp/5060"))
 			rig.Eventually(t, "the feed closes one port", func() bool { return strings.Contains(n.DumpRules(), "5060") })
@@ -70,6 +71,7 @@ func TestFeedsWorkOnADiskThatTakesNothing(t *testing.T) {
 			rig.Check(t, unix.Mount("", dir, "", unix.MS_REMOUNT, "size=1m"))
 			n.Autoban("feed", "update")
 			n.AwaitStatus(0, "2 listed")
+			daemon.Stop()
 			rig.Equal(t, feeds(n)[0].Entries+feeds(n)[1].Entries, 3)
 		})
 	}
