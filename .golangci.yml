@@ -19,6 +19,9 @@ linters:
         core:
           {files: ["!$test", "${config-path}/internal/core/**"], list-mode: lax, deny: [{pkg: autoban/internal}],
            allow: [autoban/internal/base, autoban/internal/core]}
+        input:
+          {files: ["!$test", "${config-path}/internal/input/**"], list-mode: lax, deny: [{pkg: autoban/internal}],
+           allow: [autoban/internal/base, autoban/internal/core, autoban/internal/input]}
         output:
           {files: ["!$test", "${config-path}/internal/output/**"], list-mode: lax, deny: [{pkg: autoban/internal}],
            allow: [autoban/internal/base, autoban/internal/core, autoban/internal/output]}

@@ -31,6 +31,8 @@ type Config struct {
 
 	// Spared, if set, returns networks that are cut out of every blocked group.
 	Spared func() []netip.Prefix
+	// SparedUnlessManual, if set, returns more. Like the trusted sources, they stay in a group that is blocked by hand.
+	SparedUnlessManual func() []netip.Prefix
 
 	// MMDB names the files that place sources in groups, and list the groups' prefixes.
 	MMDB []string
@@ -38,6 +40,8 @@ type Config struct {
 	// AS is looked up in MMDB, or failing that at RIPEstat itself.
 	PrefixURL string
 
+	// Claim, if set, makes the asban sets hold just these networks of groups. Otherwise the Blocker writes them itself.
+	Claim func(ctx context.Context, comment string, nets []netip.Prefix) error
 	// Intact, if set, reports whether the tables can be believed. Otherwise they are once they are installed.
 	Intact func(*nftstate.Table) (bool, error)
 
@@ -84,6 +88,11 @@ func New(table *nftstate.Table, c Config) (*Blocker, error) {
 	c.Log = cmp.Or(c.Log, slog.Default())
 	if c.Intact == nil {
 		c.Intact = (*nftstate.Table).Installed
+	}
+	if c.Claim == nil {
+		c.Claim = func(_ context.Context, comment string, nets []netip.Prefix) error {
+			return table.Claim(asbanSet, comment, nets)
+		}
 	}
 	b := &Blocker{config: c, table: table, store: store(c.Dir)}
 	b.ripe, _ = newRIPEClient(cmp.Or(c.PrefixURL, ripestatURL)) // Validate has tried it.
@@ -144,7 +153,7 @@ func (b *Blocker) Sync(ctx context.Context) (*Report, error) {
 	if err := r.decide(ctx, r.manual()); err != nil {
 		return nil, err
 	}
-	if err := r.apply(); err != nil {
+	if err := r.apply(ctx); err != nil {
 		return nil, err
 	}
 	return r.report(), errors.Join(r.err, b.Mirror())

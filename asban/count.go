@@ -62,21 +62,12 @@ func parseKey(key string) (Group, error) {
 
 // sources returns those that are watched, jailed or on parole, here and in the fleet.
 func (b *Blocker) sources(ctx context.Context) (addrs []netip.Addr, err error) {
-	sets, err := b.table.Sets()
-	if err != nil && !errors.Is(err, nftstate.ErrMissing) {
+	offenders, err := b.inRoles(nftstate.Watch, nftstate.Jail, nftstate.Parole)
+	if err != nil {
 		return nil, err
 	}
-	for _, set := range sets {
-		if set.Role != nftstate.Watch && set.Role != nftstate.Jail && set.Role != nftstate.Parole {
-			continue
-		}
-		elements, err := b.table.Elements(set)
-		if err != nil {
-			return nil, err
-		}
-		for _, e := range elements {
-			addrs = append(addrs, e.Net.Addr())
-		}
+	for _, e := range offenders {
+		addrs = append(addrs, e.Net.Addr())
 	}
 	if b.config.Fleet == nil {
 		return addrs, nil

@@ -87,7 +87,7 @@ func (b *Blocker) byHand(ctx context.Context, edit func(*round, []Group) ([]Grou
 			return nil, err
 		}
 	}
-	if err := r.apply(); err != nil {
+	if err := r.apply(ctx); err != nil {
 		return nil, err
 	}
 	return r.report(), errors.Join(r.err, b.Mirror())

@@ -7,6 +7,7 @@ import (
 	"go4.org/netipx"
 
 	"autoban/internal/base/geo"
+	"autoban/internal/base/reserved"
 )
 
 // The widest entries of a file that are believed. Its writer merges neighbours, so they are wider than any route.
@@ -91,7 +92,7 @@ func prefixesOf(entries []netip.Prefix, taken space) (nets []netip.Prefix) {
 			believed = append(believed, net)
 		}
 	}
-	rest := spaceOf(believed...).without(taken).without(spaceOf(reserved()...))
+	rest := spaceOf(believed...).without(taken).without(spaceOf(reserved.All...))
 	for _, net := range rest.set.Prefixes() {
 		nets = append(nets, split(net)...)
 	}

@@ -72,6 +72,10 @@ func (r *round) decide(ctx context.Context, manual []Group) (err error) {
 	if err != nil {
 		return errors.Join(r.err, err)
 	}
+	open, err := r.sparedUnlessManual()
+	if err != nil {
+		return errors.Join(r.err, err)
+	}
 	r.blockOnly = r.blockOnly || r.err != nil
 	r.review()
 
@@ -83,6 +87,9 @@ func (r *round) decide(ctx context.Context, manual []Group) (err error) {
 		s := r.spaces[e.Group]
 		if e.blocked() && r.whySpared(e.Group) == "" {
 			s = s.without(never)
+			if !e.Manual {
+				s = s.without(open)
+			}
 			blocked = append(blocked, s)
 		}
 		r.entries[i].Size = s.size()
@@ -90,7 +97,7 @@ func (r *round) decide(ctx context.Context, manual []Group) (err error) {
 	all, claimed, err := r.held()
 	if r.blockOnly {
 		// The kernel, and not the cache, knows for sure what is blocked.
-		blocked = append(blocked, claimed.without(union(append(freed, never)...)))
+		blocked = append(blocked, claimed.without(union(append(freed, never, open)...)))
 	}
 	r.wanted = union(blocked...)
 	r.added, r.removed = r.wanted.without(all), claimed.without(r.wanted)
@@ -235,13 +242,13 @@ func (r *round) report() *Report {
 }
 
 // apply writes the decision to the kernel, and notes it for the next round.
-func (r *round) apply() error {
+func (r *round) apply(ctx context.Context) error {
 	// Sets that were missing or half restored have shown too few sources, and too little as blocked.
 	if r.tables == (nftstate.Identity{}) || r.tables != r.installedTables() {
 		return errors.New("changing nothing, since autoban's tables were missing or replaced meanwhile")
 	}
 	if !r.added.empty() || !r.removed.empty() {
-		if err := r.table.Claim(asbanSet, comment, r.wanted.set.Prefixes()); err != nil {
+		if err := r.config.Claim(ctx, comment, r.wanted.set.Prefixes()); err != nil {
 			return errors.Join(r.err, err)
 		}
 	}

@@ -32,6 +32,34 @@ func (b *Blocker) elements(role nftstate.Role) ([]nftstate.Element, error) {
 	return elements, err
 }
 
+// inRoles reads the sets of all policies in some roles.
+func (b *Blocker) inRoles(roles ...nftstate.Role) (all []nftstate.Element, err error) {
+	sets, err := b.table.Sets()
+	if err != nil && !errors.Is(err, nftstate.ErrMissing) {
+		return nil, err
+	}
+	for _, set := range sets {
+		if !slices.Contains(roles, set.Role) {
+			continue
+		}
+		elements, err := b.table.Elements(set)
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, elements...)
+	}
+	return all, nil
+}
+
+// sparedUnlessManual returns what only a block by hand may cover.
+func (b *Blocker) sparedUnlessManual() (space, error) {
+	trusted, err := b.inRoles(nftstate.Trust)
+	if b.config.SparedUnlessManual == nil {
+		return spaceOfElements(trusted), err
+	}
+	return union(spaceOfElements(trusted), spaceOf(b.config.SparedUnlessManual()...)), err
+}
+
 func (b *Blocker) read(role nftstate.Role) (space, error) {
 	elements, err := b.elements(role)
 	return spaceOfElements(elements), err

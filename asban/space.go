@@ -5,10 +5,10 @@ import (
 	"math"
 	"net/netip"
 	"slices"
-	"sync"
 
 	"go4.org/netipx"
 
+	"autoban/internal/base/reserved"
 	"autoban/nftstate"
 )
 
@@ -18,19 +18,8 @@ const (
 	widest6 = 16
 )
 
-// reserved is the space in which the host's own neighbours live, and no attacker from the internet.
-var reserved = sync.OnceValue(func() (nets []netip.Prefix) {
-	for _, text := range []string{
-		"0.0.0.0/8", "10.0.0.0/8", "100.64.0.0/10", "127.0.0.0/8", "169.254.0.0/16", "172.16.0.0/12", "192.168.0.0/16", "224.0.0.0/3",
-		"::/8", "fc00::/7", "fe80::/9", "ff00::/8",
-	} {
-		nets = append(nets, netip.MustParsePrefix(text))
-	}
-	return nets
-})
-
 func blockable(net netip.Prefix) bool {
-	return !widerThan(net, widest4, widest6) && !slices.ContainsFunc(reserved(), net.Overlaps)
+	return !widerThan(net, widest4, widest6) && !slices.ContainsFunc(reserved.All, net.Overlaps)
 }
 
 func widerThan(net netip.Prefix, bits4, bits6 int) bool {

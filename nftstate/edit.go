@@ -151,7 +151,7 @@ func (t *Table) removeSources(p *place, holes []span) ([]Element, error) {
 	found = slices.DeleteFunc(found, func(e Element) bool { return !e.Exists() || !overlaps(holes, spanOf(e)) })
 	return found, t.carryOut(found, func(b *Batch, e Element, present bool) {
 		if present {
-			b.Delete(e.Key)
+			b.changes = append(b.changes, change{e, remove}) // The observer learns what has gone.
 		}
 	})
 }

@@ -161,6 +161,39 @@ func (t *Table) FeedsWith(addr netip.Addr) (names []string, err error) {
 	return slices.Compact(names), nil
 }
 
+// LookupAddr is LookupLive for one address. In the same round trip it finds which of some feeds list that.
+func (t *Table) LookupAddr(addr netip.Addr, keys []Key, feeds []string) (found []Element, listedBy []string, err error) {
+	host := netip.PrefixFrom(addr, addr.BitLen())
+	var feedPlaces []*place
+	for _, name := range feeds {
+		for _, side := range []string{"_a", "_b"} { // A set that is not there holds nothing.
+			feedPlaces = append(feedPlaces, t.ruleset.feedSets(name, familyOf(host), side).both()...)
+		}
+	}
+	// A feed has no Role, so its keys carry the index of their set.
+	const inFeed = Role(0xff)
+	all := slices.Clone(keys)
+	for i := range feedPlaces {
+		all = append(all, Key{Set: Set{Role: inFeed}, Net: host, Account: uint32(i)})
+	}
+	found, err = t.lookupLive(nil, all, func(k Key) *place {
+		if k.Set.Role == inFeed {
+			return feedPlaces[k.Account]
+		}
+		return t.placeOf(k)
+	})
+	if err != nil {
+		return nil, nil, err
+	}
+	for i, e := range found[len(keys):] {
+		if e.Exists() {
+			name, _ := feedOf(feedPlaces[i].name)
+			listedBy = append(listedBy, name)
+		}
+	}
+	return found[:len(keys)], slices.Compact(listedBy), nil
+}
+
 func (s *socket) holds(p *place, addr netip.Addr) (bool, error) {
 	found, err := s.lookup(nil, []Key{{Net: netip.PrefixFrom(addr, addr.BitLen())}}, func(Key) *place { return p })
 	return err == nil && found[0].Exists(), err

@@ -1,6 +1,7 @@
 package nftstate
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -129,7 +130,8 @@ func (t *Table) Monitor(userSets ...UserSetName) (*Monitor, error) {
 	asLoaded := func(port uint32) uint32 { return binary.BigEndian.Uint32(binary.NativeEndian.AppendUint32(nil, port)) }
 	notOwn, err := bpf.Assemble([]bpf.Instruction{
 		bpf.LoadAbsolute{Off: portOffset, Size: 4},
-		bpf.JumpIf{Cond: bpf.JumpEqual, Val: asLoaded(t.socket.port), SkipTrue: 3},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: asLoaded(t.socket.port), SkipTrue: 4},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: asLoaded(cmp.Or(t.forkPort, t.socket.port)), SkipTrue: 3},
 		bpf.ALUOpConstant{Op: bpf.ALUOpAnd, Val: asLoaded(quietMask)},
 		bpf.JumpIf{Cond: bpf.JumpEqual, Val: asLoaded(quietPorts), SkipTrue: 1},
 		bpf.RetConstant{Val: 1 << 30},

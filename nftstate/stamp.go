@@ -78,8 +78,12 @@ func (t *Table) Stamps() (Stamps, error) { return t.stamps(stampTolerance) }
 
 // LookupLive is Lookup, but fails with ErrMissing if an answer may have come from a table that was loaded from a file.
 func (t *Table) LookupLive(found []Element, keys ...Key) ([]Element, error) {
+	return t.lookupLive(found, keys, t.placeOf)
+}
+
+func (t *Table) lookupLive(found []Element, keys []Key, placeOf func(Key) *place) ([]Element, error) {
 	t.socket.generation = unknownGeneration
-	found, err := t.Lookup(found, keys...)
+	found, err := t.socket.lookup(found, keys, placeOf)
 	if err != nil {
 		return nil, err
 	}

@@ -12,10 +12,11 @@ import (
 // A Table is a connection to autoban's pair of tables in the network namespace where it was opened.
 // It is not safe for concurrent use: open one for each goroutine.
 type Table struct {
-	ruleset Ruleset
-	socket  *socket
-	places  map[placeName]*place
-	memo    memo
+	ruleset  Ruleset
+	socket   *socket
+	places   map[placeName]*place
+	memo     memo
+	forkPort uint32 // 0 if there is no fork
 
 	liveGeneration shortGeneration // at which the tables are known to be live
 
@@ -45,6 +46,15 @@ func Open(ruleset Ruleset) (*Table, error) {
 // With returns a view of the same connection under another ruleset. It has no observer, and must not be closed.
 func (t *Table) With(ruleset Ruleset) *Table {
 	return &Table{ruleset: ruleset.withDefaults(), socket: t.socket, places: map[placeName]*place{}}
+}
+
+// Fork opens a second connection, of which t's later monitors hear as little as of t.
+func (t *Table) Fork() (*Table, error) {
+	fork, err := Open(t.ruleset)
+	if err == nil {
+		t.forkPort = fork.socket.port
+	}
+	return fork, err
 }
 
 // Close ends the connection, and leaves sets and rules as they are.

@@ -1,15 +1,17 @@
 package main
 
 import (
+	"context"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"autoban/internal/cli/edit"
 	"autoban/internal/core/bans"
 )
 
 func (a *app) addCommand() *cobra.Command {
-	e := &edit{adds: true}
+	e := &editFlags{adds: true}
 	cmd := a.editCommand(e, &cobra.Command{
 		Use:     "add [SET... =] ADDRESS|SET...",
 		Aliases: []string{"a"},
@@ -24,7 +26,7 @@ func (a *app) addCommand() *cobra.Command {
 	})
 	e.addFlags(cmd)
 	cmd.PreRunE = func(cmd *cobra.Command, args []string) error {
-		left, right, _ := bans.SplitArgs(args)
+		left, right, _ := edit.SplitArgs(args)
 		if len(left) == 1 && strings.EqualFold(left[0], "asban") {
 			return a.guardGroups(cmd.Context(), e, right)
 		}
@@ -34,23 +36,16 @@ func (a *app) addCommand() *cobra.Command {
 }
 
 // addFlags are those of every command that adds.
-func (e *edit) addFlags(cmd *cobra.Command) {
+func (e *editFlags) addFlags(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&e.time, "for", "", "let the entries last `TIME`, such as 2h or forever")
 	cmd.Flags().StringVar(&e.note, "note", "", "keep `TEXT` with the entries, for why and show --json")
 	cmd.Flags().BoolVar(&e.force, "force", false, forceUsage)
 }
 
-func (a *app) add(ed *configuredEditor, q bans.Request, force bool) (added int, err error) {
-	err = ed.change(func() error {
-		elements, err := ed.Plan(q)
-		if err != nil {
-			return err
-		} else if err := guardBans(ed, elements, force); err != nil {
-			return err
-		}
-		added = len(elements)
-		return ed.Table.Add(elements...)
-	})
+const forceUsage = "ban even your SSH login, or this host's gateway, resolver or local network"
+
+func (a *app) add(ctx context.Context, s *edit.Session, q bans.Request, force bool) (added int, err error) {
+	added, _, err = s.Add(ctx, q, force)
 	if err != nil || !a.json {
 		return added, err
 	}

@@ -8,14 +8,13 @@ import (
 	"io"
 	"io/fs"
 	"log/slog"
-	"net/netip"
 	"os"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
 	"autoban/internal/base/logging"
-	"autoban/internal/core/bans"
+	"autoban/internal/cli/edit"
 	"autoban/internal/modules"
 	"autoban/nftstate"
 )
@@ -85,56 +84,25 @@ func warned(c *modules.Config, err error) (*modules.Config, error) {
 	return c, nil
 }
 
-// withEditor runs a command that needs the kernel.
-func (a *app) withEditor(use func(*configuredEditor) error) error {
-	return withEditor(a.configInForce, use)
+// withSession runs a command that needs the kernel.
+func (a *app) withSession(use func(*edit.Session) error) error {
+	return withSession(a.configInForce, use)
 }
 
-func (a *app) withEditorEvenIfBroken(use func(*configuredEditor) error) error {
-	return withEditor(a.configEvenIfBroken, use)
+func (a *app) withSessionEvenIfBroken(use func(*edit.Session) error) error {
+	return withSession(a.configEvenIfBroken, use)
 }
 
-func withEditor(load func() (*modules.Config, error), use func(*configuredEditor) error) error {
+func withSession(load func() (*modules.Config, error), use func(*edit.Session) error) error {
 	c, err := load()
 	if err != nil {
 		return err
 	}
-	ed, err := bans.Open(&c.Settings, logger())
-	if err != nil {
-		return err
-	}
-	defer ed.Close()
-	err = use(&configuredEditor{ed, c})
-	recordEdits(c, ed.Edits) // One that fails may have changed something all the same.
-	return err
+	return edit.With(c, currentUser(), use)
 }
 
-// withRealEditor runs use on the tables from before a dry run, if this is one and there are any.
-func withRealEditor(c *modules.Config, use func(*configuredEditor) error) error {
-	live, err := c.Real()
-	if live == nil {
-		return err
-	}
-	return withEditor(func() (*modules.Config, error) { return live, nil }, use)
-}
-
-// A configuredEditor is an editor, with the whole configuration that its settings come from.
-type configuredEditor struct {
-	*bans.Editor
-	whole *modules.Config
-}
-
-// read returns what get finds in the live tables.
-func read[T any](ed *configuredEditor, get func() (T, error)) (value T, err error) {
-	err = ed.WhileLive(func() (err error) {
-		value, err = get()
-		return err
-	})
-	return value, err
-}
-
-func (ed *configuredEditor) why(addr netip.Addr, policy string) (bans.Case, error) {
-	return read(ed, func() (bans.Case, error) { return ed.whole.Why(ed.Editor, addr, policy) })
+func currentUser() edit.User {
+	return edit.User{Author: author(), AtTerminal: atTerminal(), Note: note, Log: logger()}
 }
 
 // openInput opens a file, or standard input for "-".

@@ -11,10 +11,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"autoban/asban"
-	"autoban/internal/base/control"
+	"autoban/internal/cli/edit"
 	"autoban/internal/cli/view"
 	"autoban/internal/core/bans"
-	"autoban/internal/modules"
 	"autoban/nftstate"
 )
 
@@ -41,14 +40,7 @@ func (a *app) asbanCommand() *cobra.Command {
 	return cmd
 }
 
-func newBlocker(c *modules.Config, table *nftstate.Table) (*asban.Blocker, error) {
-	if c.ASBan == nil {
-		return nil, errors.New("the configuration has no [asban] section: add one, with buckets = 0 to block only by hand")
-	}
-	return c.NewBlocker(table, logger())
-}
-
-// planGroups goes without an editor, which would install the tables.
+// planGroups installs no tables.
 func (a *app) planGroups(cmd *cobra.Command, _ []string) error {
 	c, err := a.loadConfig()
 	if err != nil {
@@ -59,7 +51,7 @@ func (a *app) planGroups(cmd *cobra.Command, _ []string) error {
 		return err
 	}
 	defer table.Close()
-	b, err := newBlocker(c, table)
+	b, err := edit.NewBlocker(c, table, logger())
 	if err != nil {
 		return err
 	}
@@ -68,7 +60,7 @@ func (a *app) planGroups(cmd *cobra.Command, _ []string) error {
 }
 
 func (a *app) syncGroups(cmd *cobra.Command, _ []string) error {
-	report, err := a.changeGroups(func(b *asban.Blocker) (*asban.Report, error) { return b.Sync(cmd.Context()) })
+	report, err := a.changeGroups(cmd.Context(), func(b *asban.Blocker) (*asban.Report, error) { return b.Sync(cmd.Context()) })
 	return errors.Join(err, a.printRound(report, true))
 }
 
@@ -81,45 +73,40 @@ func (a *app) printRound(report *asban.Report, done bool) error {
 	return view.Round(os.Stdout, report, done)
 }
 
-func (a *app) changeGroups(change func(*asban.Blocker) (*asban.Report, error)) (report *asban.Report, err error) {
-	err = a.withEditor(func(ed *configuredEditor) error {
-		b, err := newBlocker(ed.whole, ed.Table)
-		if err != nil {
-			return err
-		}
-		return ed.mayChange(func() (bool, error) {
-			if err := ensureGroupRule(ed); err != nil {
-				return false, err
-			}
-			again, err := change(b)
-			if report == nil || !report.Changed() { // A second attempt would find the groups as the first has left them.
-				report = again
-			}
-			return report != nil && report.Changed(), err
-		})
+func (a *app) changeGroups(ctx context.Context, change func(*asban.Blocker) (*asban.Report, error)) (report *asban.Report, err error) {
+	err = a.withSession(func(s *edit.Session) error {
+		report, err = s.ChangeGroups(ctx, change)
+		return err
 	})
 	return report, err
 }
 
-// ensureGroupRule leaves the rules to a daemon that runs, since it would undo any change.
-func ensureGroupRule(ed *configuredEditor) error {
-	if !control.Running(ed.Config.Table) {
-		return ed.Reinstate()
+// guardGroups keeps add asban = GROUP from cutting off this host.
+func (a *app) guardGroups(ctx context.Context, e *editFlags, args []string) error {
+	groups, err := e.groups(args)
+	if err != nil {
+		return err
 	}
-	rules, err := ed.Table.Dropped()
-	if _, drops := rules[nftstate.Set{Role: nftstate.ASBan}]; err == nil && !drops && ed.Config.Ruleset().ASBan {
-		return errors.New("the daemon runs without this [asban] section, so nothing would be dropped: reload it first")
-	}
-	return err
-}
-
-func (a *app) listGroups(*cobra.Command, []string) error {
-	return a.withEditor(func(ed *configuredEditor) error {
-		b, err := newBlocker(ed.whole, ed.Table)
+	return a.withSession(func(s *edit.Session) error {
+		b, err := edit.NewBlocker(s.Config, nil, logger())
 		if err != nil {
 			return err
 		}
-		groups, total, err := b.List()
+		return s.GuardGroups(ctx, b.Prefixes(ctx, groups...), e.force)
+	})
+}
+
+func (a *app) listGroups(cmd *cobra.Command, _ []string) error {
+	return a.withSession(func(s *edit.Session) error {
+		var groups []asban.Entry
+		var total asban.Size
+		err := s.Read(cmd.Context(), func(r bans.Reader) error {
+			b, err := edit.NewBlocker(s.Config, r.Table, logger())
+			if err == nil {
+				groups, total, err = b.List()
+			}
+			return err
+		})
 		if err != nil {
 			return err
 		} else if !a.json {
@@ -133,12 +120,12 @@ func (a *app) listGroups(*cobra.Command, []string) error {
 }
 
 // editGroups is add and del for asban = GROUP.
-func (a *app) editGroups(ctx context.Context, e *edit, args []string) error {
+func (a *app) editGroups(ctx context.Context, e *editFlags, args []string) error {
 	groups, err := e.groups(args)
 	if err != nil {
 		return err
 	}
-	report, err := a.changeGroups(func(b *asban.Blocker) (*asban.Report, error) {
+	report, err := a.changeGroups(ctx, func(b *asban.Blocker) (*asban.Report, error) {
 		if !e.adds {
 			return b.Delete(ctx, groups...)
 		}
@@ -158,7 +145,7 @@ func (a *app) editGroups(ctx context.Context, e *edit, args []string) error {
 }
 
 // groups returns none for del asban = all.
-func (e *edit) groups(args []string) (groups []asban.Group, err error) {
+func (e *editFlags) groups(args []string) (groups []asban.Group, err error) {
 	names := strings.Fields(strings.ReplaceAll(strings.Join(args, " "), ",", " "))
 	switch {
 	case e.fleet || e.time != "" || e.policy != "" || len(e.files) > 0:
@@ -186,14 +173,4 @@ func noteDeletion(report *asban.Report, groups []asban.Group) {
 			note("%s comes back with the next round if it is over the limit: to keep it open, list it in never", g)
 		}
 	}
-}
-
-// groupsOf names the blocked groups that hold an address.
-func groupsOf(c *modules.Config, addr netip.Addr) (names []string) {
-	if b, err := newBlocker(c, nil); err == nil {
-		for _, e := range b.Covering(addr) {
-			names = append(names, e.Group.String())
-		}
-	}
-	return names
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"strings"
@@ -11,6 +12,7 @@ import (
 	"autoban/internal/base/addrlist"
 	"autoban/internal/base/duration"
 	"autoban/internal/base/plural"
+	"autoban/internal/cli/edit"
 	"autoban/internal/core/bans"
 	"autoban/internal/core/ladder"
 	"autoban/nftstate"
@@ -26,7 +28,7 @@ func (a *app) banCommand() *cobra.Command {
 
 // listingCommand is ban or allow.
 func (a *app) listingCommand(list nftstate.Role, cmd *cobra.Command) *cobra.Command {
-	e := &edit{adds: true}
+	e := &editFlags{adds: true}
 	e.addFlags(cmd)
 	a.verbFlags(e, cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -41,44 +43,36 @@ func (a *app) listingCommand(list nftstate.Role, cmd *cobra.Command) *cobra.Comm
 		if e.fleet {
 			return a.orderVerb(cmd, e, q, fmt.Sprintf("put %s on the %s, %s", nameNets(q.Nets), list, term))
 		}
-		return a.withEditor(func(ed *configuredEditor) error {
+		return a.withSession(func(s *edit.Session) error {
 			if list == nftstate.Whitelist {
-				if err := withRealEditor(ed.whole, func(live *configuredEditor) error { return allowReally(live, q) }); err != nil {
+				if err := s.AllowReally(cmd.Context(), q); err != nil {
 					return err
 				}
 			}
-			if _, err := a.add(ed, q, e.force); err != nil || a.json {
-				return err
-			} else if err := sayWhatHolds(ed, list, q, term); err != nil {
+			added, result, err := s.Add(cmd.Context(), q, e.force)
+			if err != nil {
 				return err
 			}
-			return sayIfWhitelisted(ed, list, q.Nets)
+			if a.json {
+				return printJSON(map[string]int{"added": added})
+			}
+			return s.Peek(func(r bans.Reader) error {
+				return errors.Join(sayWhatHolds(r, list, q, term, result.Changed), sayIfWhitelisted(r, list, q.Nets))
+			})
 		})
 	}
 	return cmd
 }
 
-// allowReally whitelists in the real tables, which go on dropping during a dry run.
-func allowReally(live *configuredEditor, q bans.Request) error {
-	return live.change(func() error {
-		elements, err := live.Plan(q)
-		if err != nil {
-			return err
-		}
-		return live.Table.Add(elements...)
-	})
-}
-
 // sayWhatHolds tells the outcome of ban or allow, in which an entry that lasts longer wins over the new one.
-func sayWhatHolds(ed *configuredEditor, list nftstate.Role, q bans.Request, term string) error {
-	changed := len(ed.Edits) > 0
+func sayWhatHolds(r bans.Reader, list nftstate.Role, q bans.Request, term string, changed bool) error {
 	if changed {
 		fmt.Printf("Put %s on the %s, %s.\n", nameNets(q.Nets), list, term)
 	} else {
 		fmt.Printf("Nothing changed: the %s already holds %s for at least as long.\n", list, nameNets(q.Nets))
 	}
 	for _, net := range q.Nets[:min(len(q.Nets), 100)] {
-		e, err := ed.Table.Covering(nftstate.Set{Role: list}, net.Addr())
+		e, err := r.Table.Covering(nftstate.Set{Role: list}, net.Addr())
 		if err != nil {
 			return err
 		}
@@ -94,31 +88,26 @@ func sayWhatHolds(ed *configuredEditor, list nftstate.Role, q bans.Request, term
 	return nil
 }
 
-func sayIfWhitelisted(ed *configuredEditor, list nftstate.Role, nets []netip.Prefix) error {
+func sayIfWhitelisted(r bans.Reader, list nftstate.Role, nets []netip.Prefix) error {
 	if list != nftstate.Blacklist {
 		return nil
 	}
-	for _, net := range nets[:min(len(nets), 100)] {
-		e, err := ed.Table.Covering(nftstate.Set{Role: nftstate.Whitelist}, net.Addr())
-		if err != nil {
-			return err
-		} else if e.Exists() {
-			fmt.Printf("But the whitelist wins, and it holds %s.\n", addrlist.Format(e.Net))
-			break
-		}
+	whitelisted, err := bans.Overlapping(r.Table, nftstate.Set{Role: nftstate.Whitelist}, nets)
+	if len(whitelisted) > 0 {
+		fmt.Printf("But the whitelist wins, and it holds %s.\n", addrlist.Format(whitelisted[0].Net))
 	}
-	return nil
+	return err
 }
 
 // verbFlags are those that ban, unban and allow share.
-func (a *app) verbFlags(e *edit, cmd *cobra.Command) {
+func (a *app) verbFlags(e *editFlags, cmd *cobra.Command) {
 	cmd.Args = cobra.MinimumNArgs(1)
 	cmd.Flags().BoolVar(&e.fleet, "fleet", false, "do so on every enforcing node, through Redis")
 	a.jsonFlag(cmd)
 }
 
 // verbRequest reads arguments that must all be addresses, since a set's name would stand for all of its members.
-func (e *edit) verbRequest(set string, args []string) (bans.Request, error) {
+func (e *editFlags) verbRequest(set string, args []string) (bans.Request, error) {
 	nets, err := addrlist.ParseList(strings.Join(args, " "))
 	if err != nil {
 		return bans.Request{}, bans.Mistakef("%w", err)
@@ -129,7 +118,7 @@ func (e *edit) verbRequest(set string, args []string) (bans.Request, error) {
 	return q, e.readFlags(&q)
 }
 
-func (a *app) orderVerb(cmd *cobra.Command, e *edit, q bans.Request, what string) error {
+func (a *app) orderVerb(cmd *cobra.Command, e *editFlags, q bans.Request, what string) error {
 	if err := a.editFleet(cmd.Context(), e, q); err != nil || a.json {
 		return err
 	}

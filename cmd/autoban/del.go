@@ -1,18 +1,16 @@
 package main
 
 import (
-	"net/netip"
-	"slices"
+	"context"
 
 	"github.com/spf13/cobra"
 
+	"autoban/internal/cli/edit"
 	"autoban/internal/core/bans"
-	"autoban/internal/output/fleet"
-	"autoban/nftstate"
 )
 
 func (a *app) delCommand() *cobra.Command {
-	return a.editCommand(new(edit), &cobra.Command{
+	return a.editCommand(new(editFlags), &cobra.Command{
 		Use:     "del [SET... =] ADDRESS|SET...",
 		Aliases: []string{"delete", "d"},
 		Short:   "Delete addresses from sets",
@@ -24,40 +22,10 @@ func (a *app) delCommand() *cobra.Command {
 	})
 }
 
-func (a *app) del(ed *configuredEditor, q bans.Request) (deleted int, err error) {
-	removed, err := remove(ed, q)
+func (a *app) del(ctx context.Context, s *edit.Session, q bans.Request) (deleted int, err error) {
+	result, err := s.Del(ctx, q)
 	if err != nil || !a.json {
-		return len(removed), err
+		return result.Removed, err
 	}
-	return len(removed), printJSON(map[string]int{"deleted": len(removed)})
-}
-
-func remove(ed *configuredEditor, q bans.Request) (removed []nftstate.Element, err error) {
-	var sets []nftstate.Set
-	var nets []netip.Prefix
-	if err := ed.WhileLive(func() (err error) { sets, nets, err = ed.Targets(q); return err }); err != nil {
-		return nil, err
-	}
-	err = ed.change(func() error {
-		gone, err := ed.Remove(sets, nets)
-		if len(gone) > len(removed) { // A second attempt finds only what the recovery has brought back.
-			removed = gone
-		}
-		if err != nil {
-			return err
-		} else if err := fleet.Pardon(ed.whole.Fleet(), sets, nets); err != nil {
-			note("warning: the fleet may undo this when the daemon next starts: %v", err)
-		}
-		return nil
-	})
-	if slices.Contains(sets, nftstate.Set{Role: nftstate.Whitelist}) && bans.Overlap(nets, ed.Config.CachedWhitelist()) {
-		note("what the configuration whitelists stays on the whitelist")
-	}
-	if slices.ContainsFunc(removed, func(e nftstate.Element) bool { return e.Set.Role == nftstate.Whitelist }) {
-		lost, _ := bans.CutOff(ed.Table) // The deletion has been made, whatever this finds.
-		for _, e := range lost {
-			note("warning: the blacklist now drops %s", e)
-		}
-	}
-	return removed, err
+	return result.Removed, printJSON(map[string]int{"deleted": result.Removed})
 }

@@ -9,7 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"autoban/internal/cli/edit"
 	"autoban/internal/cli/view"
+	"autoban/internal/core/bans"
 )
 
 func (a *app) dumpCommand() *cobra.Command {
@@ -27,9 +29,11 @@ func (a *app) dumpCommand() *cobra.Command {
 			}
 			return nil
 		},
-		RunE: func(*cobra.Command, []string) error {
-			return a.withEditor(func(ed *configuredEditor) error {
-				rows, err := read(ed, func() ([]view.PortRow, error) { return view.ReadPorts(ed.Table, all || !blocked, all || blocked) })
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return a.withSession(func(s *edit.Session) error {
+				rows, err := edit.Get(cmd.Context(), s, func(r bans.Reader) ([]view.PortRow, error) {
+					return view.ReadPorts(r.Table, all || !blocked, all || blocked)
+				})
 				if err != nil {
 					return err
 				} else if a.json {

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"fmt"
 	"slices"
 	"strings"
@@ -9,13 +8,14 @@ import (
 	"github.com/spf13/cobra"
 
 	"autoban/internal/base/addrlist"
+	"autoban/internal/cli/edit"
 	"autoban/internal/config"
 	"autoban/internal/core/bans"
 	"autoban/nftstate"
 )
 
-// An edit is the command line of add or del.
-type edit struct {
+// editFlags are the command line of add or del.
+type editFlags struct {
 	adds               bool
 	policy, time, note string
 	files              []string
@@ -23,7 +23,7 @@ type edit struct {
 	unclear            bool // it has no =, and a set among its addresses
 }
 
-func (a *app) editCommand(e *edit, cmd *cobra.Command) *cobra.Command {
+func (a *app) editCommand(e *editFlags, cmd *cobra.Command) *cobra.Command {
 	cmd.ValidArgs = setNames
 	cmd.Flags().StringVarP(&e.policy, "policy", "p", "", "take watch, jail and parole to be those of policy `NAME`")
 	cmd.Flags().StringArrayVarP(&e.files, "file", "f", nil, "read addresses from `FILE`; - is standard input")
@@ -40,12 +40,12 @@ func (a *app) editCommand(e *edit, cmd *cobra.Command) *cobra.Command {
 		} else if e.fleet {
 			return a.editFleet(cmd.Context(), e, q)
 		}
-		return a.withEditor(func(ed *configuredEditor) (err error) {
+		return a.withSession(func(s *edit.Session) (err error) {
 			var changed int
 			if e.adds {
-				changed, err = a.add(ed, q, e.force)
+				changed, err = a.add(cmd.Context(), s, q, e.force)
 			} else {
-				changed, err = a.del(ed, q)
+				changed, err = a.del(cmd.Context(), s, q)
 			}
 			if e.unclear {
 				note("entries changed: %d", changed)
@@ -57,19 +57,19 @@ func (a *app) editCommand(e *edit, cmd *cobra.Command) *cobra.Command {
 }
 
 // sides takes a last - for standard input, and sets that come with only a file for the ones to change.
-func (e *edit) sides(args []string) (left, right []string) {
+func (e *editFlags) sides(args []string) (left, right []string) {
 	if n := len(args) - 1; n >= 0 && args[n] == "-" {
 		e.files, args = append(e.files, "-"), args[:n]
 	}
-	left, right, separated := bans.SplitArgs(args)
-	if !separated && len(e.files) > 0 && !slices.ContainsFunc(right, func(word string) bool { return !bans.IsSetName(word) }) {
+	left, right, separated := edit.SplitArgs(args)
+	if !separated && len(e.files) > 0 && !slices.ContainsFunc(right, func(word string) bool { return !edit.IsSetName(word) }) {
 		return right, nil
 	}
 	return left, right
 }
 
-func (e *edit) request(left, right []string) (bans.Request, error) {
-	q, err := bans.ParseRequest(left, right)
+func (e *editFlags) request(left, right []string) (bans.Request, error) {
+	q, err := edit.ParseRequest(left, right)
 	if err != nil {
 		return q, err
 	} else if len(right)+len(e.files) == 0 {
@@ -99,7 +99,7 @@ func (e *edit) request(left, right []string) (bans.Request, error) {
 	return q, nil
 }
 
-func (e *edit) readFlags(q *bans.Request) error {
+func (e *editFlags) readFlags(q *bans.Request) error {
 	q.Policy, q.Note = e.policy, e.note
 	if err := nftstate.CheckText(e.note); err != nil {
 		return bans.Mistakef("--note: %w", err)
@@ -116,13 +116,13 @@ func (e *edit) readFlags(q *bans.Request) error {
 
 // questionSets is for "del blacklist ADDRESS", which reads like one address but means every member of the blacklist.
 // A script keeps that meaning.
-func (e *edit) questionSets(q bans.Request, words []string) error {
+func (e *editFlags) questionSets(q bans.Request, words []string) error {
 	verb, usual := "del", bans.All
 	if e.adds {
 		verb, usual = "add", nftstate.Blacklist.String()
 	}
 	sets := strings.Join(q.From, " ")
-	addresses := strings.Join(slices.DeleteFunc(slices.Clone(words), bans.IsSetName), " ")
+	addresses := strings.Join(slices.DeleteFunc(slices.Clone(words), edit.IsSetName), " ")
 	switch {
 	case atTerminal():
 		return bans.Mistakef("nothing was changed, since without = the word %[2]s stands for all of its members. Write one of:\n"+
@@ -132,39 +132,4 @@ func (e *edit) questionSets(q bans.Request, words []string) error {
 	}
 	note("without =, %s stands for its members; to name it as the set to change, put = after it", sets)
 	return nil
-}
-
-// change makes an edit and keeps it, both again if someone replaces the tables meanwhile. It then sees to the other enforcers.
-func (ed *configuredEditor) change(edit func() error) error {
-	return ed.mayChange(func() (bool, error) {
-		err := edit()
-		return err == nil || len(ed.Edits) > 0, err
-	})
-}
-
-// mayChange is change for an edit that reports whether there is anything to keep.
-func (ed *configuredEditor) mayChange(edit func() (bool, error)) error {
-	var made bool
-	err := ed.WhileLive(func() (err error) {
-		made, err = edit()
-		if !made {
-			return err
-		} else if errKeep := ed.Keep(); errKeep != nil && err == nil {
-			return fmt.Errorf("the change is in force, but a reboot may lose it: %w", errKeep)
-		}
-		return err
-	})
-	if made && ed.Config.DryRun {
-		note("this is a dry run, so the change to its tables drops nothing and lasts only until the daemon stops; only unban and allow change the real ones too")
-	} else if made && !ed.Config.Doubtful { // A broken file may lack enforcers that are still wanted.
-		enforce(ed)
-	}
-	return err
-}
-
-// enforce passes the jails on to the other enforcers, unless a daemon is there to do so.
-func enforce(ed *configuredEditor) {
-	if err := ed.whole.Enforce(context.Background(), logger()); err != nil {
-		note("warning: %s", strings.ReplaceAll(err.Error(), "\n", "; "))
-	}
 }

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"autoban/internal/cli/edit"
 	"autoban/internal/cli/view"
 	"autoban/internal/core/bans"
 	"autoban/internal/modules"
@@ -53,7 +54,7 @@ func (a *app) whyFleet(ctx context.Context, addr netip.Addr, policy string) erro
 	return a.surveyFleet(ctx, fleet.Query{Addr: addr, Policy: policy}, func(r fleet.Report) error { return view.WhyFleet(os.Stdout, addr, r) })
 }
 
-func (a *app) editFleet(ctx context.Context, e *edit, q bans.Request) error {
+func (a *app) editFleet(ctx context.Context, e *editFlags, q bans.Request) error {
 	c, err := a.loadFleetConfig()
 	if err != nil {
 		return err
@@ -61,15 +62,15 @@ func (a *app) editFleet(ctx context.Context, e *edit, q bans.Request) error {
 	if slices.ContainsFunc(q.From, func(name string) bool { return strings.EqualFold(name, bans.All) }) {
 		return bans.Mistakef("--fleet does not take all for the addresses: name them, or a set of this host")
 	} else if len(q.From) > 0 {
-		err := a.withEditor(func(ed *configuredEditor) (err error) {
-			q.Nets, err = read(ed, func() ([]netip.Prefix, error) { return ed.Members(q) })
+		err := a.withSession(func(s *edit.Session) (err error) {
+			q.Nets, err = edit.Get(ctx, s, func(r bans.Reader) ([]netip.Prefix, error) { return r.Members(q) })
 			return err
 		})
 		if err != nil {
 			return err
 		}
 	}
-	guard := func(elements []nftstate.Element) error { return guardOrder(elements, e.force) }
+	guard := func(elements []nftstate.Element) error { return currentUser().GuardOrder(elements, e.force) }
 	nodes, err := fleet.Edit{Request: q, Adds: e.adds, Guard: guard}.Send(ctx, c.Fleet())
 	if err != nil {
 		return err

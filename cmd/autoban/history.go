@@ -112,13 +112,6 @@ func parseSince(text string) (time.Time, error) {
 	return time.Time{}, bans.Mistakef("--since: %q is not a time: write how long ago, such as 2d, or a date, such as 2026-12-21 14:30", text)
 }
 
-// recordEdits adds what a command has changed to the history.
-func recordEdits(c *modules.Config, edits []nftstate.Edit) {
-	if len(edits) > 0 {
-		c.Record(logger(), history.OfEdits(edits, author(), time.Now())...)
-	}
-}
-
 // recordOrder tells who gave an order to the fleet. The nodes that obey it know only the node.
 func recordOrder(c *modules.Config, q bans.Request, adds bool) {
 	r := history.Record{Time: time.Now(), Action: history.OrderedDel, Nets: q.Nets, Sets: q.Sets, Note: q.Note, Author: author()}
@@ -135,7 +128,9 @@ func recordOrder(c *modules.Config, q bans.Request, adds bool) {
 	if q.For != nil {
 		r.Term = *q.For
 	}
-	c.Record(logger(), r)
+	if err := c.AppendHistory(r); err != nil {
+		note("warning: the order is given, but the history lacks it: %v", err)
+	}
 }
 
 // author names the person behind sudo or su, if there is one.

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -8,13 +9,14 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"autoban/internal/cli/edit"
 	"autoban/internal/cli/importer"
 	"autoban/internal/config"
 	"autoban/internal/core/bans"
 )
 
 func (a *app) importCommand() *cobra.Command {
-	var e edit
+	var e editFlags
 	cmd := &cobra.Command{
 		Use:   "import FILE",
 		Short: "Take over the bans of fail2ban, Pyruse or AutoBan, or a list of addresses",
@@ -27,8 +29,8 @@ func (a *app) importCommand() *cobra.Command {
   autoban import old/autoban.nft
   autoban import --policy ssh --for 3d banned.txt`,
 		Args: cobra.ExactArgs(1),
-		RunE: func(_ *cobra.Command, args []string) error {
-			return a.withEditor(func(ed *configuredEditor) error { return a.importFile(ed, args[0], e) })
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return a.withSession(func(s *edit.Session) error { return a.importFile(cmd.Context(), s, args[0], e) })
 		},
 	}
 	cmd.Flags().StringVarP(&e.policy, "policy", "p", "", "put the addresses into the jail of policy `NAME`")
@@ -38,10 +40,10 @@ func (a *app) importCommand() *cobra.Command {
 	return cmd
 }
 
-func (a *app) importFile(ed *configuredEditor, name string, e edit) (err error) {
-	options := importer.Options{Config: ed.whole}
+func (a *app) importFile(ctx context.Context, s *edit.Session, name string, e editFlags) (err error) {
+	options := importer.Options{Config: s.Config}
 	if e.policy != "" {
-		options.Policy, err = ed.Config.FindPolicy(e.policy)
+		options.Policy, err = s.Config.FindPolicy(e.policy)
 		if err != nil {
 			return bans.Mistakef("%w", err)
 		}
@@ -53,6 +55,9 @@ func (a *app) importFile(ed *configuredEditor, name string, e edit) (err error) 
 			return bans.Mistakef("--for: %w", err)
 		}
 	}
+	if err := s.AwaitWhole(ctx); err != nil { // It tells of missing rights before the input is used up.
+		return err
+	}
 	f, err := openInput(name)
 	if err != nil {
 		return err
@@ -61,19 +66,15 @@ func (a *app) importFile(ed *configuredEditor, name string, e edit) (err error) 
 	batch, err := options.Read(f)
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
-	} else if err := ed.WhileLive(func() error { return batch.SkipRedundant(ed.Table) }); err != nil {
+	}
+	if err := s.Read(ctx, func(r bans.Reader) error { return batch.SkipRedundant(r.Table) }); err != nil {
 		return err
 	}
-	var taken bool
-	err = ed.change(func() error {
-		if err := guardBans(ed, batch.Elements, e.force); err != nil {
-			return err
-		}
-		err := batch.AddTo(ed.Table)
-		taken = err == nil
+	if err := s.GuardBans(ctx, batch.Elements, e.force); err != nil {
 		return err
-	})
-	if !taken {
+	}
+	result, err := s.Change(ctx, bans.Change{Op: bans.Add, Elements: batch.Elements})
+	if !result.Made {
 		return err
 	}
 	return errors.Join(err, a.printBatch(batch))

@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"autoban/internal/cli/edit"
 	"autoban/internal/cli/setup"
 	"autoban/internal/core/bans"
 	"autoban/internal/modules"
@@ -63,28 +64,16 @@ func trustRegistered(ctx context.Context, path string) (int, error) {
 	if c.Doubtful {
 		return 0, c.FileFault
 	}
-	q := bans.Request{Sets: []string{nftstate.Trust.String()}, For: new(setup.TrustTime)}
+	var nets []netip.Prefix
 	for _, addr := range addrs {
-		q.Nets = append(q.Nets, netip.PrefixFrom(addr, addr.BitLen()))
+		nets = append(nets, netip.PrefixFrom(addr, addr.BitLen()))
 	}
-	ed, err := bans.Open(&c.Settings, logger())
+	elements, err := bans.ByHand(&c.Settings, []nftstate.Set{{Role: nftstate.Trust}}, nets, new(setup.TrustTime))
 	if err != nil {
 		return 0, err
 	}
-	defer ed.Close()
-	err = ed.WhileLive(func() error {
-		// A daemon that has yet to load the new file has no such set.
-		if err := ed.Table.AddSets(nftstate.Set{Role: nftstate.Trust}); err != nil {
-			return err
-		}
-		elements, err := ed.Plan(q)
-		if err != nil {
-			return err
-		} else if err := ed.Table.Add(elements...); err != nil {
-			return err
-		}
-		return ed.Keep()
+	return len(addrs), edit.With(c, currentUser(), func(s *edit.Session) error {
+		_, err := s.Submit(ctx, bans.Change{Op: bans.Add, Elements: elements, By: author()})
+		return err
 	})
-	recordEdits(c, ed.Edits)
-	return len(addrs), err
 }

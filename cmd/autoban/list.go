@@ -5,6 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"autoban/internal/cli/edit"
 	"autoban/internal/cli/view"
 	"autoban/internal/core/bans"
 )
@@ -18,12 +19,12 @@ func (a *app) listCommand() *cobra.Command {
 		Aliases:   []string{"ls", "l"},
 		Short:     "List the addresses in sets",
 		ValidArgs: setNames,
-		RunE: func(_ *cobra.Command, names []string) error {
+		RunE: func(cmd *cobra.Command, names []string) error {
 			if len(names) == 0 {
 				names = []string{bans.All}
 			}
-			return a.withEditor(func(ed *configuredEditor) error {
-				listings, err := read(ed, func() ([]bans.Listing, error) { return ed.List(names, policy) })
+			return a.withSession(func(s *edit.Session) error {
+				listings, err := edit.Get(cmd.Context(), s, func(r bans.Reader) ([]bans.Listing, error) { return r.List(names, policy) })
 				if err != nil {
 					return err
 				} else if !a.json {

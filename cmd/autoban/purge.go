@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"autoban/internal/cli/edit"
 	"autoban/internal/core/bans"
 	"autoban/internal/modules"
 	"autoban/nftstate"
@@ -31,7 +32,7 @@ func (a *app) purgeCommand() *cobra.Command {
 					return err
 				}
 			}
-			idling, err := c.Purge(cmd.Context(), logger())
+			idling, err := edit.Purge(cmd.Context(), c, currentUser())
 			if err != nil {
 				return err
 			} else if err := warnOfOldTables(c); err != nil {

@@ -1,12 +1,14 @@
 package main
 
 import (
+	"context"
 	"fmt"
 
 	"github.com/spf13/cobra"
 
 	"autoban/internal/base/control"
-	"autoban/internal/core/spared"
+	"autoban/internal/cli/edit"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/state"
 )
 
@@ -19,20 +21,20 @@ func (a *app) restoreCommand() *cobra.Command {
 			"With FILE (- is standard input), add its entries to the live ones, less the time since it was saved.",
 		Args: cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.withEditor(func(ed *configuredEditor) error {
+			return a.withSession(func(s *edit.Session) error {
 				if len(args) > 0 {
-					if err := restoreFile(ed, args[0], force); err != nil {
+					if err := restoreFile(cmd.Context(), s, args[0], force); err != nil {
 						return err
 					}
 				}
-				if control.Running(ed.Config.Table) {
-					return nil // The rules are the daemon's to keep.
+				if control.Running(s.Config.Table) {
+					return s.AwaitWhole(cmd.Context()) // The rules are the daemon's to keep.
 				}
-				defer enforce(ed)
-				if err := ed.WhileLive(ed.Reinstate); err != nil {
+				defer s.Enforce(cmd.Context())
+				if err := s.Reinstate(cmd.Context()); err != nil {
 					return err
 				}
-				return ed.whole.RestoreFeeds(cmd.Context(), logger())
+				return s.Config.RestoreFeeds(cmd.Context(), logger())
 			})
 		},
 	}
@@ -40,24 +42,19 @@ func (a *app) restoreCommand() *cobra.Command {
 	return cmd
 }
 
-func restoreFile(ed *configuredEditor, name string, force bool) error {
+func restoreFile(ctx context.Context, s *edit.Session, name string, force bool) error {
 	f, err := openInput(name)
 	if err != nil {
 		return err
 	}
 	defer f.Close()
-	elements, err := state.Import(f, ed.Config)
+	elements, err := state.Import(f, s.Settings())
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
-	var login []spared.Essential
-	if addr, ok := loginAddr(); ok {
-		login = append(login, spared.Login.At(addr))
+	if err := s.GuardRestore(ctx, elements, force); err != nil {
+		return err
 	}
-	return ed.change(func() error {
-		if err := guardHost(ed, elements, force, login...); err != nil {
-			return err
-		}
-		return ed.Table.Refill(elements)
-	})
+	_, err = s.Change(ctx, bans.Change{Op: bans.Restore, Elements: elements})
+	return err
 }

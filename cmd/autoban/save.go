@@ -5,7 +5,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"autoban/internal/cli/edit"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/state"
+	"autoban/nftstate"
 )
 
 func (a *app) saveCommand() *cobra.Command {
@@ -13,18 +16,18 @@ func (a *app) saveCommand() *cobra.Command {
 		Use:   "save [FILE]",
 		Short: "Write the sets to the state file, or to FILE (- is standard output)",
 		Args:  cobra.MaximumNArgs(1),
-		RunE: func(_ *cobra.Command, args []string) error {
-			return a.withEditor(func(ed *configuredEditor) error {
-				if len(args) == 0 || state.SameFile(args[0], ed.Config.StateFile) {
-					return ed.WhileLive(ed.Save)
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return a.withSession(func(s *edit.Session) error {
+				if len(args) == 0 || state.SameFile(args[0], s.Config.StateFile) {
+					return s.WhileLive(cmd.Context(), s.Save)
 				}
-				snapshot, err := read(ed, ed.Table.Snapshot)
+				snapshot, err := edit.Get(cmd.Context(), s, func(r bans.Reader) (nftstate.Snapshot, error) { return r.Table.Snapshot() })
 				if err != nil {
 					return err
 				} else if args[0] == "-" || args[0] == "/dev/stdout" {
-					return ed.Config.Ruleset().WriteSnapshot(os.Stdout, snapshot)
+					return s.Config.Ruleset().WriteSnapshot(os.Stdout, snapshot)
 				}
-				return state.Export(args[0], ed.Config, snapshot)
+				return state.Export(args[0], s.Settings(), snapshot)
 			})
 		},
 	}

@@ -19,6 +19,8 @@ import (
 	"golang.org/x/term"
 
 	"autoban/internal/base/plural"
+	"autoban/internal/cli/edit"
+	"autoban/internal/cli/status"
 	"autoban/internal/cli/view"
 	"autoban/internal/core/bans"
 	"autoban/nftstate"
@@ -37,18 +39,18 @@ func (a *app) showCommand() *cobra.Command {
 			if fleet {
 				return a.showFleet(cmd.Context(), policy)
 			}
-			return a.withEditor(func(ed *configuredEditor) error {
-				for _, doubt := range ed.whole.Doubts(cmd.Context()) {
+			return a.withSession(func(s *edit.Session) error {
+				for _, doubt := range status.Doubts(cmd.Context(), s.Config) {
 					note("warning: %s See autoban status.", doubt)
 				}
 				if follow {
-					return a.follow(cmd.Context(), ed, policy)
+					return a.follow(cmd.Context(), s, policy)
 				}
-				sets, err := read(ed, func() (shown, error) { return readShown(ed, policy) })
+				sets, err := edit.Get(cmd.Context(), s, func(r bans.Reader) (shown, error) { return readShown(r, policy) })
 				if err != nil {
 					return err
 				}
-				return a.show(os.Stdout, ed, policy, sets, view.Table{Colour: inColour()})
+				return a.show(os.Stdout, s, policy, sets, view.Table{Colour: inColour()})
 			})
 		},
 	}
@@ -66,28 +68,28 @@ type shown struct {
 	blocked  int // networks in asban
 }
 
-func readShown(ed *configuredEditor, policy string) (shown, error) {
-	listings, err := ed.List([]string{bans.All}, policy)
+func readShown(r bans.Reader, policy string) (shown, error) {
+	listings, err := r.List([]string{bans.All}, policy)
 	if err != nil || policy != "" {
 		return shown{listings: listings}, err
 	}
-	blocked, err := ed.Table.Elements(nftstate.Set{Role: nftstate.ASBan})
+	blocked, err := r.Table.Elements(nftstate.Set{Role: nftstate.ASBan})
 	return shown{listings, len(blocked)}, err
 }
 
-func (a *app) show(w io.Writer, ed *configuredEditor, policy string, sets shown, table view.Table) error {
+func (a *app) show(w io.Writer, s *edit.Session, policy string, sets shown, table view.Table) error {
 	if a.json {
-		return showJSON(sets.listings, sets.blocked, ed.Config.DryRun)
+		return showJSON(sets.listings, sets.blocked, s.Config.DryRun)
 	}
 	err := table.Write(w, sets.listings)
-	if ed.Config.DryRun {
+	if s.Config.DryRun {
 		fmt.Fprintln(w, view.DryRunNotice)
 	}
 	if sets.blocked > 0 {
 		fmt.Fprintf(w, "asban: %s blocked; see autoban asban list\n", plural.Count(sets.blocked, "network"))
 	}
 	if policy == "" {
-		names := ed.WhitelistNames()
+		names := bans.WhitelistNames(s.Settings())
 		for _, addr := range slices.SortedFunc(maps.Keys(names), netip.Addr.Compare) {
 			fmt.Fprintf(w, "whitelist: %s is %s\n", addr, strings.Join(names[addr], " and "))
 		}
@@ -115,9 +117,12 @@ func showJSON(listings []bans.Listing, blocked int, dryRun bool) error {
 }
 
 // follow shows the sets each second, or less often where that would take over a tenth of a core.
-func (a *app) follow(ctx context.Context, ed *configuredEditor, policy string) error {
+func (a *app) follow(ctx context.Context, s *edit.Session, policy string) error {
 	ctx, stop := signal.NotifyContext(ctx, syscall.SIGTERM, syscall.SIGINT)
 	defer stop()
+	if err := s.AwaitWhole(ctx); err != nil {
+		return err
+	}
 	for previous := ""; ; {
 		began, table, before := time.Now(), view.Table{Colour: inColour()}, "\n"
 		if _, height, err := term.GetSize(int(os.Stdout.Fd())); err == nil {
@@ -130,10 +135,13 @@ func (a *app) follow(ctx context.Context, ed *configuredEditor, policy string) e
 			before = ""
 		}
 		var frame bytes.Buffer
-		sets, err := readShown(ed, policy) // It recovers nothing, or it would undo a purge.
-		if err == nil {
-			err = a.show(&frame, ed, policy, sets, table)
-		}
+		err := s.Peek(func(r bans.Reader) error { // It recovers nothing, or it would undo a purge.
+			sets, err := readShown(r, policy)
+			if err != nil {
+				return err
+			}
+			return a.show(&frame, s, policy, sets, table)
+		})
 		if err != nil && !errors.Is(err, nftstate.ErrMissing) {
 			return err
 		} else if frame.String() != previous {

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"autoban/internal/base/plural"
+	"autoban/internal/cli/status"
 	"autoban/internal/cli/view"
 )
 
@@ -22,19 +23,19 @@ func (a *app) statusCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			status, err := c.Status(cmd.Context())
+			s, err := status.Of(cmd.Context(), c)
 			if err != nil {
 				return err
 			}
 			if a.json {
-				err = printJSON(status)
+				err = printJSON(s)
 			} else {
 				var text strings.Builder
-				err = view.Status(&text, status, time.Now())
+				err = view.Status(&text, s, time.Now())
 				fmt.Print(printable(text.String()))
 			}
-			if err == nil && !status.OK {
-				err = fmt.Errorf("found %s", plural.Count(len(status.Problems), "problem"))
+			if err == nil && !s.OK {
+				err = fmt.Errorf("found %s", plural.Count(len(s.Problems), "problem"))
 			}
 			return err
 		},

@@ -1,14 +1,15 @@
 package main
 
 import (
+	"context"
 	"fmt"
-	"net/netip"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"autoban/internal/base/addrlist"
+	"autoban/internal/cli/edit"
 	"autoban/internal/cli/view"
 	"autoban/internal/core/bans"
 	"autoban/internal/modules"
@@ -16,7 +17,7 @@ import (
 )
 
 func (a *app) unbanCommand() *cobra.Command {
-	e := new(edit)
+	e := new(editFlags)
 	cmd := &cobra.Command{
 		Use:   "unban ADDRESS...",
 		Short: "Free addresses, wherever they are banned",
@@ -30,38 +31,23 @@ func (a *app) unbanCommand() *cobra.Command {
 			} else if e.fleet {
 				return a.unbanFleet(cmd, e, q)
 			}
-			return a.withEditorEvenIfBroken(func(ed *configuredEditor) error { return a.unban(ed, q) })
+			return a.withSessionEvenIfBroken(func(s *edit.Session) error { return a.unban(cmd.Context(), s, q) })
 		},
 	}
 	a.verbFlags(e, cmd)
 	return cmd
 }
 
-func (a *app) unban(ed *configuredEditor, q bans.Request) error {
-	removed, err := remove(ed, q)
+func (a *app) unban(ctx context.Context, s *edit.Session, q bans.Request) error {
+	result, remnants, err := s.Unban(ctx, q)
 	if err != nil {
 		return err
 	}
-	stillDropped, cure, err := stillDropping(ed, q.Nets)
-	if err != nil {
-		return err
-	}
-	err = withRealEditor(ed.whole, func(live *configuredEditor) error {
-		lifted, err := remove(live, q)
-		if err != nil {
-			return err
-		}
-		removed = append(removed, lifted...)
-		stillDropped, cure, err = stillDropping(live, q.Nets)
-		return err
-	})
-	if err != nil {
-		return err
-	}
+	stillDropped, cure := describeRemnants(s, remnants)
 	sets := []string{}
-	for _, e := range removed {
-		if !slices.Contains(sets, e.Set.String()) {
-			sets = append(sets, e.Set.String())
+	for _, set := range result.From {
+		if !slices.Contains(sets, set.String()) {
+			sets = append(sets, set.String())
 		}
 	}
 	switch {
@@ -70,8 +56,8 @@ func (a *app) unban(ed *configuredEditor, q bans.Request) error {
 			Deleted      int      `json:"deleted"`
 			Sets         []string `json:"sets"`
 			StillDropped []string `json:"still_dropped"`
-		}{len(removed), sets, stillDropped})
-	case len(removed) > 0:
+		}{result.Removed, sets, stillDropped})
+	case result.Removed > 0:
 		fmt.Printf("Took %s out of %s.\n", nameNets(q.Nets), strings.Join(sets, ", "))
 	default:
 		fmt.Printf("Found %s in no jail and not on the blacklist.\n", nameNets(q.Nets))
@@ -83,25 +69,22 @@ func (a *app) unban(ed *configuredEditor, q bans.Request) error {
 }
 
 // unbanFleet names this host's feeds that drop an address all the same. The other nodes' feeds are not known here.
-func (a *app) unbanFleet(cmd *cobra.Command, e *edit, q bans.Request) error {
+func (a *app) unbanFleet(cmd *cobra.Command, e *editFlags, q bans.Request) error {
 	if err := a.orderVerb(cmd, e, q, "free "+nameNets(q.Nets)); err != nil {
 		return err
 	}
 	var causes []string
 	c := modules.InForce(cmd.Context(), a.configPath)
-	_ = c.WithTable(func(table *nftstate.Table) error { // An order needs no access to the kernel.
-		for _, net := range q.Nets[:min(len(q.Nets), 100)] {
-			found, err := c.Why(&bans.Editor{Config: &c.Settings, Table: table}, net.Addr(), "")
-			if err != nil {
-				return err
-			}
-			for _, f := range found.Feeds {
+	_ = c.Peek(func(r bans.Reader) error { // An order needs no access to the kernel.
+		remnants, err := r.Remnants(q.Nets)
+		for _, remnant := range remnants {
+			for _, f := range remnant.Feeds {
 				if f.Drops {
-					causes = append(causes, fmt.Sprintf("%s is still dropped here by feed.%s", addrlist.Format(net), f.Name))
+					causes = append(causes, fmt.Sprintf("%s is still dropped here by feed.%s", addrlist.Format(remnant.Net), f.Name))
 				}
 			}
 		}
-		return nil
+		return err
 	})
 	if len(causes) > 0 {
 		return fmt.Errorf("%s. To let it in, run autoban allow ADDRESS on each node", strings.Join(causes, "; "))
@@ -109,23 +92,20 @@ func (a *app) unbanFleet(cmd *cobra.Command, e *edit, q bans.Request) error {
 	return nil
 }
 
-// stillDropping says what drops some of nets that unban cannot edit, and which command lets them in.
-func stillDropping(ed *configuredEditor, nets []netip.Prefix) (causes []string, cure string, err error) {
+// describeRemnants says what drops some addresses that unban cannot edit, and which command lets them in.
+func describeRemnants(s *edit.Session, remnants []bans.Remnant) (causes []string, cure string) {
 	causes, cure = []string{}, "autoban allow ADDRESS"
-	for _, net := range nets[:min(len(nets), 100)] {
-		c, err := ed.why(net.Addr(), "")
-		if err != nil {
-			return nil, "", err
-		} else if len(c.OldTables) > 0 {
-			cure = view.Cure(c)
+	for _, r := range remnants {
+		if len(r.OldTables) > 0 {
+			cure = view.Cure(r.Case)
 		}
-		for _, set := range c.Droppers() {
-			cause := fmt.Sprintf("%s is still dropped by %s", addrlist.Format(net), set)
-			if groups := groupsOf(ed.whole, c.Addr); set == nftstate.ASBan.String() && len(groups) > 0 {
+		for _, set := range r.Droppers() {
+			cause := fmt.Sprintf("%s is still dropped by %s", addrlist.Format(r.Net), set)
+			if groups := s.GroupsOf(r.Addr); set == nftstate.ASBan.String() && len(groups) > 0 {
 				cause += ", as part of " + strings.Join(groups, " and ")
 			}
 			causes = append(causes, cause)
 		}
 	}
-	return causes, cure, nil
+	return causes, cure
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"autoban/internal/base/addrlist"
+	"autoban/internal/cli/edit"
 	"autoban/internal/cli/view"
 	"autoban/internal/core/bans"
 	"autoban/internal/core/ladder"
@@ -34,37 +35,29 @@ func (a *app) whyCommand() *cobra.Command {
 			case fleet:
 				return a.whyFleet(cmd.Context(), nets[0].Addr(), policy)
 			}
-			return a.withEditorEvenIfBroken(func(ed *configuredEditor) error {
-				c, err := ed.why(nets[0].Addr(), policy)
+			return a.withSessionEvenIfBroken(func(s *edit.Session) error {
+				c, isReal, err := s.Why(cmd.Context(), nets[0].Addr(), policy)
 				if err != nil {
 					return err
 				}
-				conf := ed.Config
-				err = withRealEditor(ed.whole, func(live *configuredEditor) error {
-					found, err := live.why(c.Addr, "")
-					if len(found.Droppers()) > 0 {
-						found.Prospects = nil
-						c, conf = found, live.Config
-					}
-					return err
-				})
-				if err != nil {
-					return err
+				conf := s.Config
+				if isReal {
+					conf = conf.Real()
 				}
 				var groups []string
 				if slices.ContainsFunc(c.Elements, func(e nftstate.Element) bool { return e.Set.Role == nftstate.ASBan }) {
-					groups = groupsOf(ed.whole, c.Addr)
+					groups = s.GroupsOf(c.Addr)
 				}
-				store, _ := ed.whole.History()
+				store, _ := s.Config.History()
 				past, err := store.Past(c.Addr, policy)
 				if err != nil {
 					note("warning: %v", unreadableHistory(err))
 				}
 				if a.json {
-					return whyJSON(c, past, groups, ed.Config.DryRun)
+					return whyJSON(c, past, groups, s.Config.DryRun)
 				}
-				view.Why(os.Stdout, c, groups, conf, time.Now())
-				if conf != ed.Config {
+				view.Why(os.Stdout, c, groups, &conf.Settings, time.Now())
+				if isReal {
 					fmt.Println(view.RealNotice)
 				}
 				view.Past(os.Stdout, c.Addr, past)

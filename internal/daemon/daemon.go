@@ -1,4 +1,4 @@
-// Package daemon runs the judge, keeps the tables in the kernel and in the state file, and runs and reloads
+// Package daemon runs the judge and the service that keeps the sets, and runs and reloads
 // the tasks that it is given. It knows no feature: the modules plan the tasks, and are its only caller.
 package daemon
 
@@ -19,10 +19,9 @@ import (
 	"autoban/internal/base/logging"
 	"autoban/internal/base/wake"
 	"autoban/internal/config"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/judge"
 	"autoban/internal/core/policies"
-	"autoban/internal/core/spared"
-	"autoban/internal/core/state"
 	"autoban/nftstate"
 )
 
@@ -30,7 +29,7 @@ import (
 type Options struct {
 	Load    func() (*Config, error)
 	Reload  <-chan os.Signal
-	Prepare func(*nftstate.Table) error // if not nil, it is called once the tables are in place
+	Prepare func(*bans.Service) error // if not nil, it is called once the tables are in place
 }
 
 // A Config is the daemon's own part of a configuration.
@@ -46,18 +45,20 @@ type Config struct {
 	Detailed         bool // some task needs a verdict for each event
 	LogFormat        logging.Format
 
-	Plan func(*Daemon) ([]Task, error)
+	Record bans.Recorder
+	Plan   func(*Daemon) ([]Task, error)
 }
 
 // JudgeSettings returns the judge's part.
 func (c *Config) JudgeSettings() judge.Settings {
-	return judge.Settings{Policies: c.Policies, Whitelist: c.Whitelist, Detailed: c.Verbose || c.Detailed}
+	return judge.Settings{Policies: c.Policies, Detailed: c.Verbose || c.Detailed}
 }
 
 // A Daemon is what tasks can use of the running process. It is safe for concurrent use.
 type Daemon struct {
 	Log     *slog.Logger
 	Judge   *judge.Judge
+	Bans    *bans.Service
 	Control *control.Server
 	Started time.Time
 
@@ -70,19 +71,12 @@ type Daemon struct {
 	saveFault atomic.Pointer[Part]
 	changed   wake.Broadcast // a part has come, gone, failed or recovered
 
-	mu       sync.Mutex // guards jobs, and Judge and repairer until the first task is planned
-	repairer *repairer
-	jobs     map[string]*job
+	mu   sync.Mutex // guards jobs, and Judge and Bans until the first task is planned
+	jobs map[string]*job
 }
 
 // Config returns the configuration that is in force.
 func (d *Daemon) Config() *Config { return d.config.Load() }
-
-// Intact reports whether the tables are the ones that were last restored, with all of their sets.
-func (d *Daemon) Intact(table *nftstate.Table) (bool, error) { return d.repairer.intact(table) }
-
-// ClaimWhitelist brings the kernel's whitelist up to date with the addresses of its host names.
-func (d *Daemon) ClaimWhitelist() error { return d.repairer.repair(nil) }
 
 // Run serves until the context ends. It then saves the state, and leaves the bans in force.
 func Run(ctx context.Context, options Options) error {
@@ -123,46 +117,53 @@ func Run(ctx context.Context, options Options) error {
 
 // serve returns when the context ends, or on an order to idle.
 func (d *Daemon) serve(ctx context.Context, c *Config) error {
-	table, err := nftstate.Open(c.Ruleset())
+	record := func(edits []nftstate.Edit, by bans.Author, note string) error {
+		return d.Config().Record(edits, by, note)
+	}
+	service, err := bans.Open(&c.Settings, record, d.Log)
 	if err != nil {
 		return err
 	}
-	defer table.Close()
-	never, err := spared.Read(c.Spared())
+	defer service.Close()
+	j, err := service.NewJudge(c.JudgeSettings())
 	if err != nil {
 		return err
 	}
 	d.mu.Lock()
-	d.Judge = judge.New(table, never, c.JudgeSettings(), d.Log)
-	d.repairer = &repairer{
-		config: &d.config, store: state.New(c.StateFile, d.Log), judge: d.Judge, table: table, log: d.Log,
-		suspect: wake.New(), saveDue: wake.New(),
-	}
+	d.Judge, d.Bans = j, service
 	d.mu.Unlock()
 	tasks, err := c.Plan(d)
 	if err != nil {
 		return err
 	}
-	monitor, err := d.install(c, table)
-	if err != nil {
+	if err := service.Start(); err != nil {
 		return err
+	}
+	if d.options.Prepare != nil {
+		if err := d.options.Prepare(service); err != nil {
+			return err
+		}
 	}
 
 	// The core outlives the tasks, so that what they report as they stop is still decided and saved.
 	core, stopCore := context.WithCancel(context.Background())
 	defer stopCore()
 	group, core := errgroup.WithContext(core)
-	group.Go(func() error { return never.Follow(core) })
-	group.Go(func() error { return d.leaveIfStranded(core, never) })
-	group.Go(func() error { return monitor.Run(core, d.repairer.witness) })
-	group.Go(func() error { d.repairer.run(core); return nil })
-	group.Go(func() error { d.Judge.Run(core, d.repairer.repairOrWait); return nil })
-	saver := &saver{repairer: d.repairer, failure: &d.saveFault, changed: &d.changed, counted: make(chan struct{})}
-	group.Go(func() error { saver.keepJournal(core); return nil })
-	group.Go(func() error { saver.keepSaving(core); return nil })
+	counted := wake.New()
+	group.Go(func() error { return d.leaveIfStranded(core, j.Spared) })
+	group.Go(func() error {
+		return service.Run(core, func(err error) {
+			counted.Send()
+			d.noteSave(err)
+		})
+	})
+	stopChanging := service.Serve(d.Control)
 	stopAnswering := control.Handle(d.Control, AskInput, d.input)
 	d.idle.Store(nil)
-	saver.awaitCount()
+	select { // This lets maxjailed hold from the first event, unless counting large sets would keep sources waiting.
+	case <-counted:
+	case <-time.After(time.Second):
+	}
 	d.apply(tasks)
 	d.announce(c, "running")
 
@@ -185,9 +186,10 @@ func (d *Daemon) serve(ctx context.Context, c *Config) error {
 		notify(systemd.SdNotifyStopping)
 	}
 	stopAnswering()
+	stopChanging()
 	consumersDone := d.stopAll()
 	stopCore()
-	err = errors.Join(group.Wait(), saver.leave())
+	err = group.Wait()
 	consumersDone()
 	if idle != nil {
 		d.idle.Store(new(purged))
@@ -210,39 +212,24 @@ func (d *Daemon) input(path string) (config.Input, error) {
 	if c.DryRunFlag || path != "" && path != c.Origin.Path {
 		return config.Input{}, errors.New("it runs on another configuration")
 	}
-	_ = c.WithTable(func(table *nftstate.Table) error { // The command will meet any fault itself.
-		if intact, err := d.Intact(table); intact || err != nil {
-			return err
-		}
-		return d.repairer.repair(nil)
-	})
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	_ = d.Bans.AwaitWhole(ctx) // The command will wait for a long repair, and meet any fault, by itself.
 	return d.Config().Origin, nil
 }
 
-// install puts the tables in place, and returns a monitor that has missed no change to them.
-func (d *Daemon) install(c *Config, table *nftstate.Table) (*nftstate.Monitor, error) {
-	if c.DryRun {
-		if err := table.Uninstall(); err != nil { // One that was killed leaves its tables behind.
-			return nil, err
-		}
+func (d *Daemon) noteSave(err error) {
+	failing := d.saveFault.Load() != nil
+	switch {
+	case err == nil && failing:
+		d.Log.Info("the state file is saved again")
+		d.saveFault.Store(nil)
+		d.changed.Send()
+	case err != nil && !failing:
+		d.Log.Error("cannot save the state: bans go on, but a reboot would lose the new ones", "error", err)
+		d.saveFault.Store(&Part{Name: "state file", Since: time.Now(), Detail: err.Error()})
+		d.changed.Send()
 	}
-	d.Judge.Recall(d.repairer.store.Last(&c.Settings))
-	table.Observe(d.repairer.store.Note)
-	if err := d.repairer.repair(c); err != nil {
-		return nil, err
-	}
-	if c.DryRun {
-		if err := copyLists(c, table); err != nil {
-			return nil, err
-		}
-	}
-	if d.options.Prepare != nil {
-		if err := d.options.Prepare(table); err != nil {
-			return nil, err
-		}
-	}
-	defer d.repairer.witness(nftstate.Transaction{Structure: true})
-	return table.Monitor()
 }
 
 func (d *Daemon) announce(c *Config, what string) {

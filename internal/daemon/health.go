@@ -13,12 +13,12 @@ import (
 // Health covers what a restart could cure. A source that is down is no such thing.
 func (d *Daemon) Health(ctx context.Context) error {
 	d.mu.Lock()
-	judge, repairer := d.Judge, d.repairer
+	judge, service := d.Judge, d.Bans
 	d.mu.Unlock()
-	if repairer == nil || d.idle.Load() != nil {
+	if service == nil || d.idle.Load() != nil {
 		return nil // It idles.
-	} else if fault := repairer.fault.Load(); fault != nil {
-		return *fault
+	} else if fault := service.Fault(); fault != nil {
+		return fault
 	} else if d.stranded() {
 		return errStranded
 	}

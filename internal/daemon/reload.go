@@ -4,13 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"slices"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
-
-	"autoban/internal/core/policies"
-	"autoban/internal/core/state"
-	"autoban/nftstate"
 )
 
 const notReloaded = "not reloaded: the running configuration stays in force"
@@ -51,22 +46,13 @@ func (d *Daemon) adopt(c *Config) {
 // transaction, the queue stays as it is, and sources whose sections are unchanged keep their connections.
 func (d *Daemon) reload() error {
 	notify(systemd.SdNotifyReloading + "\n" + systemd.SdNotifyMonotonicUsec())
-	old := d.config.Load()
 	c, err := d.reread()
 	var tasks []Task
 	if err == nil {
 		tasks, err = c.Plan(d)
 	}
-	if err == nil && !slices.EqualFunc(old.Policies, c.Policies, func(a, b *policies.Policy) bool { return a.WatchTime == b.WatchTime }) {
-		d.repairer.repairOrWait()
-		err = old.WithTable(func(table *nftstate.Table) error { return state.NoteSentences(&old.Settings, table) })
-	}
 	if err == nil {
-		err = d.repairer.repair(c)
-		if err != nil {
-			_ = d.repairer.repair(old) // A fault that lasts shows in the next repair.
-			d.repairer.suspect.Send()
-		}
+		err = d.Bans.Configure(&c.Settings)
 	}
 	if err != nil {
 		d.Log.Error(notReloaded, "error", err)

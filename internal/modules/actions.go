@@ -143,6 +143,10 @@ func (c *Config) checkActions() {
 			c.checkOwnActions(&draft.actions, draft.section)
 		}
 		p.NoDrop = !draft.actions.Drops()
+		for _, t := range draft.actions.Targets() {
+			p.Enforced4 = p.Enforced4 || !t.IPv6
+			p.Enforced6 = p.Enforced6 || t.IPv6 || t.Ban != ""
+		}
 	}
 	// Another policy with drop = no may be enforced by means that autoban does not know of.
 	for _, jail := range All[Jail](c) {

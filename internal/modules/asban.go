@@ -15,6 +15,7 @@ import (
 	"autoban/asban"
 	"autoban/internal/base/stored"
 	"autoban/internal/config"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/spared"
 	"autoban/internal/daemon"
 	"autoban/internal/output/elastic"
@@ -136,14 +137,23 @@ func (a *ASBan) count(ctx context.Context) (map[string]int, error) {
 	return counts, err
 }
 
-// NewBlocker returns the one that a configuration with an [asban] section calls for.
-func (c *Config) NewBlocker(table *nftstate.Table, log *slog.Logger) (*asban.Blocker, error) {
+// A Changer makes changes to the sets, as a bans.Service does.
+type Changer func(context.Context, bans.Change) (bans.Result, error)
+
+// NewBlocker returns the one that a configuration with an [asban] section calls for. One that only reads needs no Changer.
+func (c *Config) NewBlocker(table *nftstate.Table, change Changer, log *slog.Logger) (*asban.Blocker, error) {
 	settings := c.ASBan.Config
 	settings.Dir, settings.Log = c.Beside(stored.ASBan), log
 	settings.Intact = c.intact
-	settings.Spared = func() []netip.Prefix {
+	sparedOf := func(kinds spared.Kind) []netip.Prefix {
 		never, _ := spared.Read(c.Spared()) // An error is about the host's own addresses, which asban reads itself.
-		return never.Networks()
+		return never.Now().Networks(kinds)
+	}
+	settings.Spared = func() []netip.Prefix { return sparedOf(spared.FromManualGroups) }
+	settings.SparedUnlessManual = func() []netip.Prefix { return sparedOf(spared.FromBans) }
+	settings.Claim = func(ctx context.Context, comment string, nets []netip.Prefix) error {
+		_, err := change(ctx, bans.Change{Op: bans.Claim, Nets: nets, Note: comment})
+		return err
 	}
 	if c.Redis != nil {
 		settings.Fleet = func(ctx context.Context) ([]netip.Prefix, error) { return fleet.Sources(ctx, c.Redis) }
@@ -152,14 +162,17 @@ func (c *Config) NewBlocker(table *nftstate.Table, log *slog.Logger) (*asban.Blo
 }
 
 // groups needs an [asban] section.
-func (c *Config) groups(log *slog.Logger) groups.Keeper {
-	return groups.Keeper{Ruleset: c.Ruleset(), NewBlocker: c.NewBlocker, Log: log}
+func (c *Config) groups(change Changer, log *slog.Logger) groups.Keeper {
+	newBlocker := func(table *nftstate.Table, log *slog.Logger) (*asban.Blocker, error) {
+		return c.NewBlocker(table, change, log)
+	}
+	return groups.Keeper{Ruleset: c.Ruleset(), NewBlocker: newBlocker, Log: log}
 }
 
 func (a *ASBan) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	log := p.Log.With("part", "asban")
 	tasks := []daemon.Task{{Name: "asban", Acts: true, Run: func(ctx context.Context, w daemon.Wiring) error {
-		c.groups(log).KeepBlocking(ctx, a.Interval, a.RetryInterval, w.Report)
+		c.groups(p.Bans.Apply, log).KeepBlocking(ctx, a.Interval, a.RetryInterval, p.Judge.Spared, w.Report)
 		return nil
 	}}}
 	if a.ShipIndex == "" {
@@ -174,7 +187,7 @@ func (a *ASBan) tasks(c *Config, p *process) ([]daemon.Task, error) {
 // mirror makes the user's sets hold what set-name calls for, which is nothing once [asban] is gone.
 func mirror(c *Config, log *slog.Logger) error {
 	if c.ASBan != nil {
-		return c.groups(log).With((*asban.Blocker).Mirror)
+		return c.groups(nil, log).With((*asban.Blocker).Mirror)
 	}
 	return c.WithTable(func(table *nftstate.Table) error { return asban.ReleaseUserSets(table, c.Beside(stored.ASBan)) })
 }
@@ -186,7 +199,7 @@ func mirrorTask(c *Config, log *slog.Logger) daemon.Task {
 		if c.ASBan == nil || len(c.ASBan.UserSets) == 0 {
 			return mirror(c, log)
 		}
-		return c.groups(log).KeepMirroring(ctx, c.ASBan.UserSets)
+		return c.groups(nil, log).KeepMirroring(ctx, c.ASBan.UserSets)
 	}}
 }
 
@@ -200,7 +213,7 @@ func (a *ASBan) probes(c *Config) []Probe {
 		{"asban " + counted, func(ctx context.Context) (found string, err error) {
 			ctx, cancel := context.WithTimeout(ctx, countTime)
 			defer cancel()
-			err = c.groups(quiet).With(func(b *asban.Blocker) error { found, err = b.CheckCount(ctx); return err })
+			err = c.groups(nil, quiet).With(func(b *asban.Blocker) error { found, err = b.CheckCount(ctx); return err })
 			if errors.Is(err, nftstate.ErrPermission) && a.Count != nil {
 				_, err = a.Count(ctx)
 				found = "it answers"
@@ -213,7 +226,7 @@ func (a *ASBan) probes(c *Config) []Probe {
 		{"asban prefixes", func(ctx context.Context) (string, error) {
 			ctx, cancel := context.WithTimeout(ctx, patience)
 			defer cancel()
-			b, err := c.NewBlocker(nil, quiet)
+			b, err := c.NewBlocker(nil, nil, quiet)
 			if err != nil {
 				return "", err
 			}
@@ -222,7 +235,7 @@ func (a *ASBan) probes(c *Config) []Probe {
 	}
 	if len(a.UserSets) > 0 {
 		probes = append(probes, Probe{"asban set-name", func(context.Context) (string, error) {
-			return fmt.Sprint(a.UserSets, " can hold networks"), c.groups(quiet).With((*asban.Blocker).CheckUserSets)
+			return fmt.Sprint(a.UserSets, " can hold networks"), c.groups(nil, quiet).With((*asban.Blocker).CheckUserSets)
 		}})
 	}
 	return probes

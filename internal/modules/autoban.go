@@ -10,7 +10,6 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
-	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -23,7 +22,6 @@ import (
 	"autoban/internal/core/spared"
 	"autoban/internal/daemon"
 	"autoban/internal/output/announce"
-	"autoban/internal/output/enforce"
 	"autoban/nftstate"
 )
 
@@ -123,11 +121,11 @@ func probeTables(ctx context.Context, c *Config, table *nftstate.Table) (string,
 // probeBans looks for bans that cut this host off. They are no fault, since they may have been forced.
 func probeBans(c *Config) (string, error) {
 	var lost []spared.Essential
-	err := c.WithTable(func(table *nftstate.Table) (err error) {
-		if _, err := table.Sets(); err != nil {
+	err := c.Peek(func(r bans.Reader) (err error) {
+		if _, err := r.Table.Sets(); err != nil {
 			return err
 		}
-		lost, err = bans.CutOff(table)
+		lost, err = r.CutOff()
 		return err
 	})
 	if errors.Is(err, nftstate.ErrMissing) {
@@ -171,11 +169,6 @@ func warningsOr(warnings []string, fine string) string {
 		return fine
 	}
 	return "warning: " + strings.Join(warnings, "; warning: ")
-}
-
-// HasEnforcer reports whether something other than autoban's rule drops a policy's jail, in one family.
-func (c *Config) HasEnforcer(p *policies.Policy, ipv6 bool) bool {
-	return slices.ContainsFunc(c.Actions(p).Targets(), func(t enforce.Target) bool { return t.Ban != "" || t.IPv6 == ipv6 })
 }
 
 func probeStateFile(c *Config) error {

@@ -146,12 +146,16 @@ func (b *Blocklistd) probes(c *Config) []Probe {
 }
 
 // flushPorts forgets all of blocklistd's counts and blocks.
-func flushPorts(table *nftstate.Table) error {
-	sets, err := table.Sets()
-	for _, set := range sets {
-		if set.PerPort() && err == nil {
-			_, err = table.Remove(set, bans.Everything()...)
-		}
+func flushPorts(service *bans.Service) error {
+	flush := bans.Change{Op: bans.Remove, Nets: bans.Everything()}
+	err := service.Peek(func(r bans.Reader) (err error) {
+		flush.Sets, err = r.Table.Sets()
+		return err
+	})
+	if err != nil {
+		return err
 	}
+	flush.Sets = slices.DeleteFunc(flush.Sets, func(set nftstate.Set) bool { return !set.PerPort() })
+	_, err = service.Apply(context.Background(), flush)
 	return err
 }

@@ -3,11 +3,13 @@ package modules
 import (
 	"context"
 	"errors"
+	"net/netip"
 	"slices"
 
 	"autoban/internal/base/control"
 	"autoban/internal/base/stored"
 	"autoban/internal/config"
+	"autoban/internal/core/policies"
 	"autoban/internal/daemon"
 	"autoban/internal/input/feed"
 	"autoban/internal/output/metrics"
@@ -54,12 +56,13 @@ func (c *Config) readFeed(s *config.Section) {
 
 // placeFeeds runs once it is known whether this is a dry run. That has copies of its own, since its feeds may differ.
 func (c *Config) placeFeeds() {
-	c.AllowFeeds = nil
+	c.Feeds = nil
 	for _, f := range All[*Feed](c) {
 		f.Dir = c.feedDir()
-		if f.Allow {
-			c.AllowFeeds = append(c.AllowFeeds, f.Settings)
-		}
+		c.Feeds = append(c.Feeds, policies.Feed{Name: f.Name, Allow: f.Allow, Ports: f.Ports, Cached: func() []netip.Prefix {
+			list, _ := f.Cached() // The feed's task warns of a damaged copy.
+			return list.Prefixes()
+		}})
 	}
 }
 
@@ -78,15 +81,10 @@ func (f *Feed) tasks(c *Config, p *process) ([]daemon.Task, error) {
 		nftstate.Ruleset // as far as it bears on a feed's chain
 	}{f.Settings, nftstate.Ruleset{Table: c.Table, Input: c.Input, NoRules: c.Ruleset().NoRules}}
 	return []daemon.Task{{Name: f.Label(), Settings: settings, Run: func(ctx context.Context, to daemon.Wiring) error {
-		host := feed.Host{Tables: feedTables{p.Daemon}, Spared: p.Judge.Spared, Control: p.Control, Log: p.Log, Report: to.Report}
+		host := feed.Host{Tables: p.Bans, Spared: p.Judge.Spared, Control: p.Control, Log: p.Log, Report: to.Report}
 		return settings.Keep(ctx, settings.Ruleset, host)
 	}}}, nil
 }
-
-// feedTables go by the configuration in force, since a feed's task outlives the one that planned it.
-type feedTables struct{ *daemon.Daemon }
-
-func (t feedTables) AwaitWhole() error { return t.Config().WithTable(t.Daemon.AwaitWhole) }
 
 // feeds is the module that takes a feed out of the kernel and the cache when it has left the configuration. Every daemon has it.
 type feeds struct{}
@@ -101,7 +99,7 @@ func (feeds) tasks(c *Config, p *process) ([]daemon.Task, error) {
 			p.Log.Warn("cannot delete the copy of a removed feed", "error", err)
 		}
 		for ctx.Err() == nil {
-			repaired := p.Repaired() // A firewall's file may bring an old feed back.
+			repaired := p.Bans.Repaired() // A firewall's file may bring an old feed back.
 			if err := c.WithTable(c.pruneFeeds); err != nil && !errors.Is(err, nftstate.ErrMissing) {
 				return err
 			}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -86,15 +85,15 @@ func (c *Config) UpdateFeed(ctx context.Context, f *Feed, mayShrink bool, log *s
 	if control.Running(c.Table) {
 		return f.AskToUpdate(ctx, c.Table, mayShrink)
 	}
-	ed, err := bans.Open(&c.Settings, log)
+	service, err := c.OpenBans(log)
 	if err != nil {
 		return err
 	}
-	defer ed.Close()
+	defer service.Close()
 	settings := f.Settings
 	settings.MayShrink = mayShrink
 	_, errUpdate := settings.Update(ctx) // After a failure, the last good copy is loaded.
-	if err := ed.WhileLive(ed.Reinstate); err != nil {
+	if err := service.Reinstate(ctx); err != nil {
 		return errors.Join(errUpdate, err)
 	} else if f.Allow {
 		return errors.Join(errUpdate, c.Enforce(ctx, log))
@@ -117,32 +116,4 @@ func (c *Config) loadFeeds(ctx context.Context, log *slog.Logger, feeds ...*Feed
 		faults = append(faults, f.Block(ctx, c.Ruleset(), never, log))
 	}
 	return errors.Join(faults...)
-}
-
-// Why is the editor's, with what the enforcers and the feeds do to the address.
-func (c *Config) Why(ed *bans.Editor, addr netip.Addr, policy string) (bans.Case, error) {
-	found, err := ed.Why(addr, policy, c.HasEnforcer)
-	if err != nil {
-		return found, err
-	}
-	// The kernel is asked, since it may still have a feed that has left the configuration.
-	names, err := ed.Table.FeedsWith(addr)
-	all := All[*Feed](c)
-	for _, name := range names {
-		match := bans.FeedMatch{Name: name, Action: blockAction, Drops: !c.DryRun && !found.Whitelisted && !found.Own}
-		if i := slices.IndexFunc(all, func(f *Feed) bool { return f.Name == name }); i >= 0 {
-			match.Ports = all[i].Ports
-		}
-		found.Feeds = append(found.Feeds, match)
-	}
-	for _, f := range all {
-		if !f.Allow || !found.Whitelisted {
-			continue
-		}
-		list, _ := f.Cached() // A damaged copy only leaves the feed unnamed.
-		if list.Contains(addr) {
-			found.Feeds = append(found.Feeds, bans.FeedMatch{Name: f.Name, Action: allowAction})
-		}
-	}
-	return found, err
 }

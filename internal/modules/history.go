@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"log/slog"
 	"regexp"
 	"strconv"
 	"strings"
@@ -13,10 +12,10 @@ import (
 	"autoban/internal/base/duration"
 	"autoban/internal/base/stored"
 	"autoban/internal/config"
-	"autoban/internal/core/judge"
+	"autoban/internal/core/bans"
 	"autoban/internal/daemon"
-	"autoban/internal/output/fleet"
 	"autoban/internal/output/history"
+	"autoban/nftstate"
 )
 
 // historySettings are the [history] section, which is on even if the file lacks it.
@@ -51,40 +50,27 @@ func (c *Config) History() (store history.Store, enabled bool) {
 	return history.Store{Dir: dir, MaxAge: c.history.maxAge, MaxSize: c.history.maxSize, DryRun: c.DryRun}, c.history.enabled
 }
 
-// Record adds to the history, if it is on. A fault is only logged, since what it records has been done.
-func (c *Config) Record(log *slog.Logger, records ...history.Record) {
+// AppendHistory adds to the history, if it is on.
+func (c *Config) AppendHistory(records ...history.Record) error {
 	store, enabled := c.History()
 	if !enabled {
-		return
+		return nil
 	}
 	if c.Doubtful { // The lines that keep records for longer may be the ones that cannot be read.
 		store.MaxAge, store.MaxSize = duration.Max, max(store.MaxSize, 1e15)
 	}
-	if err := store.Append(records...); err != nil {
-		log.Warn("the change is made, but the history lacks it", "error", err)
-	}
+	return store.Append(records...)
 }
 
-func (c *Config) recordVerdicts(log *slog.Logger, verdicts []*judge.Verdict) {
-	var records []history.Record
-	for _, v := range verdicts {
-		records = history.AppendVerdict(records, v, true)
-	}
-	c.Record(log, records...)
-}
-
-// recordOrders returns what a fleet's node calls once it has obeyed an order.
-func (c *Config) recordOrders(log *slog.Logger) func(fleet.Obeyed) {
-	return func(o fleet.Obeyed) {
-		r := history.Record{
-			Time: time.Now(), Action: history.Deleted, Nets: o.Nets, Sets: o.Sets, Term: o.Term, Note: o.Note,
-			Author: history.Author{Node: o.Node},
+// recordEdits is the configuration's bans.Recorder.
+func (c *Config) recordEdits(edits []nftstate.Edit, by bans.Author, note string) error {
+	records := history.OfEdits(edits, by, time.Now())
+	for i := range records {
+		if records[i].Action == history.Deleted {
+			records[i].Note = note
 		}
-		if o.Adds {
-			r.Action = history.Added
-		}
-		c.Record(log, r)
 	}
+	return c.AppendHistory(records...)
 }
 
 // recorder is the module that writes the history.

@@ -55,7 +55,7 @@ type Config struct {
 	FileFault error // what is wrong with the file as it is now, if InForce has returned this
 	Edited    bool  // the file differs from what the daemon has loaded
 
-	needsRestart bool // a reload would refuse the file as it is now
+	RestartDue bool // a reload would refuse the file as it is now
 
 	wetTable, wetStateFile string // what a dry run would use if it were none
 
@@ -135,6 +135,7 @@ func defaults(in config.Input) *Config {
 	c.Enabled, c.LogFormat = true, logging.Text
 	c.Table, c.IPv6Prefix, c.PeerDir = "autoban", 64, asteriskconf.DefaultDir
 	c.StateFile = filepath.Join(cmp.Or(in.Variable("DOCKER_NFT_DIR"), "/etc/nftables.d"), cmp.Or(in.Variable("DOCKER_NFT_FILE"), "autoban.nft"))
+	c.ReadPeers = asteriskconf.Spared
 	c.Fail2banDir = fail2ban.DefaultDir
 	c.addDefaultPolicy()
 	return c

@@ -12,6 +12,7 @@ import (
 
 	"autoban/internal/base/control"
 	"autoban/internal/base/stored"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/judge"
 	"autoban/internal/core/policies"
 	"autoban/internal/core/state"
@@ -24,7 +25,7 @@ import (
 type outputs struct{}
 
 func (outputs) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
-	env := enforceEnv(c, p.Intact, p.Log)
+	env := enforceEnv(c, p.Bans, p.Log)
 	env.Reloaded = len(p.Tasks()) > 0
 	handover := enforce.NewHandover(enforcersOf(c), env.Ledgers, leavingOwnDrop(c))
 	tasks = append(tasks, mirrorTask(c, p.Log))
@@ -64,7 +65,7 @@ func dropDuring(handover *enforce.Handover, c *Config, p *process) []daemon.Task
 	if !c.Enabled || c.DryRun || len(handover.Policies) == 0 {
 		return nil
 	}
-	configured := c.Config
+	configured := c.Settings
 	configured.Policies = slices.Clone(c.Policies)
 	for i, policy := range c.Policies {
 		if policy.NoDrop && slices.Contains(handover.Policies, policy.Name) {
@@ -74,7 +75,7 @@ func dropDuring(handover *enforce.Handover, c *Config, p *process) []daemon.Task
 	}
 	return []daemon.Task{{Name: "handover", Acts: true, Run: func(ctx context.Context, _ daemon.Wiring) error {
 		if handover.Wait(ctx) {
-			p.Amend(&c.Config, &configured)
+			p.Bans.Amend(&c.Settings, &configured)
 			p.Log.Info("the enforcers have taken over the bans")
 		}
 		return nil
@@ -83,8 +84,8 @@ func dropDuring(handover *enforce.Handover, c *Config, p *process) []daemon.Task
 
 func (c *Config) intact(table *nftstate.Table) (bool, error) { return state.Intact(&c.Settings, table) }
 
-func enforceEnv(c *Config, intact func(*nftstate.Table) (bool, error), log *slog.Logger) enforce.Env {
-	return enforce.Env{Ruleset: c.Ruleset(), Ledgers: c.Beside(stored.Ledgers), Intact: intact, Log: log}
+func enforceEnv(c *Config, service *bans.Service, log *slog.Logger) enforce.Env {
+	return enforce.Env{Ruleset: c.Ruleset(), Ledgers: c.Beside(stored.Ledgers), Intact: service.Intact, Apply: service.Apply, Log: log}
 }
 
 // Enforce stands in for a daemon that is not running: it brings the other enforcers and set-name up to date, once.
@@ -94,7 +95,12 @@ func (c *Config) Enforce(ctx context.Context, log *slog.Logger) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Minute)
 	defer cancel()
-	env := enforceEnv(c, c.intact, log)
+	service, err := c.OpenBans(log)
+	if err != nil {
+		return err
+	}
+	defer service.Close()
+	env := enforceEnv(c, service, log)
 	enforcers := enforce.NewHandover(enforcersOf(c), env.Ledgers, nil).Enforcers
 	faults := make([]error, len(enforcers))
 	var group sync.WaitGroup
@@ -105,9 +111,19 @@ func (c *Config) Enforce(ctx context.Context, log *slog.Logger) error {
 			}
 		})
 	}
-	err := mirror(c, log)
+	err = mirror(c, log)
 	group.Wait()
 	return errors.Join(append(faults, err)...)
+}
+
+// ReleaseAll lets the enforcers and set-name catch up as if none were configured any more, and no daemon ran.
+func (c *Config) ReleaseAll(ctx context.Context, log *slog.Logger) error {
+	bare := *c
+	bare.Enabled, bare.ASBan, bare.drafts = false, nil, map[*policies.Policy]*policyDraft{}
+	for _, p := range c.Policies {
+		bare.drafts[p] = new(policyDraft)
+	}
+	return bare.Enforce(ctx, log)
 }
 
 // shared returns the item that is like a fresh one, which it adds if there is none.

@@ -40,7 +40,7 @@ func (c *Config) Fleet() *fleet.Settings {
 
 func (member) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	run := func(ctx context.Context, w daemon.Wiring) error {
-		fleet.Run(ctx, fleet.Parts{Config: c.Fleet(), Tables: p.Daemon, Judge: p.Judge, Sink: w.Sink, Feed: w.Feed, Log: p.Log, Obeyed: c.recordOrders(p.Log)})
+		fleet.Run(ctx, fleet.Parts{Config: c.Fleet(), Bans: p.Bans, Judge: p.Judge, Sink: w.Sink, Feed: w.Feed, Log: p.Log})
 		return nil
 	}
 	return []daemon.Task{{Name: "fleet", Source: &daemon.Source{Name: "fleet"}, Wants: fleet.Outcomes, Acts: true, Run: run}}, nil

@@ -15,8 +15,8 @@ import (
 	"autoban/internal/core/bans"
 	"autoban/internal/core/judge"
 	"autoban/internal/core/policies"
-	"autoban/internal/core/spared"
 	"autoban/internal/daemon"
+	"autoban/internal/output/history"
 	"autoban/nftstate"
 	"autoban/watchers"
 )
@@ -91,22 +91,24 @@ func (c *Config) Submit(ctx context.Context, r Report, log *slog.Logger) error {
 }
 
 func decideAlone(ctx context.Context, c *Config, event watchers.Event, log *slog.Logger) error {
-	ed, err := bans.Open(&c.Settings, log)
+	service, err := c.OpenBans(log)
 	if err != nil {
 		return err
 	}
-	defer ed.Close()
+	defer service.Close()
+	j, err := service.NewJudge(c.JudgeSettings())
+	if err != nil {
+		return err
+	}
 	// Two that raise one count at once would both write the same number. Where there can be no lock, that is risked.
 	unlock, _ := safefile.Lock(ctx, c.Beside(stored.ReportLock))
 	defer unlock()
-	never, err := spared.Read(c.Spared())
-	if err != nil {
-		return err
-	} else if err := ed.RestoreWhitelist(); err != nil {
+	if err := service.RestoreWhitelist(ctx); err != nil {
 		return err
 	}
-	j := judge.New(ed.Table, never, c.JudgeSettings(), log)
-	scan := func(seen func(nftstate.Element)) error { return ed.Table.Export(io.Discard, time.Now(), seen) }
+	scan := func(seen func(nftstate.Element)) error {
+		return service.Peek(func(r bans.Reader) error { return r.Table.Export(io.Discard, time.Now(), seen) })
+	}
 	if err := j.Census.Recount(scan); err != nil { // For maxjailed and maxwatched.
 		return err
 	}
@@ -120,12 +122,16 @@ func decideAlone(ctx context.Context, c *Config, event watchers.Event, log *slog
 	if len(verdicts) == 0 && event.Kind != watchers.Success {
 		return errors.New("the report was not recorded")
 	}
-	a := c.announcer(log, never)
+	a := c.announcer(log, j.Spared)
+	var records []history.Record
 	for _, v := range verdicts {
 		a.Announce(v)
+		records = history.AppendVerdict(records, v, true)
 	}
-	c.recordVerdicts(log, verdicts)
-	if err := ed.Keep(); err != nil {
+	if err := c.AppendHistory(records...); err != nil {
+		log.Warn("the report has counted, but the history lacks it", "error", err)
+	}
+	if err := service.Keep(); err != nil {
 		log.Warn("the report has counted, but the state file is not saved", "error", err)
 	}
 	return nil

@@ -3,7 +3,6 @@ package modules
 import (
 	"context"
 	"fmt"
-	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
@@ -13,11 +12,8 @@ import (
 	"autoban/internal/base/addrlist"
 	"autoban/internal/base/hostname"
 	"autoban/internal/config"
-	"autoban/internal/core/bans"
-	"autoban/internal/core/spared"
 	"autoban/internal/daemon"
 	"autoban/internal/input/asteriskconf"
-	"autoban/nftstate"
 )
 
 func (c *Config) readWhitelist(s *config.Section) {
@@ -60,40 +56,9 @@ type peers struct{}
 // Its task has no settings, so a reload reads the peers and resolves all names again.
 func (peers) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	return []daemon.Task{{Name: "peers and names", Run: func(ctx context.Context, _ daemon.Wiring) error {
-		var freed []netip.Prefix
-		return p.Judge.Spared.Refresh(ctx, c.Spared(), p.Log, func() error {
-			if len(c.WhitelistNames) > 0 {
-				if err := p.ClaimWhitelist(); err != nil {
-					return err
-				}
-			}
-			nets := p.Judge.Spared.Networks()
-			fresh := slices.DeleteFunc(slices.Clone(nets), func(net netip.Prefix) bool { return slices.Contains(freed, net) })
-			freed = nets
-			return p.free(c, fresh)
-		})
-	}}}, nil
-}
-
-// free lifts what was decided before nets were spared. It uses a connection of its own, so the enforcers, the
-// fleet and the state file hear of it as they do of autoban del.
-func (p *process) free(c *Config, nets []netip.Prefix) error {
-	if len(nets) == 0 {
+		p.Judge.Spared.Refresh(ctx, c.Spared(), p.Log)
 		return nil
-	}
-	p.Judge.Hold(func() {}) // A decision that is under way may go by the old list.
-	return c.WithTable(func(table *nftstate.Table) error {
-		freed, err := bans.Free(table, nets)
-		for _, e := range freed {
-			if e.Set.Role == nftstate.Jail {
-				p.Log.Info("freed", "addr", addrlist.Format(e.Net), "set", e.Set.String(), "because", p.Judge.Spared.Why(e.Net))
-			}
-		}
-		if err == nil && c.ASBan != nil {
-			_, err = table.Remove(nftstate.Set{Role: nftstate.ASBan}, nets...)
-		}
-		return err
-	})
+	}}}, nil
 }
 
 func (peers) probes(c *Config) (probes []Probe) {
@@ -111,17 +76,17 @@ func (peers) probes(c *Config) (probes []Probe) {
 
 // probePeers fails only on a directory that the user has named. All else is a warning, since bans go on.
 func probePeers(ctx context.Context, c *Config) (string, error) {
-	peers := spared.ReadPeers(c.PeerDir)
+	peers := asteriskconf.Spared(c.PeerDir)
 	if _, err := os.Stat(c.PeerDir); err != nil && c.PeerDir != asteriskconf.DefaultDir {
 		return "", peers.Problems[0]
 	}
-	names := describeNames(ctx, c, spared.Names(peers.List))
+	names := describeNames(ctx, c, peers.Names())
 	var lines []string
 	for _, p := range peers.List {
 		if p.Net.IsValid() {
-			lines = append(lines, addrlist.Format(p.Net)+" from "+p.Where())
+			lines = append(lines, addrlist.Format(p.Net)+" from "+p.Where)
 		} else {
-			lines = append(lines, fmt.Sprintf("%s (%s) from %s", p.Name.Host, names[p.Name], p.Where()))
+			lines = append(lines, fmt.Sprintf("%s (%s) from %s", p.Name.Host, names[p.Name], p.Where))
 		}
 	}
 	if len(lines) == 0 {

@@ -156,8 +156,9 @@ func TestASlowCommandStallsNeitherAReloadNorTheExit(t *testing.T) {
 	n.Autoban("add", "jail", "=", rig.Other4)
 	await("[ban][" + rig.Other4 + "]")
 	rig.Equal(t, daemon.Stop(), 0)
-	n.Daemon()
+	daemon = n.Daemon()
 	await("[unban][" + rig.Villain4 + "]") // The exit has killed the first.
+	rig.Equal(t, daemon.Stop(), 0)         // Unlike a kill, this ends its commands before their directory goes.
 }
 
 func TestAReleaseThatACrashCutsShortIsRunAgain(t *testing.T) {

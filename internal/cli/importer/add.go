@@ -53,13 +53,3 @@ func outlasts(a, b nftstate.Element) bool {
 	const slack = 10 * time.Second // The two were not measured at the same time.
 	return b.Timeout != 0 && (a.Timeout == 0 || a.Left > b.Left+slack)
 }
-
-// AddTo writes the elements. A state file may name sets that the tables lack.
-func (b *Batch) AddTo(table *nftstate.Table) error {
-	if b.Format == State {
-		if err := table.Refill(b.Elements); err != nil {
-			return err
-		}
-	}
-	return table.Add(b.Elements...)
-}

@@ -32,7 +32,7 @@ func (o Options) readFail2ban(content string) (*Batch, error) {
 	for _, jail := range jails {
 		for _, name := range slices.Sorted(maps.Keys(jail)) {
 			for _, entry := range jail[name] {
-				if err := batch.skip(entry, o.takeFromJail(batch, never, name, entry)); err != nil {
+				if err := batch.skip(entry, o.takeFromJail(batch, never.Now(), name, entry)); err != nil {
 					return nil, err
 				}
 			}
@@ -49,7 +49,7 @@ func asJSON(literal string) string {
 	return string(quoted)
 }
 
-func (o Options) takeFromJail(batch *Batch, never *spared.List, jail, entry string) error {
+func (o Options) takeFromJail(batch *Batch, never *spared.Snapshot, jail, entry string) error {
 	nets, err := addrlist.Parse(strings.TrimSpace(entry))
 	if err != nil {
 		return err
@@ -60,7 +60,7 @@ func (o Options) takeFromJail(batch *Batch, never *spared.List, jail, entry stri
 	}
 	ruleset := o.Config.Ruleset()
 	for _, net := range nets {
-		if p.Ignores(net.Addr(), never.Names) {
+		if slices.ContainsFunc(never.Holding(spared.Ignored, net.Addr()), func(e *spared.Entry) bool { return e.Name == p.Name }) {
 			return errors.New("it is in the ignoreip of " + p.Name)
 		} else if why := never.Why(ruleset.Source(jailOf(p), net.Addr())); why != "" {
 			return errors.New(why)

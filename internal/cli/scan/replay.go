@@ -7,10 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"go4.org/netipx"
-
 	"autoban/internal/base/addrlist"
-	"autoban/internal/base/hostname"
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/policies"
 	"autoban/internal/core/spared"
@@ -20,11 +17,9 @@ import (
 
 // A replay stands in for the judge and the kernel. Its sets start empty, and never fill up.
 type replay struct {
-	chain     []*policies.Policy // the chosen policy, and those that follow from its jailings
-	ruleset   nftstate.Ruleset
-	whitelist *netipx.IPSet
-	names     *hostname.Cache
-	spared    spared.List // knows no host, since the log may be another's
+	chain   []*policies.Policy // the chosen policy, and those that follow from its jailings
+	ruleset nftstate.Ruleset
+	spared  *spared.Snapshot // knows no host, since the log may be another's
 
 	records map[netip.Prefix]*record
 	now     time.Time // of the last event that had a time
@@ -51,12 +46,7 @@ func newReplay(o *Options) *replay {
 	for p := o.Policy; p != nil && !slices.Contains(r.chain, p); p = p.Then {
 		r.chain = append(r.chain, p)
 	}
-	r.names, _ = hostname.OpenCache(o.Config.Spared().CacheFile) // The daemon warns of a damaged one.
-	var whitelist netipx.IPSetBuilder
-	for _, net := range o.Config.CachedWhitelist() {
-		whitelist.AddPrefix(net)
-	}
-	r.whitelist, _ = whitelist.IPSet() // The configuration holds only valid networks.
+	r.spared = spared.Configured(o.Config.Spared()).Now()
 	return r
 }
 
@@ -92,7 +82,7 @@ func (r *replay) judge(e *watchers.Event) {
 	rec.advanceTo(r.now)
 	for i, policy := range r.chain {
 		standing := &rec.standings[i]
-		if policy.Ignores(e.Addr, r.names) || policy.Step(standing, e, 0, ladder.Full{}) != ladder.Jailed {
+		if i > 0 && !r.spared.Counts(policy.Name, e.Addr) || policy.Step(standing, e, 0, ladder.Full{}) != ladder.Jailed {
 			return
 		}
 		rec.Verdict = Jailed
@@ -103,7 +93,7 @@ func (r *replay) judge(e *watchers.Event) {
 
 func (r *replay) selectSource(addr netip.Addr) {
 	net := r.ruleset.Source(nftstate.Set{Role: nftstate.Watch}, addr)
-	r.addr, r.record, r.listed = addr, r.records[net], r.whitelist.Contains(addr) || r.chain[0].Ignores(addr, r.names)
+	r.addr, r.record, r.listed = addr, r.records[net], !r.spared.Counts(r.chain[0].Name, addr)
 	if r.record != nil {
 		return
 	}

@@ -11,6 +11,7 @@ import (
 
 	"autoban/internal/base/duration"
 	"autoban/internal/base/plural"
+	"autoban/internal/cli/status"
 	"autoban/internal/modules"
 )
 
@@ -24,7 +25,7 @@ const RealNotice = "This is a dry run, but the real tables from before it are st
 const maxFailing = 5
 
 // Status is the layout of autoban status.
-func Status(w io.Writer, s modules.Status, now time.Time) error {
+func Status(w io.Writer, s status.Status, now time.Time) error {
 	ago := func(t time.Time) string { return duration.Left(max(now.Sub(t), time.Second)) }
 	switch {
 	case !s.Running:

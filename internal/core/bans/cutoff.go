@@ -12,18 +12,18 @@ import (
 )
 
 // CutOff returns this host's gateways, resolvers and whole local networks that the blacklist drops now.
-func CutOff(table *nftstate.Table) (lost []spared.Essential, err error) {
-	essentials, err := spared.Essentials()
+func (r Reader) CutOff() (lost []spared.Essential, err error) {
+	never, err := r.Spared()
 	if err != nil {
 		return nil, err
 	}
-	for _, e := range essentials {
-		banned, errBanned := covers(table, nftstate.Blacklist, e.Net)
-		allowed, errAllowed := covers(table, nftstate.Whitelist, e.Net)
+	for _, e := range never.Essentials() {
+		banned, errBanned := covers(r.Table, nftstate.Blacklist, e.Net)
+		allowed, errAllowed := covers(r.Table, nftstate.Whitelist, e.Net)
 		if err := errors.Join(errBanned, errAllowed); err != nil {
 			return nil, err
 		}
-		if banned && !allowed && !slices.Contains(lost, e) {
+		if banned && !allowed {
 			lost = append(lost, e)
 		}
 	}
@@ -40,4 +40,81 @@ func covers(table *nftstate.Table, list nftstate.Role, net netip.Prefix) (bool, 
 		addr = netipx.PrefixLastIP(e.Net).Next()
 	}
 	return true, nil
+}
+
+// A Remnant is an address that is still dropped, although a network that holds it was freed.
+type Remnant struct {
+	Net netip.Prefix // as it was named, or else the address
+	Case
+}
+
+// Remnants finds, for each AS block, feed and old table that drops a part of nets, at least one address that it drops.
+func (r Reader) Remnants(nets []netip.Prefix) (remnants []Remnant, err error) {
+	const mostNamed = 100
+	suspects := slices.Clone(nets[:min(len(nets), mostNamed)])
+	if len(nets) > mostNamed || slices.ContainsFunc(nets, func(net netip.Prefix) bool { return !net.IsSingleIP() }) {
+		more, err := r.suspectsIn(nets)
+		if err != nil {
+			return nil, err
+		}
+		suspects = append(suspects, more...)
+	}
+	explained := map[netip.Addr]bool{}
+	for _, net := range suspects {
+		if explained[net.Addr()] {
+			continue
+		}
+		explained[net.Addr()] = true
+		c, err := r.Explain(net.Addr(), "")
+		if err != nil {
+			return nil, err
+		}
+		if len(c.Droppers()) > 0 {
+			remnants = append(remnants, Remnant{net, c})
+		}
+	}
+	return remnants, nil
+}
+
+// suspectsIn returns the first address that each list has within nets, less what lets it through.
+func (r Reader) suspectsIn(nets []netip.Prefix) (suspects []netip.Prefix, err error) {
+	never, err := r.Spared()
+	if err != nil {
+		return nil, err
+	}
+	addFirst := func(listed, open []netip.Prefix) {
+		for _, dropped := range intersection(listed, without(nets, open)).Ranges() {
+			suspects = append(suspects, netip.PrefixFrom(dropped.From(), dropped.From().BitLen()))
+			return
+		}
+	}
+	old, err := OldTables(r.Settings, r.Table)
+	if err != nil {
+		return nil, err
+	}
+	for _, name := range append(old, OldTable(r.Settings.Table)) {
+		table := r.tableNamed(name)
+		whitelist, err := Overlapping(table, nftstate.Set{Role: nftstate.Whitelist}, nets)
+		if err != nil {
+			return nil, err
+		}
+		rules, err := table.Dropped()
+		if err != nil {
+			return nil, err
+		}
+		rules[nftstate.Set{Role: nftstate.ASBan}] = 0 // The user's own rule may drop by a copy of it.
+		for set := range rules {
+			elements, err := Overlapping(table, set, nets)
+			if err != nil {
+				return nil, err
+			}
+			addFirst(Listing{set, elements}.Networks(), Whitelisted(whitelist))
+		}
+		for _, f := range r.Settings.Feeds {
+			if !f.Allow && string(name) == r.Settings.Table {
+				addFirst(f.Cached(), append(never.Networks(spared.FromFeeds), Whitelisted(whitelist)...))
+			}
+		}
+	}
+	return suspects, nil
 }

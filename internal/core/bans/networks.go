@@ -2,6 +2,7 @@ package bans
 
 import (
 	"net/netip"
+	"slices"
 
 	"go4.org/netipx"
 
@@ -42,7 +43,7 @@ func (l Listing) Networks() []netip.Prefix {
 // Banned returns the networks of the elements that are in the blacklist or a jail.
 func Banned(elements []nftstate.Element) (nets []netip.Prefix) {
 	for _, e := range elements {
-		if Bans(e, e.Net.Addr()) {
+		if IsBan(e) {
 			nets = append(nets, e.Net)
 		}
 	}
@@ -59,7 +60,29 @@ func Whitelisted(elements []nftstate.Element) (nets []netip.Prefix) {
 	return nets
 }
 
+// IsBan reports whether an element is in the blacklist or a jail.
+func IsBan(e nftstate.Element) bool {
+	return e.Set.Role == nftstate.Jail || e.Set.Role == nftstate.Blacklist
+}
+
 // Bans reports whether an element would drop an address.
-func Bans(e nftstate.Element, addr netip.Addr) bool {
-	return (e.Set.Role == nftstate.Jail || e.Set.Role == nftstate.Blacklist) && e.Net.Contains(addr)
+func Bans(e nftstate.Element, addr netip.Addr) bool { return IsBan(e) && e.Net.Contains(addr) }
+
+// Everything returns the networks that cover all addresses.
+func Everything() []netip.Prefix {
+	return []netip.Prefix{netip.PrefixFrom(netip.IPv4Unspecified(), 0), netip.PrefixFrom(netip.IPv6Unspecified(), 0)}
+}
+
+func intersection(a, b []netip.Prefix) *netipx.IPSet {
+	var both netipx.IPSetBuilder
+	both.AddSet(setOf(a, nil))
+	both.Intersect(setOf(b, nil))
+	set, _ := both.IPSet() // It fails only on an invalid prefix.
+	return set
+}
+
+// overlaps is quick for many ranges, which must be sorted and apart.
+func overlaps(ranges []netipx.IPRange, net netip.Prefix) bool {
+	i, _ := slices.BinarySearchFunc(ranges, net.Addr(), func(r netipx.IPRange, addr netip.Addr) int { return r.To().Compare(addr) })
+	return i < len(ranges) && ranges[i].Overlaps(netipx.RangeOfPrefix(net))
 }

@@ -35,21 +35,25 @@ func OldTables(c *policies.Settings, table *nftstate.Table) (old []OldTable, err
 }
 
 // oldTablesDropping returns the old tables that drop an address by their jails or lists.
-func (ed *Editor) oldTablesDropping(addr netip.Addr) (dropping []OldTable, err error) {
-	old, err := OldTables(ed.Config, ed.Table)
+func (r Reader) oldTablesDropping(addr netip.Addr) (dropping []OldTable, err error) {
+	old, err := OldTables(r.Settings, r.Table)
 	if err != nil {
 		return nil, err
 	}
 	for _, name := range old {
-		ruleset := ed.Config.Ruleset()
-		ruleset.Table = string(name)
-		if banned, err := drops(ed.Table.With(ruleset), addr); err != nil {
+		if banned, err := drops(r.tableNamed(name), addr); err != nil {
 			return nil, err
 		} else if banned {
 			dropping = append(dropping, name)
 		}
 	}
 	return dropping, nil
+}
+
+func (r Reader) tableNamed(name OldTable) *nftstate.Table {
+	ruleset := r.Settings.Ruleset()
+	ruleset.Table = string(name)
+	return r.Table.With(ruleset)
 }
 
 func drops(table *nftstate.Table, addr netip.Addr) (bool, error) {

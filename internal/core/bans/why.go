@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"autoban/internal/base/addrlist"
-	"autoban/internal/base/hostname"
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/policies"
 	"autoban/internal/core/spared"
@@ -20,12 +19,12 @@ type Case struct {
 	Whitelisted bool
 	Names       []string // those on the whitelist that have the address
 	DroppedBy   []nftstate.Set
-	OldTables   []OldTable  // those that drop it
-	Feeds       []FeedMatch // filled in by the caller, which knows the feeds
-	Gaps        []string    // what gets past those sets all the same
-	Own         bool        // it is this host's, so its packets come by loopback
-	Spared      string      // why it is never jailed, if so
-	IgnoredBy   []string    // the policies that have it in their ignoreip
+	OldTables   []OldTable // those that drop it
+	Feeds       []FeedMatch
+	Gaps        []string // what gets past those sets all the same
+	Own         bool     // it is this host's, so its packets come by loopback
+	Spared      string   // why it is never jailed, if so
+	IgnoredBy   []string // the policies that have it in their ignoreip
 	Prospects   []Prospect
 	Failing     []FailingAccount
 }
@@ -83,16 +82,16 @@ type Prospect struct {
 	Sentence time.Duration
 }
 
-// Why looks an address up in every set, or in the lists and the sets of one policy. hasEnforcer tells whether
-// something other than autoban's rule drops a policy's jail in one family.
-func (ed *Editor) Why(addr netip.Addr, policy string, hasEnforcer func(p *policies.Policy, ipv6 bool) bool) (Case, error) {
+// Explain looks an address up in every set, or in the lists and the sets of one policy. Unlike Check, it goes by the
+// rules that the kernel has, and not by those that it should have.
+func (r Reader) Explain(addr netip.Addr, policy string) (Case, error) {
 	c := Case{Addr: addr}
-	sets, err := ed.Sets([]string{All, "blacklist", "whitelist", "asban"}, policy)
+	sets, err := r.Sets([]string{All, "blacklist", "whitelist", "asban"}, policy)
 	if err != nil {
 		return c, err
 	}
 	for _, set := range sets {
-		elements, err := covering(ed.Table, set, addr)
+		elements, err := covering(r.Table, set, addr)
 		if err != nil {
 			return c, err
 		}
@@ -102,17 +101,17 @@ func (ed *Editor) Why(addr netip.Addr, policy string, hasEnforcer func(p *polici
 		}
 	}
 	c.Whitelisted = c.element(nftstate.Set{Role: nftstate.Whitelist}).Exists()
-	rules, err := ed.Table.Dropped()
+	rules, err := r.Table.Dropped()
 	if err != nil {
 		return c, err
 	}
-	never, err := spared.Read(ed.Config.Spared())
+	never, err := r.Spared()
 	if err != nil {
 		return c, err
 	}
 	c.Own = never.IsOwn(addr)
 	if !c.Own {
-		c.OldTables, err = ed.oldTablesDropping(addr)
+		c.OldTables, err = r.oldTablesDropping(addr)
 		if err != nil {
 			return c, err
 		}
@@ -121,30 +120,53 @@ func (ed *Editor) Why(addr netip.Addr, policy string, hasEnforcer func(p *polici
 		_, drops := rules[set]
 		switch set.Role {
 		case nftstate.Jail:
-			p, err := ed.Config.FindPolicy(set.Policy)
-			drops = drops || err == nil && hasEnforcer(p, addr.Is6())
+			p, err := r.Settings.FindPolicy(set.Policy)
+			drops = drops || err == nil && enforcedElsewhere(p, addr)
 		case nftstate.ASBan:
-			drops = drops || ed.Config.ASBan && !ed.Config.ASBanDrops
+			drops = drops || r.Settings.ASBan && !r.Settings.ASBanDrops
 		}
-		if drops && !ed.Config.DryRun && !c.Whitelisted && !c.Own && c.element(set).Exists() {
+		if drops && !r.Settings.DryRun && !c.Whitelisted && !c.Own && c.element(set).Exists() {
 			c.DroppedBy = append(c.DroppedBy, set)
 		}
 	}
 	if len(c.DroppedBy) > 0 {
-		c.Gaps, err = Gaps(ed.Config, c.DroppedBy, addr)
+		c.Gaps, err = Gaps(r.Settings, c.DroppedBy, addr)
+		if err != nil {
+			return c, err
+		}
 	}
-	ed.nameElements(c.Elements)
-	c.Names = ed.WhitelistNames()[addr]
-	c.Spared = never.Why(ed.Table.Source(nftstate.Set{}, addr))
-	for _, p := range ed.Config.Policies {
-		if p.Ignores(addr, never.Names) && slices.Contains(sets, nftstate.Set{Role: nftstate.Jail, Policy: p.Name}) {
-			c.IgnoredBy = append(c.IgnoredBy, p.Name)
+	r.nameElements(c.Elements)
+	c.Spared = never.Why(r.Table.Source(nftstate.Set{}, addr))
+	if err := r.addFeeds(&c); err != nil {
+		return c, err
+	}
+	for _, e := range never.Holding(spared.FromCounts, addr) {
+		switch {
+		case e.Kind == spared.Whitelisted && e.Name != "":
+			c.Names = append(c.Names, e.Name)
+		case e.Kind == spared.AllowFeed && c.Whitelisted:
+			c.Feeds = append(c.Feeds, FeedMatch{Name: e.Name, Action: "allow"})
+		case e.Kind == spared.Ignored && slices.Contains(sets, nftstate.Set{Role: nftstate.Jail, Policy: e.Name}):
+			c.IgnoredBy = append(c.IgnoredBy, e.Name)
 		}
 	}
 	if c.Spared == "" && !c.Whitelisted {
-		c.Prospects = ed.prospects(c, policy)
+		c.Prospects = r.prospects(c, policy)
 	}
-	return c, err
+	return c, nil
+}
+
+// addFeeds asks the kernel, since that may still have a block feed that has left the configuration.
+func (r Reader) addFeeds(c *Case) error {
+	names, err := r.Table.FeedsWith(c.Addr)
+	for _, name := range names {
+		match := FeedMatch{Name: name, Action: "block", Drops: !r.Settings.DryRun && !c.Whitelisted && !c.Own}
+		if i := slices.IndexFunc(r.Settings.Feeds, func(f policies.Feed) bool { return f.Name == name }); i >= 0 {
+			match.Ports = r.Settings.Feeds[i].Ports
+		}
+		c.Feeds = append(c.Feeds, match)
+	}
+	return err
 }
 
 // covering dumps a set only if a lookup cannot tell: for a source's ports or accounts.
@@ -168,19 +190,18 @@ func (c Case) element(set nftstate.Set) nftstate.Element {
 }
 
 // prospects covers the policies that know the address, or else the one that was asked about.
-func (ed *Editor) prospects(c Case, policy string) (prospects []Prospect) {
+func (r Reader) prospects(c Case, policy string) (prospects []Prospect) {
 	knows := func(policy string) bool {
 		return slices.ContainsFunc(c.Elements, func(e nftstate.Element) bool { return !e.Set.Role.HoldsNetworks() && e.Set.Policy == policy })
 	}
-	names, _ := hostname.OpenCache(ed.Config.Spared().CacheFile) // The daemon warns of a damaged one.
-	asked, _ := ed.Config.FindPolicy(policy)
-	anyKnows := slices.ContainsFunc(ed.Config.Policies, func(p *policies.Policy) bool { return knows(p.Name) })
-	for _, p := range ed.Config.Policies {
+	asked, _ := r.Settings.FindPolicy(policy)
+	anyKnows := slices.ContainsFunc(r.Settings.Policies, func(p *policies.Policy) bool { return knows(p.Name) })
+	for _, p := range r.Settings.Policies {
 		jail := c.element(nftstate.Set{Role: nftstate.Jail, Policy: p.Name})
 		if p.PerPort() || !knows(p.Name) && (anyKnows || p != asked) || jail.Exists() && jail.Timeout == ladder.Forever {
 			continue
 		}
-		if p.MaxCount == 0 || p.Ignores(c.Addr, names) {
+		if p.MaxCount == 0 || slices.Contains(c.IgnoredBy, p.Name) {
 			continue
 		}
 		parole := c.element(nftstate.Set{Role: nftstate.Parole, Policy: p.Name})

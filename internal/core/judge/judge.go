@@ -13,11 +13,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"go4.org/netipx"
 	"golang.org/x/time/rate"
 
 	"autoban/internal/base/wake"
 	"autoban/internal/core/ladder"
+	"autoban/internal/core/pardons"
 	"autoban/internal/core/policies"
 	"autoban/internal/core/spared"
 	"autoban/nftstate"
@@ -26,11 +26,9 @@ import (
 
 // Settings are what a reload can change.
 type Settings struct {
-	Policies  []*policies.Policy
-	Whitelist []netip.Prefix // the configuration's, which holds even while the kernel's set lacks it
-	Detailed  bool           // verdicts must tell apart events that differ only in account or reason
+	Policies []*policies.Policy
+	Detailed bool // verdicts must tell apart events that differ only in account or reason
 
-	whitelist *netipx.IPSet
 }
 
 // policy returns nil if there is none with the name.
@@ -45,8 +43,9 @@ func (s *Settings) policy(name string) *policies.Policy {
 
 // A Judge is safe for concurrent use.
 type Judge struct {
-	Census *Census
-	Spared *spared.List
+	Census  *Census
+	Spared  *spared.List
+	Pardons *pardons.Log // replace it only before Run
 
 	subscribers
 	queue
@@ -62,7 +61,7 @@ type Judge struct {
 
 // New returns a judge that is the only user of the table.
 func New(table *nftstate.Table, never *spared.List, settings Settings, log *slog.Logger) *Judge {
-	j := &Judge{Census: newCensus(), Spared: never, log: log, complain: rate.Sometimes{Interval: time.Minute}}
+	j := &Judge{Census: newCensus(), Spared: never, Pardons: pardons.New("", nftstate.Ruleset{}), log: log, complain: rate.Sometimes{Interval: time.Minute}}
 	j.ready = wake.New()
 	j.pendingLines = rate.NewLimiter(rate.Limit(pendingBytes/ladder.OpeningWait.Seconds()), pendingBytes)
 	j.round = round{
@@ -74,14 +73,7 @@ func New(table *nftstate.Table, never *spared.List, settings Settings, log *slog
 }
 
 // Configure replaces the settings. The sets of new policies must exist by now.
-func (j *Judge) Configure(settings Settings) {
-	var whitelist netipx.IPSetBuilder
-	for _, net := range settings.Whitelist {
-		whitelist.AddPrefix(net)
-	}
-	settings.whitelist, _ = whitelist.IPSet() // It fails only on an invalid prefix, which covers nothing.
-	j.settings.Store(&settings)
-}
+func (j *Judge) Configure(settings Settings) { j.settings.Store(&settings) }
 
 // Hold calls f while nothing is being decided.
 func (j *Judge) Hold(f func()) {
@@ -89,6 +81,9 @@ func (j *Judge) Hold(f func()) {
 	defer j.mu.Unlock()
 	f()
 }
+
+// AwaitRound returns once the round that is under way, if any, is committed.
+func (j *Judge) AwaitRound() { j.Hold(func() {}) }
 
 // maxRound bounds how long a newcomer waits for a commit that is under way.
 const maxRound = 256
@@ -171,7 +166,7 @@ func followUp(cause *watchers.Event, policy string) *group {
 	}})
 }
 
-// Witness takes note of what someone else has committed.
+// Witness takes note of what someone else has committed. A transaction with Edits is recorded in the history.
 func (j *Judge) Witness(tx nftstate.Transaction) {
 	if tx.Partial {
 		j.Census.Lost()

@@ -47,7 +47,7 @@ func newJudge(t *testing.T, trustTime time.Duration) (*Judge, *nftstate.Table) {
 	rig.Check(t, other.Install(func() []nftstate.Element { return nil }))
 	stamp(t, other)
 	steps := ladder.Policy{MaxCount: 5, WatchTime: time.Hour, JailTime: time.Hour, RepeatMult: 2, MaxJailTime: 99 * time.Hour, TrustTime: trustTime}
-	return New(open(), new(spared.List), Settings{Policies: []*policies.Policy{{Policy: steps}}}, slog.Default()), other
+	return New(open(), spared.Configured(spared.Settings{}), Settings{Policies: []*policies.Policy{{Policy: steps}}}, slog.Default()), other
 }
 
 func stamp(t *testing.T, table *nftstate.Table) {

@@ -6,6 +6,7 @@ import (
 
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/policies"
+	"autoban/internal/core/spared"
 	"autoban/nftstate"
 	"autoban/watchers"
 )
@@ -78,11 +79,10 @@ func (r *round) reset() {
 
 // read asks the kernel about all of the round's sources at once.
 func (r *round) read(groups []*group) (err error) {
-	settings := r.judge.settings.Load()
+	settings, never := r.judge.settings.Load(), r.judge.Spared.Now()
 	for _, g := range groups {
 		if policy := settings.policy(g.policy); policy != nil { // A reload may have taken it away.
-			r.open(g, policy)
-			r.inputs[len(r.inputs)-1].whitelisted = settings.whitelist.Contains(g.addr) || policy.Ignores(g.addr, r.judge.Spared.Names)
+			r.open(g, policy, never)
 		}
 	}
 	r.found, err = r.table.LookupLive(r.found[:0], r.keys...)
@@ -137,7 +137,7 @@ func (r *round) recordPast() {
 	}
 }
 
-func (r *round) open(g *group, policy *policies.Policy) {
+func (r *round) open(g *group, policy *policies.Policy, never *spared.Snapshot) {
 	watch := nftstate.Set{Role: nftstate.Watch, Policy: g.policy}
 	key := nftstate.Key{Set: watch, Net: r.table.Source(watch, g.addr), Port: g.port}
 	index, known := r.indexes[key]
@@ -147,7 +147,10 @@ func (r *round) open(g *group, policy *policies.Policy) {
 	}
 	// A rule's mask may take in this host too, which must not spare its neighbours.
 	source := netip.PrefixFrom(g.addr, max(key.Net.Bits(), r.table.Source(nftstate.Set{}, g.addr).Bits())).Masked()
-	r.inputs = append(r.inputs, input{group: g, policy: policy, source: index, spared: r.judge.Spared.Why(source) != ""})
+	r.inputs = append(r.inputs, input{
+		group: g, policy: policy, source: index, spared: never.Why(source) != "",
+		whitelisted: !never.Counts(g.policy, g.addr), // The configuration's whitelist holds even while the kernel's set lacks it.
+	})
 
 	src, host := &r.sources[index], netip.PrefixFrom(g.addr, g.addr.BitLen())
 	src.late = src.late || !g.entries[0].Time.IsZero()
@@ -189,9 +192,25 @@ func (r *round) judgeEntry(in *input, e *entry) {
 		r.issue(Spared, src.key, e)
 	case e.adopted != nil:
 		r.adopt(in, src, e)
+	case e.Kind != watchers.Success && r.isPardoned(in, e):
+		r.issue(Ignored, src.key, e)
 	default:
 		r.step(in, src, e)
 	}
+}
+
+// isPardoned reports whether the offender has been freed since an event happened.
+func (r *round) isPardoned(in *input, e *entry) bool {
+	at := e.Time
+	if at.IsZero() {
+		at = in.queued
+		if e.Part == watchers.Opening {
+			at = at.Add(-ladder.OpeningWait) // It has waited that long before it was queued.
+		}
+	}
+	offender := netip.PrefixFrom(in.addr, in.addr.BitLen())
+	return r.judge.Pardons.Voids(nftstate.Set{Role: nftstate.Watch, Policy: in.policy.Name}, offender, at) ||
+		r.judge.Pardons.Voids(nftstate.Set{Role: nftstate.Jail, Policy: in.policy.Name}, offender, at)
 }
 
 func (r *round) step(in *input, src *source, e *entry) {

@@ -28,7 +28,7 @@ const (
 	Full                          // Element.Set has reached its limit; said once until it has emptied a little
 	Added                         // someone else, such as the CLI or nft, added or renewed the element
 	Deleted                       // someone else deleted it
-	Edited                        // someone else committed a transaction, which the verdict has whole
+	Edited                        // another program, such as nft, committed a transaction, which the verdict has whole
 	outcomes
 )
 

@@ -6,14 +6,12 @@ import (
 	"cmp"
 	"fmt"
 	"net/netip"
-	"slices"
 	"strings"
 
 	"autoban/internal/base/hostname"
 	"autoban/internal/base/stored"
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/spared"
-	"autoban/internal/input/feed"
 	"autoban/nftstate"
 )
 
@@ -31,6 +29,7 @@ type Policy struct {
 	Ports                 []nftstate.PortRange // none means all traffic
 	Then                  *Policy              // each jailing is one failure there
 	NoDrop                bool                 // autoban's own rule does not drop its jail
+	Enforced4, Enforced6  bool                 // something else does, in IPv4 and in IPv6
 	BansNobody            bool                 // it is a jail of fail2ban's that nothing enforces
 
 	// These are not counted in this policy. Unlike the whitelist, they may be in others.
@@ -38,22 +37,25 @@ type Policy struct {
 	IgnoreNames []hostname.Name
 }
 
-// Ignores reports whether an address is one that the policy does not count. The cache may be nil.
-func (p *Policy) Ignores(addr netip.Addr, cache *hostname.Cache) bool {
-	return slices.ContainsFunc(p.Ignore, func(net netip.Prefix) bool { return net.Contains(addr) }) ||
-		cache != nil && slices.ContainsFunc(p.IgnoreNames, func(name hostname.Name) bool { return slices.Contains(cache.Addrs(name), addr) })
-}
-
 // PerPort reports whether this is one of the policies that hold blocklistd's entries.
 func (p *Policy) PerPort() bool { return nftstate.Set{Policy: p.Name}.PerPort() }
+
+// A Feed is what core knows of a subscribed list.
+type Feed struct {
+	Name   string
+	Allow  bool
+	Ports  []nftstate.PortRange  // that a block feed closes; none means all traffic
+	Cached func() []netip.Prefix // reads its last good copy
+}
 
 // Settings do not change once they are loaded.
 type Settings struct {
 	Policies       []*Policy // the default one first
 	Whitelist      []netip.Prefix
 	WhitelistNames []hostname.Name
-	AllowFeeds     []feed.Settings
+	Feeds          []Feed
 	PeerDir        string // Asterisk's configuration; empty if its peers are not spared
+	ReadPeers      func(dir string) spared.Peers
 
 	Table      string
 	Input      bool // hook on input, not prerouting
@@ -104,47 +106,21 @@ func (s *Settings) WithTable(use func(*nftstate.Table) error) error {
 // It is empty in a dry run.
 func (s *Settings) Beside(name stored.Name) string { return name.Beside(s.StateFile) }
 
-// CachedWhitelist returns all that the configuration whitelists, as the daemon last saved it.
-func (s *Settings) CachedWhitelist() []netip.Prefix {
-	return slices.Concat(s.OwnWhitelist(), s.FedWhitelist())
-}
-
-// WhitelistElements is CachedWhitelist as the kernel holds it. Doubtful settings give only the allow feeds,
-// which no record has.
-func (s *Settings) WhitelistElements() (elements []nftstate.Element) {
-	add := func(nets []netip.Prefix, comment string) {
-		for _, net := range nets {
-			key := nftstate.Key{Set: nftstate.Set{Role: nftstate.Whitelist}, Net: net}
-			elements = append(elements, nftstate.Element{Key: key, Comment: comment})
+// Spared returns what the settings say of who is spared.
+func (s *Settings) Spared() spared.Settings {
+	settings := spared.Settings{
+		Whitelist: spared.Listed{Nets: s.Whitelist, Names: s.WhitelistNames}, PeerDir: s.PeerDir, ReadPeers: s.ReadPeers,
+		CacheFile: s.Beside(stored.HostNames), Ignored: map[string]spared.Listed{}, AllowFeeds: map[string]func() []netip.Prefix{},
+	}
+	for _, p := range s.Policies {
+		if len(p.Ignore)+len(p.IgnoreNames) > 0 {
+			settings.Ignored[p.Name] = spared.Listed{Nets: p.Ignore, Names: p.IgnoreNames}
 		}
 	}
-	add(s.FedWhitelist(), nftstate.ByFeed)
-	if !s.Doubtful {
-		add(s.OwnWhitelist(), nftstate.ByConfig)
+	for _, f := range s.Feeds {
+		if f.Allow {
+			settings.AllowFeeds[f.Name] = f.Cached
+		}
 	}
-	return elements
-}
-
-// FedWhitelist returns what the cached copies of the allow feeds list.
-func (s *Settings) FedWhitelist() (nets []netip.Prefix) {
-	for _, f := range s.AllowFeeds {
-		list, _ := f.Cached() // The daemon warns of a damaged one.
-		nets = append(nets, list.Prefixes()...)
-	}
-	return nets
-}
-
-// OwnWhitelist returns the whitelist's networks, and the addresses that the daemon last saved for its names.
-func (s *Settings) OwnWhitelist() []netip.Prefix {
-	cache, _ := hostname.OpenCache(s.Spared().CacheFile) // The daemon warns of a damaged one.
-	return slices.Concat(s.Whitelist, cache.Networks(s.WhitelistNames...))
-}
-
-// Spared returns where to find the peers, and which other names to resolve.
-func (s *Settings) Spared() spared.Settings {
-	var ignored []hostname.Name
-	for _, p := range s.Policies {
-		ignored = append(ignored, p.IgnoreNames...)
-	}
-	return spared.Settings{Ignored: ignored, PeerDir: s.PeerDir, Whitelist: s.WhitelistNames, CacheFile: s.Beside(stored.HostNames)}
+	return settings
 }

@@ -9,68 +9,36 @@ import (
 	"autoban/internal/base/addrlist"
 )
 
-// A Kind says what an Essential is to this host.
-type Kind string
-
-// The kinds.
-const (
-	Gateway      Kind = "this host's gateway"
-	Resolver     Kind = "this host's DNS resolver"
-	LocalNetwork Kind = "the local network"
-	Login        Kind = "your SSH login's address"
-)
-
 // An Essential is an address or a network that this host cannot do without.
 type Essential struct {
-	Kind Kind
+	Kind Kind // one of FromMistakes
 	Net  netip.Prefix
 }
 
-func (e Essential) String() string { return string(e.Kind) + " " + addrlist.Format(e.Net) }
-
-// At returns the Essential of this kind that is one address.
-func (k Kind) At(addr netip.Addr) Essential {
-	return Essential{k, netip.PrefixFrom(addr, addr.BitLen())}
+func (e Essential) String() string {
+	what := map[Kind]string{
+		Gateway: "this host's gateway", Resolver: "this host's DNS resolver", LocalNetwork: "the local network", Login: "your SSH login's address",
+	}
+	return what[e.Kind] + " " + addrlist.Format(e.Net)
 }
 
-// Essentials returns the default gateways, the resolvers and the networks of this host's interfaces.
-// It leaves out what is reached by loopback, which no rule drops.
-func Essentials() (all []Essential, err error) {
-	var l List
-	if err := l.readHost(); err != nil {
-		return nil, err
-	}
-	for _, addr := range l.current.Load().gateways {
-		all = append(all, Gateway.At(addr))
-	}
-	for _, addr := range readSurvey("").resolvers {
-		if !l.IsOwn(addr) {
-			all = append(all, Resolver.At(addr))
+// Essentials returns each once. It leaves out what is reached by loopback, which no rule drops.
+func (s *Snapshot) Essentials() (all []Essential) {
+	for _, kind := range []Kind{Gateway, Resolver, LocalNetwork} {
+		for _, net := range s.Networks(kind) {
+			byLoopback := net.Addr().IsLoopback() || net.IsSingleIP() && s.IsOwn(net.Addr())
+			if e := (Essential{kind, net}); !byLoopback && !slices.Contains(all, e) {
+				all = append(all, e)
+			}
 		}
 	}
-	for _, network := range l.current.Load().local {
-		if !network.IsSingleIP() && !network.Addr().IsLoopback() {
-			all = append(all, Essential{LocalNetwork, network})
-		}
-	}
-	return all, nil
+	return all
 }
 
-// IsOwn reports whether an address is one of this host's.
-func (l *List) IsOwn(addr netip.Addr) bool {
-	now := l.current.Load()
-	return addr.IsLoopback() || now != nil && slices.Contains(now.own, addr)
-}
-
-// CutOff returns, each once, the essentials that lie wholly in banned networks and not wholly in whitelisted ones.
+// CutOff returns the essentials that lie wholly in banned networks and not wholly in whitelisted ones.
 // To ban one neighbour on a local network is no harm.
-func CutOff(essentials []Essential, banned, whitelisted []netip.Prefix) (lost []Essential) {
-	for _, e := range essentials {
-		if covers(banned, e.Net) && !covers(whitelisted, e.Net) && !slices.Contains(lost, e) {
-			lost = append(lost, e)
-		}
-	}
-	return lost
+func CutOff(essentials []Essential, banned, whitelisted []netip.Prefix) []Essential {
+	return slices.DeleteFunc(slices.Clone(essentials), func(e Essential) bool { return !covers(banned, e.Net) || covers(whitelisted, e.Net) })
 }
 
 func covers(nets []netip.Prefix, part netip.Prefix) bool {
@@ -80,6 +48,5 @@ func covers(nets []netip.Prefix, part netip.Prefix) bool {
 			union.AddPrefix(net)
 		}
 	}
-	set, _ := union.IPSet() // It fails only on an invalid prefix, which overlaps nothing.
-	return set.ContainsPrefix(part)
+	return rangesOf(&union).cover(part)
 }

@@ -15,9 +15,9 @@ const (
 	firstRetry = 2 * time.Second
 )
 
-// Refresh keeps the resolvers, the peers and the addresses of names up to date until the context ends. It calls
-// changed at the start and after each change, and gives up if that fails. The cache file stays that of Read.
-func (l *List) Refresh(ctx context.Context, settings Settings, log *slog.Logger, changed func() error) error {
+// Refresh keeps the resolvers, the peers and the addresses of names up to date until the context ends.
+// Start it anew after Configure.
+func (l *List) Refresh(ctx context.Context, settings Settings, log *slog.Logger) {
 	if l.cacheErr != nil {
 		log.Warn("the last addresses of host names are lost", "error", l.cacheErr)
 	}
@@ -26,29 +26,17 @@ func (l *List) Refresh(ctx context.Context, settings Settings, log *slog.Logger,
 		log.Warn("edits to the peers and resolvers will be noticed only every few minutes", "error", err)
 	}
 	defer edits.close()
-	r := refresher{List: l, settings: settings, log: log, changed: changed, edits: edits, failing: map[hostname.Name]bool{}}
-	r.read()
-	if err := changed(); err != nil {
-		return err
-	}
+	r := refresher{List: l, settings: settings, log: log, edits: edits, failing: map[hostname.Name]bool{}}
 	for ctx.Err() == nil {
-		if err := r.resolveAndWait(ctx); err != nil {
-			return err
-		}
-		if r.read() {
-			if err := changed(); err != nil {
-				return err
-			}
-		}
+		r.read()
+		r.resolveAndWait(ctx)
 	}
-	return nil
 }
 
 type refresher struct {
 	*List
 	settings Settings
 	log      *slog.Logger
-	changed  func() error
 	edits    *editWatcher
 
 	survey   survey
@@ -58,12 +46,11 @@ type refresher struct {
 	unsaved  bool
 }
 
-// read reads the files, and reports whether the spared networks have changed.
-func (r *refresher) read() bool {
+func (r *refresher) read() {
 	before := r.survey.peers.List
-	r.survey = readSurvey(r.settings.PeerDir)
+	r.survey = readSurvey(r.settings)
 	if r.edits.watch(r.survey.patterns) {
-		r.survey = readSurvey(r.settings.PeerDir) // An edit may have come before the new watch.
+		r.survey = readSurvey(r.settings) // An edit may have come before the new watch.
 	}
 	var problems []string
 	for _, err := range r.survey.peers.Problems {
@@ -73,18 +60,17 @@ func (r *refresher) read() bool {
 		}
 	}
 	r.problems = problems
-	changed := r.publish(r.survey)
+	r.update(func() { r.files = r.survey })
 	if peers := r.survey.peers.List; !slices.Equal(peers, before) {
 		r.log.Info("read Asterisk's peers", "dir", r.settings.PeerDir, "peers", len(peers))
 	}
-	return changed
 }
 
 // resolveAndWait takes in answers as they come, and returns when it is time to read the files again.
-func (r *refresher) resolveAndWait(ctx context.Context) error {
+func (r *refresher) resolveAndWait(ctx context.Context) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	names := slices.Concat(r.settings.Whitelist, r.settings.Ignored, Names(r.survey.peers.List))
+	names := slices.Concat(r.settings.names(), r.survey.peers.Names())
 	answers := r.Names.Ask(ctx, names)
 	var due <-chan time.Time
 	failed := false
@@ -92,21 +78,21 @@ func (r *refresher) resolveAndWait(ctx context.Context) error {
 		select {
 		case answer, more := <-answers:
 			if ctx.Err() != nil {
-				return nil
+				return
 			} else if !more {
 				r.save(names) // The file may have been lost, or may hold names that are no longer wanted.
 				answers, due = nil, time.After(r.pause(failed))
-			} else if err := r.take(answer, names); err != nil {
-				return err
+			} else {
+				r.take(answer, names)
 			}
 			failed = failed || answer.Err != nil
 		case <-r.edits.settled:
 			r.retry = 0
-			return nil
+			return
 		case <-due:
-			return nil
+			return
 		case <-ctx.Done():
-			return nil
+			return
 		}
 	}
 }
@@ -120,25 +106,23 @@ func (r *refresher) pause(failed bool) time.Duration {
 	return r.retry
 }
 
-func (r *refresher) take(a hostname.Answer, names []hostname.Name) error {
+func (r *refresher) take(a hostname.Answer, names []hostname.Name) {
 	wasFailing := r.failing[a.Name]
 	r.failing[a.Name] = a.Err != nil
 	if a.Err != nil {
 		if !wasFailing {
 			r.log.Warn("a name does not resolve, and keeps its last addresses", "name", a.Name.Host, "addresses", a.Addrs, "error", a.Err)
 		}
-		return nil
+		return
 	}
 	changed := r.Names.Put(a)
 	if changed || wasFailing {
 		r.log.Info("resolved a name", "name", a.Name.Host, "addresses", a.Addrs)
 	}
-	if !changed {
-		return nil
+	if changed {
+		r.save(names)
+		r.update(func() {})
 	}
-	r.publish(r.survey)
-	r.save(names)
-	return r.changed()
 }
 
 func (r *refresher) save(names []hostname.Name) {

@@ -120,6 +120,25 @@ func (s *Store) readBoth(keep lineFilter) (content []byte, hash string, journal 
 	return content, hash, journal, err
 }
 
+// Table names the one that the state file was saved from, or is empty if that is not known.
+func (s *Store) Table() string {
+	f, err := os.Open(s.path)
+	if err != nil {
+		return ""
+	}
+	defer f.Close()
+	head := bufio.NewReader(io.LimitReader(f, 512))
+	header, _ := head.ReadString('\n')
+	var name string
+	if version, _ := nftstate.ReadHeader(header); version == nftstate.FormatVersion {
+		_, _ = fmt.Fscanf(head, "table ip %s {", &name)
+	}
+	return name
+}
+
+// Elements returns what a recovery would put into the sets.
+func (s *Store) Elements(c *policies.Settings) []nftstate.Element { return s.read(c).elements }
+
 // A lineFilter picks the lines of a file that are wanted.
 type lineFilter func(line []byte) bool
 

@@ -8,9 +8,6 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sys/unix"
-
-	"autoban/internal/base/safefile"
 	"autoban/internal/core/policies"
 	"autoban/nftstate"
 )
@@ -38,39 +35,16 @@ const (
 	Overwritten // it has watched a file being loaded over them, which an older kernel's stamps may not show
 )
 
-// Exclude keeps commands from recovering or saving until done is called, unless one of them is stuck.
-func (s *Store) Exclude() (done func()) {
-	done, _ = s.lock(safefile.LockTime)
+// Exclude keeps other processes from recovering or saving until done is called, unless one of them is stuck.
+func (s *Store) Exclude(patience time.Duration) (done func()) {
+	done, _ = s.lock(patience) // Where there can be no lock, there is no state file either.
 	return done
-}
-
-// RecoverAlone is Recover for a command, which may run beside others. It reports whether there was anything to do.
-func (s *Store) RecoverAlone(c *policies.Settings, table *nftstate.Table) (recovered bool, err error) {
-	if intact, err := Intact(c, table); intact || err != nil {
-		return false, err
-	}
-	unlock, _ := s.lock(30 * time.Second) // Where there can be no lock, there is no state file either.
-	defer unlock()
-	if intact, err := Intact(c, table); intact || err != nil {
-		return false, err
-	}
-	return true, s.Recover(c, table, Unwatched)
 }
 
 // Recover makes the tables hold the live state. One that has been in the kernel all along is believed, with any edits
 // that nft has made. One that is missing, or was loaded from an older file, gets what the record says.
-// It starts over if someone flushes or replaces the tables meanwhile.
-func (s *Store) Recover(c *policies.Settings, table *nftstate.Table, known Knowledge) (err error) {
-	for range 20 {
-		err = s.recoverOnce(c, table, known)
-		if !errors.Is(err, nftstate.ErrMissing) && !errors.Is(err, nftstate.ErrChanged) && !errors.Is(err, unix.ENOENT) {
-			break
-		}
-	}
-	return err
-}
-
-func (s *Store) recoverOnce(c *policies.Settings, table *nftstate.Table, known Knowledge) error {
+// The record lacks the allow feeds, so the caller gives the configuration's whitelist, which must be in place before the rules are.
+func (s *Store) Recover(c *policies.Settings, table *nftstate.Table, known Knowledge, whitelist func() []nftstate.Element) error {
 	if known == Overwritten { // Before the record is read, so that a command whose edit it lacks makes that again.
 		if err := table.Unstamp(); err != nil {
 			return err
@@ -94,8 +68,7 @@ func (s *Store) recoverOnce(c *policies.Settings, table *nftstate.Table, known K
 	}
 	var released int
 	r.elements, released = refit(c, r.elements)
-	// The record lacks the allow feeds, and the whole whitelist must be in place before the rules are.
-	if err := table.Install(func() []nftstate.Element { return append(c.WhitelistElements(), r.elements...) }); err != nil {
+	if err := table.Install(func() []nftstate.Element { return append(whitelist(), r.elements...) }); err != nil {
 		return err
 	}
 	if legacy.Legacy && !r.exists {

@@ -49,6 +49,7 @@ func (s *Store) Save(c *policies.Settings, table *nftstate.Table, run func(Scan)
 	s.writeMu.Lock()
 	if err == nil && s.path != "" {
 		s.onDisk, s.spare, s.spareEdits = true, nil, nil
+		s.inMemory.Store(false)
 	}
 	needsSpare := !s.onDisk && run != nil && !errors.Is(err, nftstate.ErrMissing)
 	s.writeMu.Unlock()
@@ -82,6 +83,7 @@ func (s *Store) takeSpare(c *policies.Settings, table *nftstate.Table, run func(
 	if err == nil {
 		s.writeMu.Lock()
 		defer s.writeMu.Unlock()
+		s.inMemory.Store(true)
 		s.spare, s.spareEdits = spare, slices.Clone(s.spareEdits[min(covered, len(s.spareEdits)):])
 	}
 	return err

@@ -9,6 +9,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"autoban/internal/base/moment"
 	"autoban/internal/base/wake"
@@ -17,11 +18,12 @@ import (
 
 // A Store is the record of one configuration. It is safe for concurrent use, also by several processes.
 type Store struct {
-	path    string
-	journal journal
-	log     *slog.Logger
-	noted   wake.Signal
-	protect sync.Once // the files of earlier releases, at the first save
+	path     string
+	journal  journal
+	log      *slog.Logger
+	noted    wake.Signal
+	protect  sync.Once   // the files of earlier releases, at the first save
+	inMemory atomic.Bool // there is a spare
 
 	queueMu sync.Mutex // guards queue, and is never held while a file is used
 	queue   []batch    // noted, and not yet written
@@ -56,6 +58,13 @@ func (s *Store) Note(edits []nftstate.Edit) {
 	s.queue = append(s.queue, b)
 	s.queueMu.Unlock()
 	s.noted.Send()
+}
+
+// NoteSaved is Note for edits that another process has put into the files, which matter only while those are not used.
+func (s *Store) NoteSaved(edits []nftstate.Edit) {
+	if s.inMemory.Load() {
+		s.Note(edits)
+	}
 }
 
 // Noted receives when there may be something to Write.

@@ -21,7 +21,7 @@ type Tables interface {
 	// Allow puts what an allow feed lists on the whitelist, in the place of what it listed before.
 	Allow(feed string, nets []netip.Prefix) error
 	// AwaitWhole returns once the tables have their whitelist, their bans and their rules.
-	AwaitWhole() error
+	AwaitWhole(context.Context) error
 	// Repaired returns a channel that is closed once the tables have next been checked.
 	Repaired() <-chan struct{}
 }
@@ -220,7 +220,7 @@ func (k *keeper) writeLocked(ctx context.Context) error {
 	if !k.fresh && k.blocker.current(k.host.Spared) {
 		return nil
 	}
-	if err := k.host.Tables.AwaitWhole(); err != nil {
+	if err := k.host.Tables.AwaitWhole(ctx); err != nil {
 		return err
 	}
 	defer k.releaseMemoryLocked()

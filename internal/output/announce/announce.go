@@ -64,7 +64,7 @@ func (a *Announcer) Announce(v *judge.Verdict) {
 	case judge.Spared:
 		if v.Time.Sub(a.saidSpared) >= 10*time.Minute {
 			a.saidSpared = v.Time
-			a.write(slog.LevelWarn, "failing, but never jailed", v, slog.String("because", a.Spared.Why(v.Element.Net)))
+			a.write(slog.LevelWarn, "failing, but never jailed", v, slog.String("because", a.Spared.Now().Why(v.Element.Net)))
 		}
 	case judge.Full:
 		a.full(v.Element.Set)

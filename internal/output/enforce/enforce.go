@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"autoban/internal/base/template"
+	"autoban/internal/core/bans"
 	"autoban/internal/core/judge"
 	"autoban/nftstate"
 )
@@ -83,6 +84,8 @@ type Env struct {
 	Ledgers string // a directory
 	// Intact reports whether the tables are complete. Those that are being restored lack some sentences.
 	Intact func(*nftstate.Table) (bool, error)
+	// Apply frees a source that the user has deleted from the target.
+	Apply func(context.Context, bans.Change) (bans.Result, error)
 	// Reloaded says that the daemon has run all along, so that new tables are no sign of a reboot.
 	Reloaded bool
 	Log      *slog.Logger

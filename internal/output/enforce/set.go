@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"autoban/internal/base/addrlist"
+	"autoban/internal/core/bans"
 	"autoban/nftstate"
 )
 
@@ -69,7 +70,7 @@ func (be *setBackend) onChange(tx nftstate.Transaction) {
 	if len(tx.Deleted) == 1 && len(tx.Added) == 0 && !tx.Structure && !tx.Partial && be.set != nil {
 		addr := tx.Deleted[0].Net.Addr()
 		if b, ok := be.view.wanted(be.sourceOf(addr), be.set.Intervals); ok && b.Net.Addr() == addr && !runs.unbans(b.Source) {
-			be.unban(b.Source)
+			be.unban(b.Source, tx.Program)
 			return
 		}
 	}
@@ -86,14 +87,14 @@ func (be *setBackend) sourceOf(addr netip.Addr) netip.Prefix {
 	return be.table.Source(nftstate.Set{Role: nftstate.Jail}, addr)
 }
 
-func (be *setBackend) unban(source netip.Prefix) {
+func (be *setBackend) unban(source netip.Prefix, program string) {
+	c := bans.Change{Op: bans.Remove, Nets: []netip.Prefix{source}, By: bans.Author{Program: program}, Note: "in " + be.Set}
 	for _, jail := range be.view.jails {
-		for _, role := range []nftstate.Role{nftstate.Parole, nftstate.Jail} {
-			if _, err := be.table.Remove(nftstate.Set{Role: role, Policy: jail.Policy}, source); err != nil {
-				be.report(err)
-				return
-			}
-		}
+		c.Sets = append(c.Sets, nftstate.Set{Role: nftstate.Parole, Policy: jail.Policy}, jail)
+	}
+	if _, err := be.env.Apply(be.ctx, c); err != nil {
+		be.report(err)
+		return
 	}
 	be.view.dirty[source] = true
 	be.log.Info("released, since it was deleted from the set", "addr", addrlist.Format(source))

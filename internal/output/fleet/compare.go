@@ -24,14 +24,14 @@ type summary struct {
 	addr          netip.Addr // that failed, if a record under a former name has it
 }
 
-func newComparison(n *node) (*comparison, error) {
+func newComparison(ctx context.Context, n *node) (*comparison, error) {
 	c := &comparison{node: n.name, sumAfter: n.inStepAt()}
 	table, err := nftstate.Open(n.Config.Ruleset())
 	if err != nil {
 		return nil, err
 	}
 	defer table.Close()
-	return c, n.Tables.WhileLive(table, func() error { return c.readKernel(table, n.shares) })
+	return c, n.Bans.WhileLive(ctx, func() error { return c.readKernel(table, n.shares) })
 }
 
 func (c *comparison) readKernel(table *nftstate.Table, shares func(nftstate.Set) bool) error {
@@ -130,7 +130,7 @@ func (c *comparison) eachMissing(write func([]change) error) error {
 
 // reconcile reads all of Redis once. It makes this node's part of it equal to the kernel, and passes on the other nodes' elements.
 func (m *mirror) reconcile(ctx context.Context, others func(nodeElement) error) error {
-	c, err := newComparison(m.node)
+	c, err := newComparison(ctx, m.node)
 	if err != nil {
 		return err
 	}
@@ -142,7 +142,7 @@ func (m *mirror) reconcile(ctx context.Context, others func(nodeElement) error) 
 			switch {
 			case r.over(longAgo): // Its node may be gone, while others keep the key alive.
 				err = m.client.HDel(ctx, sourceKey(r.Net), r.field()).Err()
-			case m.pardonLog.wasNamed(r.node):
+			case m.memory.wasNamed(r.node):
 				c.inherit(r)
 				err = m.client.HDel(ctx, sourceKey(r.Net), r.field()).Err()
 			case r.node != m.name:

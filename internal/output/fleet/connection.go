@@ -40,7 +40,6 @@ func (n *node) serve(ctx context.Context, cl *client, inStep func()) (err error)
 		return err
 	}
 	defer c.follower.table.Close()
-	n.Tables.Record(c.follower.table)
 	n.backlog.reset(true)
 	defer n.backlog.reset(false)
 	group.Go(func() error { return c.run(ctx, group, inStep) })
@@ -75,9 +74,8 @@ func (c *connection) run(ctx context.Context, group *errgroup.Group, inStep func
 	return c.keepReconciling(ctx, inStep)
 }
 
-// catchUp learns of the pardons and orders that the node has missed.
+// catchUp learns of the orders that the node has missed.
 func (c *connection) catchUp(ctx context.Context) error {
-	c.checkDisk(c.pardonLog.load())
 	if err := c.yieldNames(ctx); err != nil {
 		return err
 	}

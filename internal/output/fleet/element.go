@@ -11,12 +11,13 @@ import (
 
 	"autoban/internal/base/addrlist"
 	"autoban/internal/base/duration"
+	"autoban/internal/core/bans"
 	"autoban/nftstate"
 )
 
 // These stand in place of a watcher's name in the notes of elements that the fleet causes.
 const (
-	byFleet = "fleet"      // another node's sentence, or an order; the Reason is the node
+	byFleet = bans.ByFleet // another node's sentence, or an order; the Reason is the node
 	byCount = "fleetcount" // this node's own sentence, for failures over all nodes
 )
 

@@ -3,15 +3,14 @@ package fleet
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
 	"sync"
 	"time"
 
-	"go4.org/netipx"
-
-	"autoban/internal/core/policies"
+	"autoban/internal/core/bans"
 	"autoban/nftstate"
 )
 
@@ -44,7 +43,7 @@ func (n *node) local(set nftstate.Set) nftstate.Set {
 
 // consider adopts a nodeElement if it is a sentence that still stands.
 func (f *follower) consider(ctx context.Context, r nodeElement) error {
-	if !f.Config.Redis.Enforce || r.node == f.name || f.pardonLog.wasNamed(r.node) || !r.isSentence() {
+	if !f.Config.Redis.Enforce || r.node == f.name || f.memory.wasNamed(r.node) || !r.isSentence() {
 		return nil
 	}
 	f.mu.Lock()
@@ -67,7 +66,7 @@ func (f *follower) adopt(ctx context.Context, r nodeElement) error {
 			f.ignore(fmt.Errorf("%s jailed %s, but a source here is a /%d: give all nodes the same ipv6prefix", r.node, r.Net, key.Net.Bits()))
 			return nil
 		}
-		if may, err := f.mayBeWhitelisted(f.table, r.Net); may || err != nil {
+		if may, err := f.mayBeWhitelisted(ctx, f.table, r.Net); may || err != nil {
 			return err
 		}
 	}
@@ -84,12 +83,12 @@ func (f *follower) adopt(ctx context.Context, r nodeElement) error {
 // or another ipv6prefix when it freed the offender.
 func (f *follower) isPardoned(r nodeElement, here nftstate.Set, offender netip.Addr) bool {
 	host := netip.PrefixFrom(offender, offender.BitLen())
-	return f.pardonLog.voids(here, host, r.since) || f.pardonLog.voids(r.Set, host, r.since)
+	return f.Bans.Pardons.Voids(here, host, r.since) || f.Bans.Pardons.Voids(r.Set, host, r.since)
 }
 
 // isInUse reports whether any node still has a policy. Records and orders outlast a policy that all have removed.
 func (f *follower) isInUse(ctx context.Context, policy string) (bool, error) {
-	has := func(m Member) bool { return slices.Contains(m.Policies, policy) && !f.pardonLog.wasNamed(m.Node) }
+	has := func(m Member) bool { return slices.Contains(m.Policies, policy) && !f.memory.wasNamed(m.Node) }
 	if time.Since(f.membersRead) < time.Second && slices.ContainsFunc(f.members, has) {
 		return true, nil
 	}
@@ -105,19 +104,20 @@ func (f *follower) obey(ctx context.Context) error {
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	orders, err := f.client.orders(ctx, f.pardonLog.hasObeyed, f.ignore)
+	orders, err := f.client.orders(ctx, f.memory.hasObeyed, f.ignore)
 	if err != nil {
 		return err
 	}
 	for _, o := range orders {
 		if !o.adds {
-			f.remember(f.pardonLog.pardon(f.setsOf(o), o.nets, o.since))
+			f.Bans.Pardons.Add(f.setsOf(o), o.nets, o.since)
+			f.remember()
 		}
 		if !f.Config.Redis.Enforce {
-			f.pardonLog.obey(o.id) // This is not saved, because the node may be told to enforce later.
+			f.memory.obey(o.id) // This is not saved, because the node may be told to enforce later.
 			continue
 		}
-		if err := f.Tables.WhileLive(f.table, func() error { return f.carryOut(ctx, o) }); err != nil {
+		if err := f.Bans.WhileLive(ctx, func() error { return f.carryOut(ctx, o) }); err != nil {
 			return fmt.Errorf("carry out an order: %w", err)
 		}
 		f.markObeyed(o)
@@ -127,14 +127,13 @@ func (f *follower) obey(ctx context.Context) error {
 
 // markObeyed writes down that an order is done only once its edits are on disk. Otherwise the next start repeats it.
 func (f *follower) markObeyed(o order) {
-	err := f.Tables.Persist()
-	line := f.pardonLog.obey(o.id)
+	err := f.Bans.Persist()
+	line := f.memory.obey(o.id)
 	if err == nil {
-		err = f.pardonLog.append([]string{line})
+		err = f.memory.append(line)
 	}
 	f.checkDisk(err)
 	if len(o.nets) > 0 {
-		f.tellOf(o)
 		f.Log.Info("obeyed an order to the fleet", "do", o.verb(), "by", o.by, "first", o.nets[0], "networks", len(o.nets))
 	}
 }
@@ -147,7 +146,7 @@ func (f *follower) carryOut(ctx context.Context, o order) error {
 	case !o.adds:
 		return f.release(ctx, o)
 	case o.sets[0].Role == nftstate.Blacklist:
-		return f.blacklist(o)
+		return f.blacklist(ctx, o)
 	}
 	for _, net := range o.nets {
 		if err := f.adopt(ctx, nodeElement{node: o.by, Key: nftstate.Key{Set: o.sets[0], Net: net}, term: o.term, note: nftstate.Note{Text: o.note}}); err != nil {
@@ -161,7 +160,7 @@ func (f *follower) carryOut(ctx context.Context, o order) error {
 }
 
 // blacklist adds an order's networks, up to the default policy's maxjailed. The whitelist still wins, since its rule comes first.
-func (f *follower) blacklist(o order) error {
+func (f *follower) blacklist(ctx context.Context, o order) error {
 	var elements []nftstate.Element
 	set, now := o.sets[0], time.Now()
 	if o.over(now) {
@@ -169,36 +168,35 @@ func (f *follower) blacklist(o order) error {
 	}
 	limit, size := f.Config.Policies[0].MaxJailed, f.Judge.Census.Size(set)
 	for _, net := range o.nets {
-		if why := f.Judge.Spared.Why(net); why != "" {
-			f.ignore(fmt.Errorf("%s is not blacklisted: %s", net, why))
-		} else if limit > 0 && size+len(elements) >= limit {
-			f.ignore(fmt.Errorf("%s is not blacklisted: the blacklist has reached maxjailed", net))
-		} else {
-			elements = append(elements, o.element(nftstate.Key{Set: set, Net: net}, nftstate.Note{Source: byFleet, Reason: o.by, Text: o.note}, now))
+		if f.Judge.Spared.Now().Why(net) == "" { // The service refuses the others, which so take no room.
+			size++
 		}
+		if limit > 0 && size > limit {
+			f.ignore(fmt.Errorf("%s is not blacklisted: the blacklist has reached maxjailed", net))
+			continue
+		}
+		elements = append(elements, o.element(nftstate.Key{Set: set, Net: net}, nftstate.Note{Source: byFleet, Reason: o.by, Text: o.note}, now))
 	}
-	return f.table.Add(elements...)
+	return f.apply(ctx, bans.Change{Op: bans.Add, Elements: elements, By: bans.Author{Node: o.by}})
 }
 
-// setsOf returns the sets here that a del touches. The jail comes after watch and parole,
-// so that no failure in between finds a reason to jail again.
+func (f *follower) apply(ctx context.Context, c bans.Change) error {
+	result, err := f.Bans.Apply(ctx, c)
+	for _, warning := range result.Warnings {
+		f.ignore(errors.New(warning))
+	}
+	return err
+}
+
+// setsOf returns the sets here that a del touches.
 func (f *follower) setsOf(o order) (sets []nftstate.Set) {
 	standsIn := slices.ContainsFunc(o.sets, func(s nftstate.Set) bool { return f.local(s) == defaultJail })
-	for _, set := range setsOf(f.Config.Policies) {
+	for _, set := range bans.BanSets(f.Config.Policies) {
 		if o.names(set) || standsIn && set == defaultJail {
 			sets = append(sets, set)
 		}
 	}
 	return sets
-}
-
-func setsOf(policies []*policies.Policy) (sets []nftstate.Set) {
-	for _, role := range [...]nftstate.Role{nftstate.Watch, nftstate.Parole, nftstate.Jail} {
-		for _, p := range policies {
-			sets = append(sets, nftstate.Set{Role: role, Policy: p.Name})
-		}
-	}
-	return append(sets, nftstate.Set{Role: nftstate.Blacklist})
 }
 
 // release deletes what a del names, but not what this node has decided since: the order may be days old.
@@ -212,65 +210,12 @@ func (f *follower) release(ctx context.Context, o order) error {
 	}
 	// The sets of a removed policy apply again if the policy returns.
 	leftOver := slices.DeleteFunc(inKernel, func(set nftstate.Set) bool { return f.local(set) == set || !o.names(set) })
-	named := ipSet(o.nets)
-	for _, set := range append(f.setsOf(o), leftOver...) {
-		read := time.Now()
-		elements, err := f.near(set, o.nets)
-		if err != nil {
-			return err
-		}
-		var due netipx.IPSetBuilder
-		for _, el := range elements {
+	return f.apply(ctx, bans.Change{
+		Op: bans.Remove, Sets: append(f.setsOf(o), leftOver...), Nets: o.nets, By: bans.Author{Node: o.by}, Decided: o.since,
+		Only: func(e nftstate.Element, read time.Time) bool {
 			// Each failure renews a count, so its age does not tell what is in it.
-			older := set.Role == nftstate.Watch || termOf(el, read).since.Before(o.since)
-			if el.Exists() && named.OverlapsPrefix(el.Net) && (el.Note().Source == byFleet || older && o.names(set)) {
-				due.AddPrefix(el.Net)
-				f.orderedDeletes.expect(el.Key)
-			}
-		}
-		due.Intersect(named)
-		nets, _ := due.IPSet() // It fails only on an invalid prefix.
-		if _, err := f.table.Remove(set, nets.Prefixes()...); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// near returns at least those elements of a set that overlap nets. It reads the whole set only if it must.
-func (f *follower) near(set nftstate.Set, nets []netip.Prefix) ([]nftstate.Element, error) {
-	var keys []nftstate.Key
-	for _, net := range nets {
-		source := f.table.Source(set, net.Addr())
-		if set.PerPort() || source.Bits() > net.Bits() {
-			return f.table.Elements(set)
-		}
-		keys = append(keys, nftstate.Key{Set: set, Net: source})
-	}
-	return f.table.Lookup(nil, keys...)
-}
-
-// orderedDeletes holds the elements that an order has just deleted, so that their Deleted verdicts are not taken
-// for a local del, which would void newer sentences than the order does.
-type orderedDeletes struct {
-	mu    sync.Mutex // guards keys and until
-	keys  map[nftstate.Key]bool
-	until time.Time
-}
-
-func (l *orderedDeletes) expect(key nftstate.Key) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if time.Now().After(l.until) {
-		l.keys = map[nftstate.Key]bool{}
-	}
-	l.keys[key] = true
-	l.until = time.Now().Add(maxSilence)
-}
-
-func (l *orderedDeletes) claim(key nftstate.Key) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	defer delete(l.keys, key)
-	return l.keys[key] && time.Now().Before(l.until)
+			older := e.Set.Role == nftstate.Watch || termOf(e, read).since.Before(o.since)
+			return e.Note().Source == byFleet || older && o.names(e.Set)
+		},
+	})
 }

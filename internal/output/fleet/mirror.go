@@ -96,7 +96,7 @@ func (m *mirror) write(ctx context.Context, page []change) error {
 	}
 	var read time.Time
 	found := make([]nftstate.Element, 0, len(keys))
-	err := m.Tables.WhileLive(m.table, func() (err error) {
+	err := m.Bans.WhileLive(ctx, func() (err error) {
 		read = time.Now()
 		found, err = m.table.Lookup(found[:0], keys...)
 		return err
@@ -123,7 +123,7 @@ func (m *mirror) write(ctx context.Context, page []change) error {
 		} else if err != nil {
 			return err
 		} else if len(hash) > 0 {
-			if err := m.addUp(&page[i], hash); err != nil {
+			if err := m.addUp(ctx, &page[i], hash); err != nil {
 				return err
 			}
 		}
@@ -173,14 +173,14 @@ func beginning(noted, known, now time.Time) time.Time {
 }
 
 // addUp has a source jailed if its failures on all nodes reach fleetcount.
-func (m *mirror) addUp(c *change, hash []string) error {
+func (m *mirror) addUp(ctx context.Context, c *change, hash []string) error {
 	source, jail, total, now := c.key.Net, inRole(c.key, nftstate.Jail).Set, 0, time.Now()
 	for pair := range slices.Chunk(hash, 2) {
 		r, err := parseNodeElement(addrlist.Format(source), pair[0], pair[len(pair)-1], m.client.clock)
 		if err != nil {
 			onInvalid(m.ignore).unlessUnknown(err)
-		} else if r.Set.Policy == jail.Policy && !r.over(now) && !m.pardonLog.wasNamed(r.node) &&
-			!m.pardonLog.voids(c.key.Set, source, r.since) && !m.pardonLog.voids(jail, source, r.since) {
+		} else if r.Set.Policy == jail.Policy && !r.over(now) && !m.memory.wasNamed(r.node) &&
+			!m.Bans.Pardons.Voids(c.key.Set, source, r.since) && !m.Bans.Pardons.Voids(jail, source, r.since) {
 			total += r.failures()
 		}
 	}
@@ -189,7 +189,7 @@ func (m *mirror) addUp(c *change, hash []string) error {
 	}
 	event := watchers.Event{Addr: c.addr, Kind: watchers.Abuse, Source: byCount, Policy: jail.Policy, Reason: fmt.Sprint(total, "-in-all")}
 	if !event.Addr.IsValid() {
-		if may, err := m.mayBeWhitelisted(m.table, source); may || err != nil {
+		if may, err := m.mayBeWhitelisted(ctx, m.table, source); may || err != nil {
 			return err
 		}
 		event.Addr = source.Addr()

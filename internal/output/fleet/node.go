@@ -2,6 +2,7 @@ package fleet
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"math/rand/v2"
 	"net/netip"
@@ -12,6 +13,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"autoban/internal/core/bans"
 	"autoban/internal/core/judge"
 	"autoban/nftstate"
 	"autoban/watchers"
@@ -23,31 +25,20 @@ var Outcomes = []judge.Outcome{judge.Counted, judge.Jailed, judge.Forgiven, judg
 // Parts are what a node needs of the daemon.
 type Parts struct {
 	Config *Settings
-	Tables Tables
+	Bans   *bans.Service
 	Judge  *judge.Judge
 	Sink   *judge.Sink
 	Feed   *judge.Feed
 	Log    *slog.Logger
-	Obeyed func(Obeyed) // may be nil
-}
-
-// Tables is the daemon, as the keeper of the kernel's tables and of their record.
-type Tables interface {
-	// WhileLive calls use until it has run from start to end on tables that hold the live state.
-	WhileLive(table *nftstate.Table, use func() error) error
-	// Record has a table's edits kept by the next Persist, as the judge's are.
-	Record(table *nftstate.Table)
-	Persist() error
 }
 
 // A node holds the state that outlasts each connection to Redis. Its goroutines share it:
 // Parts and name never change, and each other field does its own locking.
 type node struct {
 	Parts
-	name           string
-	backlog        *backlog
-	pardonLog      *pardonLog
-	orderedDeletes orderedDeletes
+	name    string
+	backlog *backlog
+	memory  *memory
 
 	inStep   atomic.Pointer[time.Time] // when Redis was last known to have all of the node's counts
 	warnings *rate.Limiter
@@ -57,13 +48,13 @@ type node struct {
 // Run makes this host a node of the fleet until the context ends. It rides out every fault of Redis.
 func Run(ctx context.Context, parts Parts) {
 	n := &node{
-		Parts: parts, name: parts.Config.Redis.Node, backlog: newBacklog(), pardonLog: newPardonLog(parts.Config),
+		Parts: parts, name: parts.Config.Redis.Node, backlog: newBacklog(), memory: newMemory(parts.Config),
 		warnings: rate.NewLimiter(rate.Every(time.Minute), 20), diskFull: rate.Sometimes{Interval: time.Hour},
 	}
 	n.inStep.Store(new(time.Now()))
 	n.Sink.SetUp(false) // The daemon does not wait for Redis.
-	n.checkDisk(n.pardonLog.load())
-	n.remember(n.pardonLog.configure(n.Config))
+	n.checkDisk(n.memory.load())
+	n.remember(n.memory.configure(n.Config, n.Bans.Pardons)...)
 
 	// The connection ends last, so that it can write the last verdicts.
 	connected, disconnect := context.WithCancel(context.WithoutCancel(ctx))
@@ -106,7 +97,7 @@ func (n *node) stayConnected(ctx context.Context) {
 	}
 }
 
-// collect turns verdicts into changes and pardons, whether or not Redis is there.
+// collect turns verdicts into changes, whether or not Redis is there.
 func (n *node) collect(ctx context.Context) {
 	for more := true; more; {
 		select {
@@ -115,17 +106,11 @@ func (n *node) collect(ctx context.Context) {
 			more = false
 		}
 		verdicts, missed := n.Feed.Take()
-		var pardons []string
 		for _, v := range verdicts {
-			key := v.Element.Key
-			if !mirrored(key.Set.Role) {
-				continue
-			} else if v.Outcome == judge.Deleted && !n.orderedDeletes.claim(key) {
-				pardons = append(pardons, n.pardonLog.pardon([]nftstate.Set{key.Set}, []netip.Prefix{key.Net}, v.Time)...)
+			if mirrored(v.Element.Set.Role) {
+				n.backlog.add(changeOf(v))
 			}
-			n.backlog.add(changeOf(v))
 		}
-		n.remember(pardons)
 		if missed {
 			n.backlog.stale.Send()
 		}
@@ -145,7 +130,10 @@ func changeOf(v *judge.Verdict) change {
 	return c
 }
 
-func (n *node) remember(lines []string) { n.checkDisk(n.pardonLog.append(lines)) }
+// remember saves the pardons first, since a line may say that they have been given.
+func (n *node) remember(lines ...string) {
+	n.checkDisk(errors.Join(n.Bans.Pardons.Save(), n.memory.append(lines...)))
+}
 
 func (n *node) checkDisk(err error) {
 	if err != nil {
@@ -164,11 +152,11 @@ func (n *node) ignore(err error) {
 }
 
 // mayBeWhitelisted reports whether a network holds a whitelisted address, which an unknown offender in it may be.
-func (n *node) mayBeWhitelisted(table *nftstate.Table, source netip.Prefix) (may bool, err error) {
+func (n *node) mayBeWhitelisted(ctx context.Context, table *nftstate.Table, source netip.Prefix) (may bool, err error) {
 	if source.IsSingleIP() {
 		return false, nil // The judge checks an address.
 	}
-	err = n.Tables.WhileLive(table, func() error {
+	err = n.Bans.WhileLive(ctx, func() error {
 		whitelist, err := table.Elements(nftstate.Set{Role: nftstate.Whitelist})
 		may = slices.ContainsFunc(whitelist, func(e nftstate.Element) bool { return e.Net.Overlaps(source) })
 		return err

@@ -1,68 +1,93 @@
 package fleet
 
 import (
+	"errors"
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"autoban/internal/base/stored"
+	"autoban/internal/core/pardons"
 	"autoban/internal/core/policies"
 	"autoban/nftstate"
 )
-
-var jailSet, sshJail = nftstate.Set{Role: nftstate.Jail}, nftstate.Set{Role: nftstate.Jail, Policy: "ssh"}
-
-func enforcingConfig(t testing.TB) *Settings {
-	return &Settings{Settings: &policies.Settings{StateFile: filepath.Join(t.TempDir(), "autoban.nft"), IPv6Prefix: 64}, Redis: &Redis{Enforce: true}}
-}
-
-func loaded(t testing.TB, c *Settings) *pardonLog {
-	m := newPardonLog(c)
-	if err := m.load(); err != nil {
-		t.Fatal(err)
-	}
-	return m
-}
 
 func nth(n int) netip.Prefix {
 	return netip.PrefixFrom(netip.AddrFrom4([4]byte{10, byte(n >> 16), byte(n >> 8), byte(n)}), 32)
 }
 
+func loaded(t testing.TB, stateFile string) (*memory, *pardons.Log) {
+	c := &Settings{Settings: &policies.Settings{StateFile: stateFile}}
+	m, freed := newMemory(c), pardons.New(c.Beside(stored.Fleet), c.Ruleset())
+	_, err := freed.Load()
+	if err := errors.Join(err, m.load()); err != nil {
+		t.Fatal(err)
+	}
+	return m, freed
+}
+
+var jailSet, sshJail = nftstate.Set{Role: nftstate.Jail}, nftstate.Set{Role: nftstate.Jail, Policy: "ssh"}
+
 func TestThePardonsOfTheFirstReleaseAreRead(t *testing.T) {
-	m := loaded(t, &Settings{Settings: &policies.Settings{StateFile: "testdata/v1"}})
+	m, freed := loaded(t, "testdata/v1")
 	source, at := netip.MustParsePrefix("203.0.113.1/32"), time.UnixMilli(1766332800000)
-	if !m.voids(jailSet, source, at.Add(-time.Second)) || m.voids(jailSet, source, at.Add(time.Second)) || m.voids(jailSet, nth(1), at.Add(-time.Second)) ||
-		!m.voids(sshJail, nth(1), at) || !m.hasObeyed("1766332810000-0") {
-		t.Errorf("it has %v and %v", m.pardons, m.obeyed)
+	if !freed.Voids(jailSet, source, at.Add(-time.Second)) || freed.Voids(jailSet, source, at.Add(time.Second)) ||
+		freed.Voids(jailSet, nth(1), at.Add(-time.Second)) || !freed.Voids(sshJail, nth(1), at) || !m.hasObeyed("1766332810000-0") {
+		t.Errorf("it has %v and %v", freed.All(), m.obeyed)
 	}
 }
 
 func TestAPardonOfOneAddressCoversItsSource(t *testing.T) {
-	c, before := enforcingConfig(t), time.Now().Add(-time.Second)
-	if err := Pardon(c, []nftstate.Set{jailSet}, []netip.Prefix{netip.MustParsePrefix("2001:db8::7/128")}); err != nil {
+	stateFile, before := filepath.Join(t.TempDir(), "autoban.nft"), time.Now().Add(-time.Second)
+	_, freed := loaded(t, stateFile)
+	freed.Add([]nftstate.Set{jailSet}, []netip.Prefix{netip.MustParsePrefix("2001:db8::7/128")}, time.Now())
+	if err := freed.Save(); err != nil {
 		t.Fatal(err)
-	} else if m := loaded(t, c); !m.voids(jailSet, netip.MustParsePrefix("2001:db8::/64"), before) {
-		t.Errorf("it has %v", m.pardons)
+	}
+	if _, freed := loaded(t, stateFile); !freed.Voids(jailSet, netip.MustParsePrefix("2001:db8::/64"), before) {
+		t.Errorf("it has %v", freed.All())
 	}
 }
 
 func TestThePardonLogIsBoundedAndKeepsWhatMatters(t *testing.T) {
-	c, then := enforcingConfig(t), time.Now().Add(-time.Hour)
-	m := newPardonLog(c)
-	lines := append(m.pardon([]nftstate.Set{sshJail}, []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0")}, then), m.obey("1-0"))
-	const count = 2*maxPardons + 1
+	stateFile, then := filepath.Join(t.TempDir(), "autoban.nft"), time.Now().Add(-time.Hour)
+	m, freed := loaded(t, stateFile)
+	freed.Add([]nftstate.Set{sshJail}, []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0")}, then)
+	const count = 2*pardons.Max + 1
 	for n := range count {
-		lines = append(lines, m.pardon([]nftstate.Set{jailSet}, []netip.Prefix{nth(n)}, then.Add(time.Duration(n)*time.Millisecond))...)
+		freed.Add([]nftstate.Set{jailSet}, []netip.Prefix{nth(n)}, then.Add(time.Duration(n)*time.Millisecond))
 	}
-	if err := m.append(lines); err != nil {
+	// Each of the two shortens the file, and must keep the other's lines.
+	if err := errors.Join(m.append(m.obey("1-0")), freed.Save(), m.append(slices.Repeat([]string{m.obey("2-0")}, maxLines)...)); err != nil {
 		t.Fatal(err)
 	}
-	m, before := loaded(t, c), then.Add(-time.Second)
-	if m.lines > maxPardons+1 || m.voids(jailSet, nth(0), before) || !m.voids(jailSet, nth(count-1), before) ||
-		!m.voids(sshJail, nth(0), before) || !m.hasObeyed("1-0") {
-		t.Errorf("it has %d lines, and the wrong ones", m.lines)
+	m, freed = loaded(t, stateFile)
+	content, _ := os.ReadFile(m.file.Path)
+	lines, before := strings.Count(string(content), "\n"), then.Add(-time.Second)
+	if lines > pardons.Max+2 || freed.Voids(jailSet, nth(0), before) || !freed.Voids(jailSet, nth(count-1), before) ||
+		!freed.Voids(sshJail, nth(0), before) || !m.hasObeyed("1-0") {
+		t.Errorf("it has %d lines, and the wrong ones", lines)
+	}
+}
+
+func TestATornLineSwallowsNoPardon(t *testing.T) {
+	for _, torn := range []string{"obeyed 17", "pardon 1766332800000 jail 10.0.0.0/3", "set"} {
+		stateFile := filepath.Join(t.TempDir(), "autoban.nft")
+		if err := os.WriteFile(stored.Fleet.Beside(stateFile), []byte(torn), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		_, freed := loaded(t, stateFile)
+		freed.Add([]nftstate.Set{jailSet}, []netip.Prefix{nth(1)}, time.Now())
+		if err := freed.Save(); err != nil {
+			t.Fatal(err)
+		}
+		if m, freed := loaded(t, stateFile); !freed.Voids(jailSet, nth(1), time.Now().Add(-time.Minute)) || len(freed.All()) != 1 || len(m.obeyed) > 0 {
+			t.Errorf("after %q it has %v and %v", torn, freed.All(), m.obeyed)
+		}
 	}
 }
 
@@ -73,11 +98,14 @@ func FuzzMemory(f *testing.F) {
 	}
 	f.Add(string(fixture))
 	f.Add("pardon 8796093022207 jail 10.0.0.1/32\nobeyed\npardon 17")
+	stateFile := filepath.Join(f.TempDir(), "autoban.nft")
 	f.Fuzz(func(t *testing.T, content string) {
-		m := newPardonLog(&Settings{Settings: new(policies.Settings)})
-		_ = m.readLocked(strings.NewReader(content))
-		for p := range m.pardons {
-			if m.voids(p.set, p.net, time.Now().Add(time.Second)) {
+		if err := os.WriteFile(stored.Fleet.Beside(stateFile), []byte(content), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		_, freed := loaded(t, stateFile)
+		for p := range freed.All() {
+			if freed.Voids(p.Set, p.Net, time.Now().Add(time.Second)) {
 				t.Fatalf("%v covers the future", p)
 			}
 		}

@@ -90,7 +90,7 @@ func knownSets(c *Settings, members []Member) []nftstate.Set {
 			}
 		}
 	}
-	return slices.Compact(slices.SortedFunc(slices.Values(setsOf(all)), nftstate.Set.Compare))
+	return slices.Compact(slices.SortedFunc(slices.Values(bans.BanSets(all)), nftstate.Set.Compare))
 }
 
 // nodeElementsOf gives adds the form of nodeElements, with byFleet as their source.

@@ -2,18 +2,18 @@ package fleet
 
 import (
 	"fmt"
-	"maps"
 	"net/netip"
 	"slices"
 	"strings"
 	"time"
 
+	"autoban/internal/core/pardons"
 	"autoban/internal/core/policies"
 	"autoban/nftstate"
 )
 
 // A setup is the part of a configuration that decides what the records in Redis mean to this node.
-// The pardon log keeps the last one, so that a new configuration gives old records no new meaning.
+// The memory keeps the last one, so that a new configuration gives old records no new meaning.
 type setup struct {
 	node       string
 	ipv6Prefix int
@@ -38,36 +38,32 @@ var (
 )
 
 // configure notes what has changed since the node last ran, and returns the lines to append to the file.
-func (m *pardonLog) configure(c *Settings) (lines []string) {
+func (m *memory) configure(c *Settings, freed *pardons.Log) (lines []string) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	old, next, now := m.setup, setupOf(c), time.Now()
 	if old.line() == next.line() {
 		return nil
 	}
-	add := func(p pardon, at time.Time) {
-		m.addLocked(p, at)
-		lines = append(lines, p.line(at))
-	}
-	earlier := maps.Clone(m.pardons)
+	add := func(jail nftstate.Set, at time.Time, nets ...netip.Prefix) { freed.Add([]nftstate.Set{jail}, nets, at) }
+	earlier := freed.All()
 	for _, policy := range c.Policies {
 		jail := nftstate.Set{Role: nftstate.Jail, Policy: policy.Name}
 		if policy.Name != "" && !slices.Contains(old.policies, policy.Name) {
 			for p, at := range earlier {
-				if p.set == defaultJail { // It has held this policy's sentences until now.
-					add(pardon{jail, p.net}, at)
+				if p.Set == defaultJail { // It has held this policy's sentences until now.
+					add(jail, at, p.Net)
 				}
 			}
 		}
 		if next.ipv6Prefix < old.ipv6Prefix { // Running sentences would be adopted again, for wider networks.
-			add(pardon{jail, allIPv6}, now)
+			add(jail, now, allIPv6)
 		}
 	}
 	for _, name := range old.policies {
 		if !slices.Contains(next.policies, name) { // Its sentences must not move to the default jail.
 			jail := nftstate.Set{Role: nftstate.Jail, Policy: name}
-			add(pardon{jail, allIPv4}, now)
-			add(pardon{jail, allIPv6}, now)
+			add(jail, now, allIPv4, allIPv6)
 		}
 	}
 	if old.node != "" && old.node != next.node {

@@ -13,6 +13,7 @@ import (
 	"autoban/internal/base/duration"
 	"autoban/internal/base/plural"
 	"autoban/internal/base/wake"
+	"autoban/internal/core/spared"
 	"autoban/nftstate"
 )
 
@@ -38,8 +39,9 @@ func (k Keeper) With(use func(*asban.Blocker) error) error {
 }
 
 // KeepBlocking runs a round at once, and then after each interval, until the context ends.
-func (k Keeper) KeepBlocking(ctx context.Context, interval, afterFailure time.Duration, tell func(detail string, fault error)) {
-	for {
+func (k Keeper) KeepBlocking(ctx context.Context, interval, afterFailure time.Duration, never *spared.List, tell func(detail string, fault error)) {
+	for ctx.Err() == nil {
+		before := never.Now()
 		err := k.With(func(b *asban.Blocker) error {
 			report, err := b.Sync(ctx)
 			if report != nil {
@@ -55,8 +57,21 @@ func (k Keeper) KeepBlocking(ctx context.Context, interval, afterFailure time.Du
 			k.Log.Warn("the round has failed, and will be tried again", "error", err, "after", duration.Format(wait))
 		}
 		debug.FreeOSMemory()
+		awaitRound(ctx, time.After(wait), never, before)
+	}
+}
+
+// awaitRound returns early for a new gateway, since only a round can tell which groups were blocked by hand.
+func awaitRound(ctx context.Context, due <-chan time.Time, never *spared.List, before *spared.Snapshot) {
+	for {
+		changed := never.Changed()
+		if len(never.Now().Beyond(before, spared.Gateway).Networks(spared.Gateway)) > 0 {
+			return
+		}
 		select {
-		case <-time.After(wait):
+		case <-changed:
+		case <-due:
+			return
 		case <-ctx.Done():
 			return
 		}

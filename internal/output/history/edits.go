@@ -2,24 +2,13 @@ package history
 
 import (
 	"net/netip"
-	"os"
 	"slices"
-	"strings"
-	"sync"
 	"time"
 
 	"go4.org/netipx"
 
 	"autoban/nftstate"
 )
-
-var ownName = sync.OnceValue(func() string {
-	name, _ := os.ReadFile("/proc/self/comm") // Without it, the usual name has to do.
-	return strings.TrimSpace(string(name))
-})
-
-// isAutoban knows the commands, which record their own changes, and the daemon, whose changes are not by hand.
-func isAutoban(program string) bool { return program == "autoban" || program == ownName() }
 
 // maxKinds bounds the records of one change, such as an import in which each entry has its own time left.
 const maxKinds = 20

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"autoban/internal/core/bans"
 	"autoban/internal/core/judge"
 	"autoban/nftstate"
 )
@@ -50,12 +51,7 @@ type Record struct {
 }
 
 // An Author is who made a change by hand, as far as that is known.
-type Author struct {
-	User    string
-	From    netip.Addr // of the SSH login
-	Program string     // if it was not autoban
-	Node    string     // of the fleet
-}
+type Author = bans.Author
 
 // Ban returns the jail or blacklist that the record has put its addresses in, if it has.
 func (r *Record) Ban() (nftstate.Set, bool) {
@@ -71,7 +67,7 @@ var Outcomes = []judge.Outcome{judge.Jailed, judge.Adopted, judge.Edited}
 
 // AppendVerdict appends the records of a verdict, if it makes any.
 func AppendVerdict(records []Record, v *judge.Verdict, withLines bool) []Record {
-	if v.Outcome == judge.Edited && !isAutoban(v.Program) {
+	if v.Outcome == judge.Edited {
 		return append(records, OfEdits(v.Edits, Author{Program: v.Program}, v.Time)...)
 	} else if v.Outcome != judge.Jailed && v.Outcome != judge.Adopted {
 		return records

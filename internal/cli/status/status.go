@@ -1,8 +1,10 @@
-package modules
+// Package status answers "is it working?", from the daemon and the kernel.
+package status
 
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -10,12 +12,9 @@ import (
 	"autoban/internal/base/control"
 	"autoban/internal/core/bans"
 	"autoban/internal/core/policies"
-	"autoban/internal/daemon"
+	"autoban/internal/modules"
 	"autoban/nftstate"
 )
-
-// A Part is the condition of a source, or of another task of the daemon.
-type Part = daemon.Part
 
 // A Status is the answer to "is it working?". Its JSON is an interface.
 type Status struct {
@@ -27,15 +26,15 @@ type Status struct {
 	Since    time.Time             `json:"since,omitzero"`
 	Config   string                `json:"config,omitempty"`
 	Edited   bool                  `json:"edited"` // the configuration, since it was loaded
-	Sources  []Part                `json:"sources"`
-	Parts    []Part                `json:"parts"`
+	Sources  []modules.Part        `json:"sources"`
+	Parts    []modules.Part        `json:"parts"`
 	Policies []PolicyCounts        `json:"policies"`
 	Lists    map[string]int        `json:"lists"`
 	Failing  []bans.FailingAccount `json:"failing"`
 	Problems []Problem             `json:"problems"`
 
-	Feeds         []FeedStatus `json:"feeds,omitempty"`          // while no daemon lists them among its parts
-	StillDropping []string     `json:"still_dropping,omitempty"` // in the real tables, during a dry run
+	Feeds         []modules.FeedStatus `json:"feeds,omitempty"`          // while no daemon lists them among its parts
+	StillDropping []string             `json:"still_dropping,omitempty"` // in the real tables, during a dry run
 }
 
 // PolicyCounts are the sizes of a policy's sets.
@@ -61,34 +60,34 @@ func (s *Status) problem(cure, format string, args ...any) {
 	s.Problems = append(s.Problems, Problem{what, cure})
 }
 
-// Status asks the daemon and the kernel, and changes nothing.
-func (c *Config) Status(ctx context.Context) (Status, error) {
+// Of asks the daemon and the kernel, and changes nothing.
+func Of(ctx context.Context, c *modules.Config) (Status, error) {
 	s := Status{
-		DryRun: c.DryRun, Config: c.Path, Edited: c.Edited, Sources: []Part{}, Parts: []Part{},
+		DryRun: c.DryRun, Config: c.Path, Edited: c.Edited, Sources: []modules.Part{}, Parts: []modules.Part{},
 		Lists: map[string]int{}, Failing: []bans.FailingAccount{}, Problems: []Problem{},
 	}
 	sizes := s.askDaemon(ctx, c, true)
 	switch {
 	case c.FileFault != nil:
 		s.problem("Mend the file, and run: autoban check && autoban reload", "The configuration has a fault: %v", c.FileFault)
-	case c.Edited && c.needsRestart:
+	case c.Edited && c.RestartDue:
 		s.problem("Restart it: systemctl restart autoban", "The configuration was edited in a way that the daemon cannot reload.")
 	case c.Edited:
 		s.problem("Run: autoban reload", "The configuration was edited, but the daemon has not loaded it.")
 	}
-	err := c.WithTable(func(table *nftstate.Table) error { return s.readSets(c, table, sizes) })
-	if feeds := All[*Feed](c); err == nil && s.PID == 0 && len(feeds) > 0 {
+	err := c.Peek(func(r bans.Reader) error { return s.readSets(c, r, sizes) })
+	if feeds := modules.All[*modules.Feed](c); err == nil && s.PID == 0 && len(feeds) > 0 {
 		s.Feeds, err = c.DescribeFeeds(feeds)
 	}
-	if err == nil {
-		s.StillDropping, err = c.realDroppers()
+	if err == nil && c.DryRun {
+		s.StillDropping, err = droppers(c.Real())
 	}
 	s.OK = len(s.Problems) == 0
 	return s, err
 }
 
 // Doubts returns what makes a listing of the sets misleading: a daemon that is down, or a source that is deaf.
-func (c *Config) Doubts(ctx context.Context) (doubts []string) {
+func Doubts(ctx context.Context, c *modules.Config) (doubts []string) {
 	var s Status
 	s.askDaemon(ctx, c, false)
 	for _, p := range s.Problems {
@@ -98,8 +97,8 @@ func (c *Config) Doubts(ctx context.Context) (doubts []string) {
 }
 
 // askDaemon returns the sizes of the sets, if it is thorough and the daemon knows them.
-func (s *Status) askDaemon(ctx context.Context, c *Config, thorough bool) (sizes map[string]int) {
-	d, err := control.Ask[daemon.Status](ctx, c.Table, daemon.AskStatus, thorough)
+func (s *Status) askDaemon(ctx context.Context, c *modules.Config, thorough bool) (sizes map[string]int) {
+	d, err := c.AskStatus(ctx, thorough)
 	s.Running = err == nil || control.Running(c.Table)
 	if !s.Running {
 		s.problem("Start it: systemctl start autoban, or autoban run", "The daemon is not running, so nobody new is banned.")
@@ -131,7 +130,8 @@ func (s *Status) askDaemon(ctx context.Context, c *Config, thorough bool) (sizes
 }
 
 // readSets counts the sets itself if the daemon has not.
-func (s *Status) readSets(c *Config, table *nftstate.Table, sizes map[string]int) error {
+func (s *Status) readSets(c *modules.Config, r bans.Reader, sizes map[string]int) error {
+	table := r.Table
 	sets, _ := table.Sets() // Without tables there are none.
 	counted := sizes != nil
 	if !counted {
@@ -169,7 +169,7 @@ func (s *Status) readSets(c *Config, table *nftstate.Table, sizes map[string]int
 	for _, name := range old {
 		s.problem("Run: "+name.Deletion(), "Table %s is left from another configuration, and goes on dropping.", name)
 	}
-	lost, _ := bans.CutOff(table) // Without tables nothing is.
+	lost, _ := r.CutOff() // Without tables nothing is.
 	for _, e := range lost {
 		if e.Net.IsSingleIP() { // A whole local network is only a warning of check.
 			s.problem("Run: autoban allow "+e.Net.Addr().String(), "The blacklist drops %s.", e)
@@ -178,9 +178,27 @@ func (s *Status) readSets(c *Config, table *nftstate.Table, sizes map[string]int
 	return nil
 }
 
-// Reload has the daemon load its configuration again, and returns once that is in force.
-func (c *Config) Reload(ctx context.Context) (warnings []string, err error) {
-	ctx, cancel := context.WithTimeout(ctx, 90*time.Second)
-	defer cancel()
-	return control.Ask[[]string](ctx, c.Table, daemon.AskReload, struct{}{})
+// droppers names the sets and the feeds by which the real tables still drop during a dry run.
+func droppers(live *modules.Config) (names []string, err error) {
+	err = live.WithTable(func(table *nftstate.Table) error {
+		rules, err := table.Dropped()
+		if err != nil {
+			return err
+		}
+		for _, set := range slices.SortedFunc(maps.Keys(rules), nftstate.Set.Compare) {
+			elements, err := table.Elements(set)
+			if err != nil {
+				return err
+			}
+			if len(elements) > 0 {
+				names = append(names, fmt.Sprintf("%s (%d)", set, len(elements)))
+			}
+		}
+		feeds, err := table.FeedDrops()
+		for _, name := range slices.Sorted(maps.Keys(feeds)) {
+			names = append(names, "feed."+name)
+		}
+		return err
+	})
+	return names, err
 }

@@ -1,0 +1,207 @@
+package bans
+
+import (
+	"context"
+	"errors"
+	"net/netip"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/time/rate"
+
+	"autoban/internal/core/state"
+	"autoban/nftstate"
+)
+
+// Start makes this the daemon's service. It puts the tables in place, and misses no change to them from then on.
+// Call NewJudge before it, and Run after it.
+func (s *Service) Start() (err error) {
+	c := s.Settings()
+	s.watch.on = true
+	if c.DryRun {
+		if err := s.table.Uninstall(); err != nil { // One that was killed leaves its tables behind.
+			return err
+		}
+	}
+	s.judge.Recall(s.store.Last(c))
+	if err := s.Reinstate(context.Background()); err != nil {
+		return err
+	}
+	if c.DryRun {
+		if err := s.copyLists(); err != nil {
+			return err
+		}
+	}
+	s.watch.monitor, err = s.judgeTable.Monitor()
+	if err != nil {
+		return err
+	}
+	s.watch.suspect.Send()
+	if _, err := s.Pardons.Load(); err != nil {
+		s.log.Warn("cannot read who was freed: an old log line or the fleet may jail them again", "error", err)
+	}
+	return nil
+}
+
+// copyLists gives a dry run the real whitelist and blacklist, if there are any.
+func (s *Service) copyLists() error {
+	ruleset := s.Settings().Ruleset()
+	ruleset.Table = strings.TrimSuffix(ruleset.Table, "_dry")
+	live := s.table.With(ruleset)
+	whitelist, _ := live.Elements(nftstate.Set{Role: nftstate.Whitelist})
+	blacklist, _ := live.Elements(nftstate.Set{Role: nftstate.Blacklist})
+	_, err := s.Apply(context.Background(), Change{Op: Add, Elements: append(whitelist, blacklist...)})
+	return err
+}
+
+// Run runs the judge, and keeps the tables and their record, until the context ends.
+// It calls saved with the outcome of each save. The first has also counted the sets.
+func (s *Service) Run(ctx context.Context, saved func(error)) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error { return s.judge.Spared.Follow(ctx) })
+	group.Go(func() error { return s.watch.monitor.Run(ctx, s.witness) })
+	var loops sync.WaitGroup
+	loops.Go(func() { s.judge.Run(ctx, s.repairOrWait) })
+	loops.Go(func() { s.keepRepairing(ctx) })
+	loops.Go(func() { s.keepLifting(ctx) })
+	loops.Go(func() { s.keepPardons(ctx) })
+	loops.Go(func() { s.keepJournal(ctx) })
+	loops.Go(func() { s.keepSaving(ctx, saved) })
+	loops.Wait()
+	return errors.Join(group.Wait(), s.leave())
+}
+
+// Fault returns why the last repair has failed, or nil.
+func (s *Service) Fault() error {
+	if fault := s.watch.fault.Load(); fault != nil {
+		return *fault
+	}
+	return nil
+}
+
+// Repaired returns a channel that is closed once the tables have next been checked, and repaired if need be.
+// That follows each change that someone else makes to their chains, rules or sets.
+func (s *Service) Repaired() <-chan struct{} { return s.watch.repaired.Next() }
+
+var ownName = sync.OnceValue(func() string {
+	name, _ := os.ReadFile("/proc/self/comm") // Without it, the usual name has to do.
+	return strings.TrimSpace(string(name))
+})
+
+// witness takes in what another process has committed.
+func (s *Service) witness(tx nftstate.Transaction) {
+	if tx.Loaded {
+		// A firewall's file may be of any age, so only what a person wrote into it is obeyed.
+		if !tx.Stamped {
+			s.store.Note(slices.DeleteFunc(tx.Edits, func(e nftstate.Edit) bool { return e.Removed || !state.HandWritten(e.Element) }))
+		}
+		s.watch.loads.Add(1)
+		s.watch.suspect.Send()
+		return
+	}
+	if tx.Structure || tx.Partial || slices.ContainsFunc(tx.Edits, func(e nftstate.Edit) bool { return e.Set.Role == nftstate.Whitelist }) {
+		defer s.watch.suspect.Send()
+	}
+	// A command that could not submit its change has kept the journal, the history and the pardons itself.
+	byCommand := len(tx.Edits) > 0 && (tx.Program == "autoban" || tx.Program == ownName())
+	if byCommand || tx.Partial {
+		s.watch.commandRan.Store(true)
+		s.watch.pardonsDue.Send()
+		s.markUnsaved()
+	}
+	if byCommand {
+		s.store.NoteSaved(tx.Edits)
+		tx.Edits = nil
+	} else {
+		s.store.Note(tx.Edits)
+		s.pardonDeleted(tx)
+	}
+	s.judge.Witness(tx)
+}
+
+func (s *Service) pardonDeleted(tx nftstate.Transaction) {
+	stays := map[nftstate.Key]bool{}
+	for _, c := range tx.Added {
+		stays[c.Key] = true
+	}
+	for _, c := range tx.Deleted {
+		if !stays[c.Key] {
+			s.Pardons.Add([]nftstate.Set{c.Set}, []netip.Prefix{c.Net}, time.Now())
+			s.watch.pardonsDue.Send()
+		}
+	}
+}
+
+// keepPardons saves those of other programs, and takes in those of commands.
+func (s *Service) keepPardons(ctx context.Context) {
+	complain := rate.Sometimes{Interval: time.Hour}
+	for more := true; more; {
+		select {
+		case <-s.watch.pardonsDue:
+		case <-ctx.Done():
+			more = false
+		}
+		var err error
+		if s.watch.commandRan.Swap(false) {
+			err = s.honourPardons(ctx)
+		}
+		if err := errors.Join(err, s.Pardons.Save()); err != nil {
+			complain.Do(func() {
+				s.log.Warn("cannot keep the list of pardons: after a restart, the fleet may undo a del", "error", err)
+			})
+		}
+	}
+}
+
+// catchUpTime is how long a daemon that has hung may take to read what came meanwhile, which then passes for live.
+const catchUpTime = 2 * time.Second
+
+// honourPardons takes in the pardons that a command has given while the daemon hung, and undoes what they were too late for.
+func (s *Service) honourPardons(ctx context.Context) error {
+	news, err := s.Pardons.Load()
+	s.Pardons.Extend(news, time.Now().Add(catchUpTime))
+	bySet := map[nftstate.Set][]netip.Prefix{}
+	for _, p := range news {
+		bySet[p.Set] = append(bySet[p.Set], p.Net)
+	}
+	for set, nets := range bySet {
+		// The command has removed all that was there, so what is younger than the catching up has come from that.
+		c := Change{Op: Remove, Sets: []nftstate.Set{set}, Nets: nets, Only: func(e nftstate.Element, _ time.Time) bool {
+			return isAutomatic(e) && e.Age() < catchUpTime
+		}}
+		if set.Role == nftstate.Jail {
+			c.Sets = append(c.Sets, nftstate.Set{Role: nftstate.Parole, Policy: set.Policy})
+		}
+		_, errApply := s.Apply(ctx, c)
+		err = errors.Join(err, errApply)
+	}
+	return err
+}
+
+func (s *Service) keepRepairing(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.watch.suspect:
+			s.repairOrWait()
+			time.Sleep(20 * time.Millisecond) // Another program may be undoing each repair.
+		}
+	}
+}
+
+// repairOrWait does not return at once if the kernel refuses, since its callers try again.
+func (s *Service) repairOrWait() {
+	before := s.Fault()
+	if err := s.repair(); err != nil {
+		if before == nil {
+			s.log.Error("cannot repair the tables, and will keep trying", "error", err)
+		}
+		time.Sleep(100 * time.Millisecond)
+		s.watch.suspect.Send()
+	}
+}

@@ -1,0 +1,210 @@
+// Package pardons remembers what the kernel cannot: who was freed, and when. Nothing from before that may count
+// again, be it a line that is read late or another node's sentence.
+package pardons
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"autoban/internal/base/safefile"
+	"autoban/nftstate"
+)
+
+// Max is how many pardons are remembered.
+const Max = 32768
+
+// A Pardon is a network that was deleted from a watch set or a jail.
+type Pardon struct {
+	Set nftstate.Set
+	Net netip.Prefix
+}
+
+// A Log is safe for concurrent use, also by several processes. Its file has lines of this form, and the fleet's own:
+//
+//	pardon UNIX-MILLISECONDS SET NETWORK
+type Log struct {
+	file    safefile.Log
+	ruleset nftstate.Ruleset
+	latest  atomic.Pointer[time.Time] // spares a live event the lock
+
+	fileMu sync.Mutex // guards lines, and is held while the file is used
+	lines  int        // pardons in the file
+
+	mu      sync.Mutex // guards the rest
+	times   map[Pardon]time.Time
+	unsaved []byte
+}
+
+// New returns the log at a path, as yet unread. With an empty path, it is kept in memory only.
+func New(path string, ruleset nftstate.Ruleset) *Log {
+	l := &Log{file: safefile.Log{Path: path}, ruleset: ruleset, times: map[Pardon]time.Time{}}
+	l.latest.Store(new(time.Time))
+	return l
+}
+
+// Add notes that networks were deleted from sets. It takes effect at once, and reaches the file with the next Save.
+func (l *Log) Add(sets []nftstate.Set, nets []netip.Prefix, at time.Time) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, set := range sets {
+		if set.Role != nftstate.Watch && set.Role != nftstate.Jail {
+			continue
+		}
+		for _, net := range nets[:min(len(nets), Max)] {
+			if source := l.ruleset.Source(set, net.Addr()); source.Bits() < net.Bits() {
+				net = source
+			}
+			p := Pardon{set, net}
+			if l.addLocked(p, at) && l.file.Path != "" && len(l.unsaved) < maxUnsaved {
+				l.unsaved = p.appendLine(l.unsaved, at)
+			}
+		}
+	}
+}
+
+// maxUnsaved bounds the memory that a full disk costs.
+const maxUnsaved = 8 << 20
+
+// Extend lets pardons cover what happens until a time. It is not saved.
+func (l *Log) Extend(pardons []Pardon, until time.Time) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, p := range pardons {
+		l.addLocked(p, until)
+	}
+}
+
+func (p Pardon) appendLine(text []byte, at time.Time) []byte {
+	return fmt.Appendln(text, "pardon", time.Now().Add(time.Until(at)).UnixMilli(), p.Set, p.Net) // by the clock as it is set now
+}
+
+// addLocked reports whether the pardon is news.
+func (l *Log) addLocked(p Pardon, at time.Time) bool {
+	if !at.After(l.times[p]) {
+		return false
+	}
+	l.times[p] = at
+	if at.After(*l.latest.Load()) {
+		l.latest.Store(&at)
+	}
+	if len(l.times) <= Max {
+		return true
+	}
+	// Drop the oldest quarter. A pardon of everything is dropped last, because it covers all the others.
+	byWorth := slices.SortedFunc(maps.Keys(l.times), func(a, b Pardon) int {
+		return cmp.Or(min(b.Net.Bits(), 1)-min(a.Net.Bits(), 1), l.times[a].Compare(l.times[b]))
+	})
+	for _, p := range byWorth[:Max/4] {
+		delete(l.times, p)
+	}
+	return true
+}
+
+// Voids reports whether a source was deleted from a set after a time.
+func (l *Log) Voids(set nftstate.Set, source netip.Prefix, since time.Time) bool {
+	if !l.latest.Load().After(since) {
+		return false
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for bits := source.Bits(); bits >= 0; bits-- {
+		if l.times[Pardon{set, netip.PrefixFrom(source.Addr(), bits).Masked()}].After(since) {
+			return true
+		}
+	}
+	return false
+}
+
+// All returns each pardon with its time.
+func (l *Log) All() map[Pardon]time.Time {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return maps.Clone(l.times)
+}
+
+// Save appends what was added, and shortens the file when it has grown long.
+func (l *Log) Save() error {
+	l.fileMu.Lock()
+	defer l.fileMu.Unlock()
+	l.mu.Lock()
+	lines := l.unsaved
+	l.mu.Unlock()
+	if len(lines) == 0 {
+		return nil
+	}
+	if _, err := l.file.Append(lines, true); err != nil {
+		return err
+	}
+	l.mu.Lock()
+	l.unsaved = slices.Clone(l.unsaved[len(lines):])
+	l.mu.Unlock()
+	l.lines += strings.Count(string(lines), "\n")
+	return l.shortenLocked()
+}
+
+// Load takes in the file, and returns the pardons that other processes have added to it.
+func (l *Log) Load() (news []Pardon, err error) {
+	l.fileMu.Lock()
+	defer l.fileMu.Unlock()
+	news, _, err = l.readLocked()
+	if err != nil {
+		return news, err
+	}
+	return news, l.shortenLocked()
+}
+
+func (l *Log) readLocked() (news []Pardon, otherLines []byte, err error) {
+	l.lines = 0
+	now := time.Now()
+	err = l.file.Read(func(line string) {
+		p, at, ok := parseLine(line, now)
+		if !ok {
+			otherLines = append(otherLines, line...)
+			return
+		}
+		l.lines++
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		const rounding = 5 * time.Millisecond // so that this process's own lines are no news
+		if at.After(l.times[p].Add(rounding)) && l.addLocked(p, at) {
+			news = append(news, p)
+		}
+	})
+	return news, otherLines, err
+}
+
+// parseLine takes a time in the future, which a clock that was ahead has left, for now.
+func parseLine(line string, now time.Time) (p Pardon, at time.Time, ok bool) {
+	words := strings.Fields(line)
+	if len(words) < 4 || words[0] != "pardon" {
+		return p, at, false
+	}
+	millis, errTime := strconv.ParseUint(words[1], 10, 43)
+	set, ok := nftstate.ParseSet(words[2])
+	net, errNet := netip.ParsePrefix(words[3])
+	at = now.Add(min(time.UnixMilli(int64(millis)).Sub(now), 0))
+	return Pardon{set, net}, at, ok && errTime == nil && errNet == nil
+}
+
+func (l *Log) shortenLocked() error {
+	if l.lines <= 2*Max {
+		return nil
+	}
+	return l.file.Rewrite(func() ([]byte, error) {
+		_, text, err := l.readLocked()
+		all := l.All()
+		for p, at := range all {
+			text = p.appendLine(text, at)
+		}
+		l.lines = len(all)
+		return text, err
+	})
+}
