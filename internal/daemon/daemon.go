@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"autoban/internal/base/control"
+	"autoban/internal/base/health"
 	"autoban/internal/base/logging"
 	"autoban/internal/base/wake"
 	"autoban/internal/config"
@@ -61,15 +62,14 @@ type Daemon struct {
 	Bans    *bans.Service
 	Control *control.Server
 	Started time.Time
+	Board   health.Board
 
-	options   Options
-	hadLink   bool // at the start
-	level     slog.LevelVar
-	config    atomic.Pointer[Config]
-	orders    chan order
-	idle      atomic.Pointer[string] // why nothing is served; nil while it is
-	saveFault atomic.Pointer[Part]
-	changed   wake.Broadcast // a part has come, gone, failed or recovered
+	options Options
+	hadLink bool // at the start
+	level   slog.LevelVar
+	config  atomic.Pointer[Config]
+	orders  chan order
+	idle    atomic.Pointer[string] // why nothing is served; nil while it is
 
 	mu   sync.Mutex // guards jobs, and Judge and Bans until the first task is planned
 	jobs map[string]*job
@@ -87,7 +87,7 @@ func Run(ctx context.Context, options Options) error {
 	}
 	log, flushLog := logging.NewQueued(os.Stderr, c.LogFormat, &d.level)
 	defer flushLog()
-	d.Log = log
+	d.Log = d.Board.Attach(log)
 	d.adopt(c)
 	d.Control, err = control.Listen(c.Table)
 	if errors.Is(err, control.ErrSquatted) {
@@ -149,12 +149,14 @@ func (d *Daemon) serve(ctx context.Context, c *Config) error {
 	core, stopCore := context.WithCancel(context.Background())
 	defer stopCore()
 	group, core := errgroup.WithContext(core)
-	counted := wake.New()
+	counted, saving := wake.New(), health.New(d.Log, "state file")
+	defer saving.Close()
 	group.Go(func() error { return d.leaveIfStranded(core, j.Spared) })
 	group.Go(func() error {
 		return service.Run(core, func(err error) {
 			counted.Send()
-			d.noteSave(err)
+			saving.Set(health.Because(err, "cannot save the state: bans go on, but a reboot would lose the new ones",
+				"Make room on that disk, or set statefile to a place that can be written."))
 		})
 	})
 	stopChanging := service.Serve(d.Control)
@@ -216,20 +218,6 @@ func (d *Daemon) input(path string) (config.Input, error) {
 	defer cancel()
 	_ = d.Bans.AwaitWhole(ctx) // The command will wait for a long repair, and meet any fault, by itself.
 	return d.Config().Origin, nil
-}
-
-func (d *Daemon) noteSave(err error) {
-	failing := d.saveFault.Load() != nil
-	switch {
-	case err == nil && failing:
-		d.Log.Info("the state file is saved again")
-		d.saveFault.Store(nil)
-		d.changed.Send()
-	case err != nil && !failing:
-		d.Log.Error("cannot save the state: bans go on, but a reboot would lose the new ones", "error", err)
-		d.saveFault.Store(&Part{Name: "state file", Since: time.Now(), Detail: err.Error()})
-		d.changed.Send()
-	}
 }
 
 func (d *Daemon) announce(c *Config, what string) {

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"autoban/internal/base/health"
 	"autoban/nftstate"
 )
 
@@ -23,13 +24,7 @@ type Status struct {
 }
 
 // A Part is the condition of one task.
-type Part struct {
-	Name   string    `json:"name"`
-	Up     bool      `json:"up"`
-	Since  time.Time `json:"since"`            // it has been up, or down
-	Detail string    `json:"detail,omitempty"` // what is wrong, or else what it has done
-	Heard  time.Time `json:"heard,omitzero"`   // a source's last event
-}
+type Part = health.Condition
 
 // Status returns the condition of the daemon and of each task that has one.
 func (d *Daemon) Status() Status {
@@ -49,8 +44,10 @@ func (d *Daemon) Status() Status {
 			s.Parts = append(s.Parts, part)
 		}
 	}
-	if fault := d.saveFault.Load(); fault != nil {
-		s.Parts = append(s.Parts, *fault)
+	for _, part := range d.Board.Conditions() {
+		if !part.Up || part.Detail != "" { // A healthy host's status stays short.
+			s.Parts = append(s.Parts, part)
+		}
 	}
 	for _, parts := range [][]Part{s.Sources, s.Parts} {
 		slices.SortFunc(parts, func(a, b Part) int { return cmp.Compare(a.Name, b.Name) })
@@ -59,12 +56,15 @@ func (d *Daemon) Status() Status {
 }
 
 // StatusChanged returns a channel that is closed once a source or a part has next come, gone, failed or recovered.
-func (d *Daemon) StatusChanged() <-chan struct{} { return d.changed.Next() }
+func (d *Daemon) StatusChanged() <-chan struct{} { return d.Board.Changed() }
 
 // AskStatus is the request for the Status. It carries whether to check the daemon's health and count the sets too.
 const AskStatus = "status"
 
 func (d *Daemon) answerStatus(thorough bool) (Status, error) {
+	if thorough {
+		d.Board.Refresh()
+	}
 	s := d.Status()
 	d.mu.Lock()
 	j := d.Judge
@@ -109,12 +109,12 @@ func (j *job) report(detail string, fault error) {
 	}
 	j.reported.Store(&part)
 	if !same {
-		j.changed.Send()
+		j.board.Notify()
 	}
 }
 
 // forget takes back what the job has reported.
 func (j *job) forget() {
 	j.reported.Store(nil)
-	j.changed.Send()
+	j.board.Notify()
 }

@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"autoban/internal/base/wake"
+	"autoban/internal/base/health"
 	"autoban/internal/core/judge"
 	"autoban/watchers"
 )
@@ -79,7 +79,7 @@ type job struct {
 	done     chan struct{}
 	halted   atomic.Bool // Run has returned
 	reported atomic.Pointer[Part]
-	changed  *wake.Broadcast
+	board    *health.Board
 }
 
 const (
@@ -113,7 +113,7 @@ func (d *Daemon) apply(tasks []Task) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.jobs = next
-	d.changed.Send()
+	d.Board.Notify()
 	for _, j := range fresh {
 		d.start(j)
 	}
@@ -121,7 +121,7 @@ func (d *Daemon) apply(tasks []Task) {
 
 // wire gives a task the sink and the feed of its predecessor, if it has one and they fit.
 func (d *Daemon) wire(t Task, before *job) *job {
-	j := &job{Running: Running{Task: t}, done: make(chan struct{}), changed: &d.changed}
+	j := &job{Running: Running{Task: t}, done: make(chan struct{}), board: &d.Board}
 	j.Report = j.report
 	if before != nil && t.Source != nil {
 		j.Sink = before.Sink
@@ -134,7 +134,7 @@ func (d *Daemon) wire(t Task, before *job) *job {
 	}
 	if j.Sink == nil && t.Source != nil {
 		j.Sink = d.Judge.Sink(t.Source.Name)
-		j.Sink.Changed = d.changed.Send
+		j.Sink.Changed = d.Board.Notify
 	}
 	return j
 }

@@ -29,7 +29,7 @@ func Run(ctx context.Context, options RunOptions) error {
 			c.makeDry()
 			c.placeFeeds()
 		}
-		c.Config.Record = c.recordEdits
+		c.Record = c.recordEdits
 		c.Plan = func(d *daemon.Daemon) ([]daemon.Task, error) {
 			if p.Daemon == nil {
 				p.Daemon = d

@@ -2,6 +2,7 @@
 package status
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -123,7 +124,7 @@ func (s *Status) askDaemon(ctx context.Context, c *modules.Config, thorough bool
 	}
 	for _, part := range d.Parts {
 		if !part.Up && thorough {
-			s.problem("Mend that. The daemon keeps trying, and autoban check tries it now.", "%s fails: %s.", part.Name, part.Detail)
+			s.problem(cmp.Or(part.Cure, "Mend that. The daemon keeps trying, and autoban check tries it now."), "%s fails: %s.", part.Name, part.Detail)
 		}
 	}
 	return d.Sizes

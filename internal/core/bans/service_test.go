@@ -89,11 +89,11 @@ func (f *fixture) apply(c Change) Result {
 	return result
 }
 
-func (f *fixture) add(set nftstate.Set, nets string) Result {
+func (f *fixture) add(set nftstate.Set, nets string) {
 	f.t.Helper()
 	elements, err := ByHand(f.Settings(), []nftstate.Set{set}, prefixes(nets), nil)
 	rig.Check(f.t, err)
-	return f.apply(Change{Op: Add, Elements: elements, By: alice})
+	f.apply(Change{Op: Add, Elements: elements, By: alice})
 }
 
 func (f *fixture) check(addr string) string {
@@ -142,13 +142,13 @@ func TestAChangeIsCountedToldAndRecordedOnce(t *testing.T) {
 
 	// The monitor hears in order, so it would have told of the service's changes before this one.
 	rig.Check(t, exec.Command("nft", "add element ip autoban watch { 192.0.2.1 }").Run())
-	var outcomes []judge.Outcome
+	var outcomes []string
 	rig.Eventually(t, "nft's edit is told", func() bool {
 		verdicts, _ := feed.Take()
 		for _, v := range verdicts {
-			outcomes = append(outcomes, v.Outcome)
+			outcomes = append(outcomes, v.Outcome.String())
 		}
-		return slices.Contains(outcomes, judge.Edited)
+		return slices.Contains(outcomes, "edited")
 	})
 	rig.Equal(t, fmt.Sprint(outcomes), "[added added added deleted added edited]")
 }

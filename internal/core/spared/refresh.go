@@ -79,7 +79,8 @@ func (r *refresher) resolveAndWait(ctx context.Context) {
 		case answer, more := <-answers:
 			if ctx.Err() != nil {
 				return
-			} else if !more {
+			}
+			if !more {
 				r.save(names) // The file may have been lost, or may hold names that are no longer wanted.
 				answers, due = nil, time.After(r.pause(failed))
 			} else {
