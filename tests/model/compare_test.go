@@ -14,7 +14,7 @@ import (
 	"autoban/tests/rig"
 )
 
-var modelSets = strings.Fields("whitelist blacklist watch jail parole trust watch_ssh jail_ssh parole_ssh trust_ssh")
+var modelSets = strings.Fields("whitelist blacklist watch jail parole trust watch_ssh jail_ssh parole_ssh trust_ssh jail_web")
 
 // An observation is what a real node held and let through within a period.
 type observation struct {
@@ -31,7 +31,7 @@ func (s *observation) add(set, key string, m rig.Member) {
 	} else if err != nil {
 		span = netipx.MustParseIPRange(key)
 	}
-	known := markerNet.Contains(span.From())
+	known := markerNet.Contains(span.From()) || feedMarkerNet.Contains(span.From())
 	for _, source := range modelSources {
 		if span.Overlaps(netipx.RangeOfPrefix(source)) {
 			s.members[slot{set, source}], known = m, true
@@ -46,7 +46,7 @@ func (n *modelNode) look() observation {
 	s := observation{during: period{from: time.Now()}, members: map[slot]rig.Member{}, passed: map[int]map[netip.Prefix]bool{}}
 	for name, members := range n.Sets() {
 		set := strings.TrimRight(strings.Fields(name)[2], "46")
-		if set == "stamp" || strings.HasPrefix(set, "excuse") {
+		if set == "stamp" || strings.HasPrefix(set, "excuse") || strings.HasPrefix(set, "feed") {
 			continue
 		}
 		for key, m := range members {

@@ -81,7 +81,9 @@ type round struct {
 	random     *rand.Rand
 	main, peer *modelNode // Only failures and orders happen on the peer.
 
-	news    map[netip.Prefix][]func() // what the fleet has done while the main node was down
+	news    map[netip.Prefix][]func()  // what the fleet has done while the main node was down
+	unread  []func()                   // what the log has told of meanwhile
+	deaf    map[netip.Prefix]time.Time // until when the main node may ignore a source
 	copies  []firewallFile
 	taken   int
 	history []string
@@ -89,11 +91,13 @@ type round struct {
 
 func newRound(t *testing.T, seed int) *round {
 	r := &round{t: t, seed: seed, random: rand.New(rand.NewPCG(uint64(seed), 0)), news: map[netip.Prefix][]func(){}}
+	r.deaf = map[netip.Prefix]time.Time{}
 	redis, _ := rig.NewFleet(t)
 	settings := modelSettings{watchTime: 7 * 24 * time.Hour, jailTime: time.Hour, ssh: true}
 	r.peer = newModelNode(redis, "peer", settings)
 	settings.jailTime = []time.Duration{time.Hour, briefTerm}[seed%2]
 	r.main = newModelNode(redis, "main", settings)
+	r.main.awaitLogRead() // The log needs a bookmark before the first kill.
 	r.note("start with %s", settings)
 	return r
 }

@@ -35,12 +35,16 @@ var (
 	localNets    = prefixesOf("203.0.113.4/30 203.0.113.4/31 203.0.113.6/31 2001:db8:bad:2::/63")
 	fleetSources = prefixesOf("203.0.113.20/32 203.0.113.22/32 2001:db8:bad:20::/64")
 	modelSources = slices.Concat(localSources, fleetSources)
+	// A name gives single addresses, which are whole sources only in IPv4.
+	sources4 = slices.DeleteFunc(slices.Clone(modelSources), func(source netip.Prefix) bool { return !source.IsSingleIP() })
 
 	// No step bans these, so their packets show that those before them have had their chance.
 	lastSenders = prefixesOf("203.0.113.200/32 2001:db8:600d::/64")
 	allSenders  = slices.Concat(modelSources, lastSenders)
 	// Markers are sources that show how far the daemon has got. The model leaves them out.
 	markerNet = netip.MustParsePrefix("198.18.0.0/16")
+	// Feeds leave out the reserved network of those, so they list markers of their own.
+	feedMarkerNet = netip.MustParsePrefix("192.0.2.0/24")
 )
 
 // hostIn returns the address from which a source sends.
@@ -62,19 +66,35 @@ type modelNode struct {
 	// Without a daemon, enforcers follow only add and del.
 	enforcersLag bool
 
-	pbxs    map[string]*rig.PBX // by policy
-	senders map[netip.Prefix]net.PacketConn
-	ports   map[int]net.PacketConn
-	marker  netip.Addr
-	probes  int
+	pbxs         map[string]*rig.PBX // by policy
+	senders      map[netip.Prefix]net.PacketConn
+	ports        map[int]net.PacketConn
+	marker       netip.Addr
+	probes       int
+	lines        int
+	feedsWritten byte
+
+	dns   *rig.NameServer     // only on the main node
+	cable string              // to the senders
+	feeds map[string]feedFile // by action
+	// sparedMarkers are spared together with a source, so they show when the daemon has learnt of it.
+	sparedMarkers []netip.Addr
 }
 
 func newModelNode(redis *rig.RedisHost, name string, settings modelSettings) *modelNode {
-	n := &modelNode{Node: rig.NewNode(redis.T), model: model{settings, map[slot]term{}}, name: name, redis: redis, marker: markerNet.Addr()}
+	n := &modelNode{Node: rig.NewNode(redis.T), model: model{modelSettings: settings, terms: map[slot]term{}}, name: name, redis: redis, marker: markerNet.Addr()}
 	if binary := os.Getenv("AUTOBAN_TEST_MODEL_BINARY"); binary != "" {
 		n.Binary = binary
 	}
-	n.written = settings
+	if name == "main" {
+		n.dns = rig.NewNameServer(n.Node)
+	}
+	n.WriteFile("auth.log", "")
+	n.WriteFile("web.log", "")
+	n.WriteFile("f2b/filter.d/web.conf", "[Definition]\nfailregex = ^failed from <HOST>$\n")
+	n.WriteFile("f2b/action.d/close.conf", "[Definition]\nactionban = iptables -I INPUT -p tcp --dport <port> -s <ip> -j DROP\n")
+	n.WriteFile("pbx/pjsip.conf", rig.PJSIPIdentify("provider", providerName))
+	n.written, n.feeds = settings, map[string]feedFile{}
 	n.powerOn()
 	n.LoadRules(modelFirewall)
 	n.start()
@@ -94,7 +114,10 @@ func (n *modelNode) powerOn() {
 	for _, source := range allSenders {
 		addrs = append(addrs, hostIn(source))
 	}
-	rig.Connect(n.Host, []string{rig.Server4, rig.Server6}, clients, addrs)
+	n.cable = rig.Connect(n.Host, []string{rig.Server4, rig.Server6}, clients, addrs)
+	n.Sysctl("net/ipv4/conf/all/accept_local", "1") // A sender may have an address of this host's.
+	n.sparedMarkers = nil
+	n.surround(surroundings{}, n.surroundings)
 	n.senders, n.ports = map[netip.Prefix]net.PacketConn{}, map[int]net.PacketConn{}
 	for _, source := range allSenders {
 		n.senders[source] = clients.ListenPacket("udp", net.JoinHostPort(hostIn(source), "0"))
@@ -123,9 +146,7 @@ set6 = inet filter banned6
 ban_command = mkdir -p %[9]s/{addr}
 unban_command = rm -df %[9]s/{addr}
 `, rig.RedisURL, n.name, modelMaxCount, modelRepeatMult, modelMaxJail, modelTrustTime, s.watchTime, s.jailTime, n.Path("banned"))
-	if s.whitelist.IsValid() {
-		text += fmt.Sprintln("whitelist =", s.whitelist)
-	}
+	text += n.sparingKeys(s) + n.feedSection("allow", s.allowFeed) + n.feedSection("block", s.blockFeed) + rig.AuthLogSection + n.jailSection(s)
 	if s.ssh {
 		text += fmt.Sprintf("[policy.ssh]\nports = udp/%d\ndrop = yes\nipset4 = ssh4\nipset6 = ssh6\nset4 =\nset6 =\nban_command =\nunban_command =\n", modelSSHPort)
 		text += n.pbxs["_ssh"].Section("ssh") + "policy = ssh\n"
@@ -137,29 +158,33 @@ func (n *modelNode) up() bool { return n.process != nil }
 
 func (n *modelNode) start() {
 	logins, sshLogins := n.pbxs[""].LoginCount(), n.pbxs["_ssh"].LoginCount()
+	n.publishNames()
 	n.process = n.Daemon()
-	n.modelSettings, n.enforcersLag = n.written, false
+	n.load(n.written)
+	n.enforcersLag, n.feedsLag = false, false
 	n.process.AwaitLog(rig.InStep)
 	n.pbxs[""].AwaitLogins(logins + 1)
 	if n.ssh {
 		n.pbxs["_ssh"].AwaitLogins(sshLogins + 1)
 	}
+	n.awaitLists()
 }
 
 func (n *modelNode) hangUp() {
 	sshLogins := n.pbxs["_ssh"].LoginCount()
+	n.publishNames()
 	n.SignalReload(n.process)
 	if n.written.ssh && !n.ssh {
 		n.pbxs["_ssh"].AwaitLogins(sshLogins + 1)
 	}
-	n.modelSettings = n.written
+	n.load(n.written)
+	n.awaitLists()
 }
 
 // kill first lets the daemon write what it has heard, since a kill in that millisecond may lose an edit.
 // The marker is a watch count, which goes to the journal and calls for no save.
 func (n *modelNode) kill() {
-	n.marker = n.marker.Next()
-	n.LoadRules(fmt.Sprintf("add element ip autoban watch { %s timeout 1h }", n.marker))
+	n.LoadRules(fmt.Sprintf("add element ip autoban watch { %s timeout 1h }", n.nextMarker()))
 	rig.Eventually(n.T, "the daemon has recorded an edit", func() bool {
 		journal, _ := os.ReadFile(n.StateFile() + ".journal")
 		saved, _ := os.ReadFile(n.StateFile())
@@ -171,10 +196,11 @@ func (n *modelNode) kill() {
 
 // report returns once the events have been decided, since a later one has been.
 func (n *modelNode) report(policy, events string) {
-	n.marker = n.marker.Next()
-	n.pbxs[policy].Send(events + rig.Failure(n.marker.String(), "100"))
-	rig.Eventually(n.T, "the events are decided", func() bool {
-		_, decided := n.Set("ip", "autoban", "watch"+policy)[n.marker.String()]
-		return decided
-	})
+	n.pbxs[policy].Send(events + rig.Failure(n.nextMarker().String(), "100"))
+	rig.Eventually(n.T, "the events are decided", func() bool { return n.watches(policy, n.marker) })
+}
+
+func (n *modelNode) watches(policy string, marker netip.Addr) bool {
+	_, found := n.Set("ip", "autoban", "watch"+policy)[marker.String()]
+	return found
 }

@@ -4,6 +4,7 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 )
 
@@ -14,6 +15,7 @@ const (
 	modelMaxCount   = 3
 	modelRepeatMult = 3600 // turns a brief sentence into a long one
 	modelMaxJail    = 100 * time.Hour
+	modelWebTime    = 3 * time.Hour
 	modelTrustTime  = 24 * time.Hour
 
 	// Each term is either brief, or outlasts its round.
@@ -24,6 +26,8 @@ const (
 	enforcerSlack = 2 * time.Second
 	// echoTime outlasts the 2 s in which a deletion from a user's set is taken for an unban_command's.
 	echoTime = 2500 * time.Millisecond
+	// deafTime outlasts the 2 s in which a daemon that was frozen ignores whom an unban has freed meanwhile.
+	deafTime = 2500 * time.Millisecond
 )
 
 // A truth has a third value, for an entry that is near its end. "And" is min, and "or" is max.
@@ -52,6 +56,7 @@ type term struct {
 	end      period
 	failures int           // on watch
 	sentence time.Duration // on parole
+	byHand   bool          // a person added it, and the node can tell
 }
 
 var endOfTime = time.Now().AddDate(100, 0, 0)
@@ -90,7 +95,18 @@ type modelSettings struct {
 	watchTime, jailTime time.Duration
 	whitelist           netip.Prefix
 	ssh                 bool // there is a second policy, which closes one port
+
+	office, provider     netip.Prefix // where a whitelisted name and the name of a peer point
+	allowFeed, blockFeed netip.Prefix
+	ignoreIP             netip.Prefix // of the jail "web"
 }
+
+func (s modelSettings) whitelists(net netip.Prefix) bool {
+	return slices.ContainsFunc([]netip.Prefix{s.whitelist, s.office, s.allowFeed}, net.Overlaps)
+}
+
+// surroundings are the sources that a host depends on. No configuration names them.
+type surroundings struct{ address, gateway, resolver netip.Prefix }
 
 // A slot is a source in a set.
 type slot struct {
@@ -98,15 +114,59 @@ type slot struct {
 	source netip.Prefix
 }
 
-// A model is one node. Policies are named by the suffix of their sets, which is "" or "_ssh".
+// A model is one node. Policies are named by the suffix of their sets, which is "", "_ssh" or "_web".
 type model struct {
 	modelSettings
+	surroundings
 	terms map[slot]term
+	// Block feeds come back from a flush or an old file only with the daemon.
+	feedsLag bool
+}
+
+// protects tells whether a source is one that the node never bans by itself, although it is not whitelisted.
+func (m *model) protects(source netip.Prefix) bool {
+	return slices.ContainsFunc([]netip.Prefix{m.address, m.gateway, m.resolver, m.provider}, source.Overlaps)
+}
+
+// spares leaves out what a person has allowed, which only overrules.
+func (m *model) spares(source netip.Prefix) bool { return m.protects(source) || m.whitelists(source) }
+
+// load is both a reload and a start.
+func (m *model) load(s modelSettings) {
+	m.modelSettings = s
+	m.lift()
+}
+
+// lift removes what autoban or the fleet has put on those who are spared.
+func (m *model) lift() {
+	maps.DeleteFunc(m.terms, func(s slot, t term) bool {
+		switch role, _, _ := strings.Cut(s.set, "_"); role {
+		case "watch", "parole", "jail":
+			return !t.byHand && (m.spares(s.source) || s.set == "jail_web" && m.ignoreIP.Overlaps(s.source))
+		case "blacklist":
+			return !t.byHand && m.protects(s.source)
+		}
+		return false
+	})
+}
+
+// adopt takes a sentence or an order from the fleet.
+func (m *model) adopt(set string, source netip.Prefix, t term) {
+	if set == "blacklist" && m.whitelists(source) {
+		t.end.from = time.Time{} // The manual leaves open whether it is left out or overruled.
+	}
+	m.extend(set, source, t)
+	m.lift()
+}
+
+// unban leaves a source its whitelist entry and its trust.
+func (m *model) unban(source netip.Prefix) {
+	m.remove(source, "watch", "jail", "parole", "blacklist", "watch_ssh", "jail_ssh", "parole_ssh", "jail_web")
 }
 
 // term also knows the whitelist of the configuration, which hides what was added by hand but does not replace it.
 func (m *model) term(set string, source netip.Prefix) term {
-	if set == "whitelist" && m.whitelist.Overlaps(source) {
+	if set == "whitelist" && m.whitelists(source) {
 		return termOf(period{}, 0)
 	}
 	return m.terms[slot{set, source}]
@@ -116,7 +176,10 @@ func (m *model) term(set string, source netip.Prefix) term {
 func (m *model) has(set string, source netip.Prefix) bool { return !m.term(set, source).brief() }
 
 func (m *model) ignores(policy string, source netip.Prefix) bool {
-	return m.has("whitelist", source) || m.has("blacklist", source) || m.has("jail"+policy, source)
+	if policy == "_web" && m.ignoreIP.Overlaps(source) {
+		return true
+	}
+	return m.protects(source) || m.has("whitelist", source) || m.has("blacklist", source) || m.has("jail"+policy, source)
 }
 
 // extend adds a term, unless the one that is there is longer.
@@ -169,6 +232,10 @@ func (m *model) enforces(policy string, source netip.Prefix, during period) trut
 
 // drops tells whether autoban's own rules should drop a source. The default policy leaves that to its enforcer.
 func (m *model) drops(source netip.Prefix, port int, during period) truth {
-	listed := min(m.term("blacklist", source).runs(during), -m.term("whitelist", source).runs(during))
+	inFeed := truthOf(m.blockFeed.Overlaps(source) && !m.protects(source))
+	if m.feedsLag {
+		inFeed = isEither
+	}
+	listed := min(max(m.term("blacklist", source).runs(during), inFeed), -m.term("whitelist", source).runs(during))
 	return max(listed, min(truthOf(port == modelSSHPort), m.enforces("_ssh", source, during)))
 }

@@ -3,7 +3,6 @@ package model_test
 import (
 	"fmt"
 	"net/netip"
-	"os/exec"
 	"slices"
 	"strings"
 	"time"
@@ -20,14 +19,21 @@ type step struct {
 
 var modelSteps = []step{
 	{"failures", 16, func(r *round) bool { return r.failures(r.main, r.anyPolicy(), oneOf(r, modelSources...)) }},
+	{"failures in the log", 3, (*round).logFailures},
+	{"a failure in a jail", 5, (*round).webFailure},
+	{"unban", 2, func(r *round) bool { return r.unban(r.anyBanned(modelSources)) }},
+	{"lines while down", 4, (*round).linesWhileDown},
+	{"lines while frozen", 2, (*round).linesWhileFrozen},
+	{"new surroundings", 6, (*round).newSurroundings},
+	{"feed update", 8, (*round).feedUpdate},
 	{"login", 3, (*round).login},
 	{"add", 10, (*round).add},
 	{"del", 7, (*round).del},
 	{"expiry", 2, (*round).expiry},
 	{"nft add", 4, (*round).nftAdd},
-	{"nft delete", 6, (*round).nftDelete},
+	{"nft delete", 12, (*round).nftDelete},
 	{"edit", 4, (*round).edit},
-	{"reload", 5, (*round).reload},
+	{"reload", 8, (*round).reload},
 	{"flush", 5, (*round).flush},
 	{"keep a copy", 4, (*round).keepCopy},
 	{"load the state file", 4, func(r *round) bool { return r.loadFile(r.stateFile()) }},
@@ -38,7 +44,7 @@ var modelSteps = []step{
 	{"reboot", 3, (*round).reboot},
 	{"failures on the peer", 4, func(r *round) bool { return r.failures(r.peer, "", oneOf(r, fleetSources...)) }},
 	{"add --fleet", 2, (*round).orderAdd},
-	{"del --fleet", 3, (*round).orderDel},
+	{"del --fleet", 3, func(r *round) bool { r.orderDel(oneOf(r, fleetSources...)); return true }},
 }
 
 func (r *round) anyPolicy() string {
@@ -54,13 +60,21 @@ func (r *round) anySettings() modelSettings {
 	return modelSettings{
 		watchTime: oneOf(r, time.Hour, 7*24*time.Hour),
 		jailTime:  r.main.jailTime,
-		whitelist: oneOf(r, netip.Prefix{}, netip.Prefix{}, oneOf(r, localNets...), oneOf(r, localSources...)),
+		whitelist: r.vary(r.main.whitelist, r.anyListed()),
 		ssh:       oneOf(r, true, true, false),
+		office:    r.vary(r.main.office, r.anyBanned(sources4)),
+		provider:  r.vary(r.main.provider, r.anyBanned(modelSources)),
+		allowFeed: r.vary(r.main.allowFeed, r.anyListed()),
+		ignoreIP:  oneOf(r, netip.Prefix{}, r.anyListed()),
+		blockFeed: oneOf(r, netip.Prefix{}, r.main.blockFeed, oneOf(r, localNets...), oneOf(r, modelSources...)),
 	}
 }
 
 // outwait lets the brief terms of some sources end, so that what a step does to them is certain.
 func (r *round) outwait(sources ...netip.Prefix) {
+	for _, source := range sources {
+		time.Sleep(time.Until(r.deaf[source]))
+	}
 	for _, n := range []*modelNode{r.main, r.peer} {
 		for s, t := range n.terms {
 			if t.brief() && slices.Contains(sources, s.source) {
@@ -83,36 +97,47 @@ func (r *round) failures(n *modelNode, policy string, source netip.Prefix) bool 
 	if !n.up() {
 		return false
 	}
-	times, other := oneOf(r, 1, 2, 3, 3), r.peer
-	if n == r.peer {
-		other = r.main
-	}
-	if n.jailTime == briefTerm && times > 1 {
-		// A failure after the one that jails might come after the release.
-		times = min(times, modelMaxCount-n.terms[slot{"watch" + policy, source}].failures)
-		if n.has("parole"+policy, source) {
-			times = 1
-		}
-	}
+	times := r.anyTimes(n, policy, source)
 	r.outwait(source)
 	r.note("%s: %d failures of %s in watch%s", n.name, times, source, policy)
 	var events string
 	for i := range times {
 		events += rig.Failure(hostIn(source), fmt.Sprint(len(r.history), "-", i)) // Trust excuses no new account.
 	}
-	when := timed(func() { n.report(policy, events) })
+	r.count(n, policy, source, times, timed(func() { n.report(policy, events) }))
+	return true
+}
+
+// anyTimes returns a number of failures whose outcome is certain.
+func (r *round) anyTimes(n *modelNode, policy string, source netip.Prefix) int {
+	times := oneOf(r, 1, 2, 3, 3)
+	if n.jailTime != briefTerm {
+		return times
+	}
+	// A failure after the one that jails might come after the release.
+	if n.has("parole"+policy, source) {
+		return 1
+	}
+	return min(times, modelMaxCount-n.terms[slot{"watch" + policy, source}].failures)
+}
+
+// count tells the models of failures on a node.
+func (r *round) count(n *modelNode, policy string, source netip.Prefix, times int, when period) {
+	other := r.peer
+	if n == r.peer {
+		other = r.main
+	}
 	for range times {
 		if n.fail(policy, source, when) {
 			r.share(other, "jail"+policy, source, n.term("jail"+policy, source))
 			break
 		}
 	}
-	return true
 }
 
 // share passes a term through Redis, where it may be held up between the reading of the clock and its use.
 func (r *round) share(to *modelNode, set string, source netip.Prefix, t term) {
-	r.tell(to, source, func() { to.extend(set, source, t.blurred(time.Second)) })
+	r.tell(to, source, func() { to.adopt(set, source, t.blurred(time.Second)) })
 }
 
 func (r *round) login() bool {
@@ -152,7 +177,7 @@ func (r *round) add() bool {
 			if !isList {
 				n.remove(source, set)
 			}
-			n.extend(set, source, termOf(when, length))
+			n.extend(set, source, term{end: termOf(when, length).end, byHand: true})
 		}
 	}
 	n.enforcersLag = false
@@ -166,8 +191,8 @@ func (r *round) del() bool {
 		return false
 	}
 	r.note("autoban del %s = %s", sets, net)
-	// It may object that the configuration whitelists the address.
-	if result := n.Try("del", sets, "=", net.String()); result.Code != 0 && !n.whitelist.Overlaps(net) {
+	// It may object that the configuration whitelists the address, or that a feed drops it.
+	if result := n.Try("del", sets, "=", net.String()); result.Code != 0 && !n.whitelists(net) && !n.blockFeed.Overlaps(net) {
 		r.t.Fatalf("del: %+v", result)
 	}
 	if sets == "all" {
@@ -221,6 +246,10 @@ func (r *round) nftAdd() bool {
 	if r.main.has(set, source) {
 		return false
 	}
+	inJail := strings.HasPrefix(set, "jail")
+	if inJail && r.main.spares(source) {
+		length = 0 // With a timeout it passes for a sentence, which may be lifted at any time.
+	}
 	r.outwait(source)
 	var options string
 	if length != 0 {
@@ -228,7 +257,9 @@ func (r *round) nftAdd() bool {
 	} else if set == "whitelist" {
 		options = `comment "manual"` // Without that, an old dump brings it back, as if a person had written it there.
 	}
-	r.main.terms[slot{set, source}] = termOf(r.nft("add", "autoban", set, source, options), length)
+	t := termOf(r.nft("add", "autoban", set, source, options), length)
+	t.byHand = !inJail || length == 0
+	r.main.terms[slot{set, source}] = t
 	return true
 }
 
@@ -260,8 +291,9 @@ func (r *round) edit() bool {
 }
 
 func (s modelSettings) String() string {
-	whitelist, _ := s.whitelist.MarshalText() // It is empty if there is none.
-	return fmt.Sprintf("watchtime %s, jailtime %s, whitelist %q, policy ssh %t", s.watchTime, s.jailTime, whitelist, s.ssh)
+	text := fmt.Sprintf("watchtime %s, jailtime %s, policy ssh %t, whitelist %s, office %s, provider %s, allow feed %s, block feed %s, ignoreip %s",
+		s.watchTime, s.jailTime, s.ssh, s.whitelist, s.office, s.provider, s.allowFeed, s.blockFeed, s.ignoreIP)
+	return strings.ReplaceAll(text, netip.Prefix{}.String(), "none")
 }
 
 func (r *round) reload() bool {
@@ -271,143 +303,9 @@ func (r *round) reload() bool {
 	if r.main.written == r.main.modelSettings {
 		r.edit()
 	}
+	r.clearFleet(r.main.written, r.main.surroundings)
 	r.note("reload")
 	r.main.blur(timed(r.main.hangUp).length())
-	return true
-}
-
-// recovering runs something that reports whether it has upset the tables. A daemon has to notice that by itself.
-// If none runs, a command or a start sees to them.
-func (r *round) recovering(upset func() bool) {
-	n := r.main
-	if n.up() {
-		repairs := func() int { return strings.Count(n.process.Stderr.String(), "they are back") }
-		before, began := repairs(), time.Now()
-		if upset() {
-			rig.Eventually(r.t, "the daemon has repaired the tables", func() bool { return repairs() > before })
-		}
-		n.blur(max(time.Since(began), 100*time.Millisecond))
-		r.compare()
-		n.AwaitRepair() // One upset can lead to a second repair.
-		return
-	}
-	upset()
-	time.Sleep(oneOf(r, 0, 0, time.Second)) // The tables lie as they are for a while.
-	if n.written != n.modelSettings || oneOf(r, true, false) {
-		r.start()
-	} else {
-		n.blur(r.command(n, "list watch").length())
-		n.enforcersLag = true
-	}
-}
-
-func (r *round) flush() bool {
-	script := oneOf(r, "flush ruleset\n"+modelFirewall, "flush ruleset\n"+modelFirewall, "delete table ip autoban", "delete table ip6 autoban")
-	r.note("nft %s", strings.TrimSuffix(script, "\n"+modelFirewall))
-	r.recovering(func() bool { r.main.LoadRules(script); return true })
-	return true
-}
-
-// A firewallFile is something that the host's firewall may load.
-type firewallFile struct {
-	name, script string
-	dumped       time.Time // zero for a state file
-}
-
-func (r *round) stateFile() firewallFile {
-	r.main.AwaitSaved("set jail")
-	return firewallFile{name: fmt.Sprint("the state file of step ", r.taken+1), script: modelFirewall + r.main.SavedState()}
-}
-
-func (r *round) keepCopy() bool {
-	file := r.stateFile()
-	if oneOf(r, true, true, false) {
-		file = firewallFile{fmt.Sprint("the dump of step ", r.taken+1), r.main.DumpRules(), time.Now()}
-	}
-	r.note("keep %s", file.name)
-	r.copies = append(r.copies, file)
-	return true
-}
-
-func (r *round) loadFile(file firewallFile) bool {
-	start := oneOf(r, "flush ruleset\n", "")
-	if !r.main.up() && !file.dumped.IsZero() && !rig.UpdatesTimeouts() {
-		start = "flush ruleset\n" // Nothing would show that the dump was loaded.
-	}
-	time.Sleep(time.Until(file.dumped.Add(300 * time.Millisecond))) // A younger dump passes for the live table.
-	r.note("nft -f %s, after %q", file.name, start)
-	r.recovering(func() bool {
-		cmd := exec.Command("nft", "-f", "-")
-		cmd.Stdin = strings.NewReader(start + file.script)
-		// nft refuses the whole file if one of its networks overlaps a live one.
-		result := r.main.Run(cmd)
-		if result.Code != 0 && start != "" {
-			r.t.Fatalf("nft cannot load it: %s", result.Stderr)
-		}
-		return result.Code == 0
-	})
-	return true
-}
-
-func (r *round) kill() bool {
-	if !r.main.up() {
-		return false
-	}
-	r.note("kill -9")
-	r.main.kill()
-	r.wentDown()
-	return true
-}
-
-func (r *round) stop() bool {
-	if !r.main.up() {
-		return false
-	}
-	r.note("stop")
-	rig.Equal(r.t, r.main.process.Stop(), 0)
-	r.main.process = nil
-	r.wentDown()
-	return true
-}
-
-// wentDown leaves no edit waiting, since commands go by the file once there is no daemon.
-func (r *round) wentDown() {
-	r.main.enforcersLag = false
-	if r.main.written != r.main.modelSettings {
-		r.start()
-	}
-}
-
-func (r *round) start() bool {
-	n := r.main
-	if n.up() {
-		return false
-	}
-	if n.written == n.modelSettings && oneOf(r, true, false, false) {
-		n.edit(r.anySettings())
-	}
-	r.note("start with %s", n.written)
-	took := timed(n.start).length()
-	for _, changes := range r.news {
-		for _, change := range changes {
-			change()
-		}
-	}
-	clear(r.news)
-	n.blur(took)
-	return true
-}
-
-func (r *round) reboot() bool {
-	n := r.main
-	file := oneOf(r, firewallFile{name: "its own table", script: modelFirewall}, r.stateFile(), oneOf(r, append(r.copies, r.stateFile())...))
-	r.note("power cut, and a boot at which the firewall loads %s", file.name)
-	if n.up() {
-		n.kill()
-	}
-	n.Host = rig.NewHost(r.t)
-	n.powerOn()
-	r.recovering(func() bool { n.LoadRules(file.script); return true })
 	return true
 }
 
@@ -423,13 +321,9 @@ func (r *round) orderAdd() bool {
 	return true
 }
 
-func (r *round) orderDel() bool {
-	source := oneOf(r, fleetSources...)
+func (r *round) orderDel(source netip.Prefix) {
 	r.command(r.peer, "del --fleet %s", source)
 	for _, n := range []*modelNode{r.main, r.peer} {
-		r.tell(n, source, func() {
-			n.remove(source, "watch", "jail", "parole", "blacklist", "watch_ssh", "jail_ssh", "parole_ssh")
-		})
+		r.tell(n, source, func() { n.unban(source) })
 	}
-	return true
 }

@@ -21,9 +21,9 @@ func TestPeersAreNeverJailed(t *testing.T) {
 	t.Parallel()
 	const trunk, trunk6, provider, guesser = "203.0.113.5", "2001:db8:600d::5", "203.0.113.20", "203.0.113.66"
 	n := rig.NewNode(t)
-	dns, clients := newNameServer(n), n.Clients(trunk, provider, guesser)
-	dns.set("_sip._udp.provider.example", "edge.example")
-	dns.set("edge.example", provider)
+	dns, clients := rig.NewNameServer(n), n.Clients(trunk, provider, guesser)
+	dns.Set("_sip._udp.provider.example", "edge.example")
+	dns.Set("edge.example", provider)
 	n.WriteFile("pbx/pjsip.conf", "#include /etc/asterisk/trunks/*.conf\n"+rig.PJSIPIdentify("anyone", "0.0.0.0/0"))
 	n.WriteFile("pbx/trunks/a.conf", rig.PJSIPIdentify("carrier", "203.0.113.0/29,"+trunk6))
 	n.WriteFile("pbx/sip.conf", "[general]\nregister => me:hunter2@provider.example/100\n")
@@ -49,7 +49,7 @@ func TestPeersAreNeverJailed(t *testing.T) {
 	rig.Equal(t, daemon.Stop(), 0)
 	rig.Lacks(t, check+daemon.Stderr.String(), "hunter2")
 
-	dns.silence()
+	dns.Silence()
 	spared()
 	daemon = n.Daemon()
 	spared()
@@ -93,7 +93,7 @@ func TestResolversAreSpared(t *testing.T) {
 	t.Parallel()
 	const upstream, next, direct = "203.0.113.53", "203.0.113.54", "203.0.113.55"
 	n := rig.NewNode(t)
-	newNameServer(n)
+	rig.NewNameServer(n)
 	n.WriteFile("run/systemd/resolve/resolv.conf", "nameserver "+upstream+"\n#nameserver "+next+"\n")
 	n.Configure(withPeers, "peers = no")
 	n.Daemon()

@@ -14,7 +14,7 @@ import (
 func onLAN(n *rig.Node) *rig.Node {
 	n.MustInput("link add lan type veth peer name switch\nlink set lan up\naddress add 10.1.0.2/24 dev lan\n"+
 		"route add default via 10.1.0.1\n", "ip", "-batch", "-")
-	newNameServer(n)
+	rig.NewNameServer(n)
 	n.WriteFile("run/systemd/resolve/resolv.conf", "nameserver 10.2.0.53\n")
 	return n
 }
