@@ -35,7 +35,7 @@ func taskRunner(t *testing.T) *Daemon {
 	rig.Check(t, table.Stamp(id))
 	steps := ladder.Policy{MaxCount: 1, WatchTime: time.Hour, JailTime: time.Hour, RepeatMult: 1, MaxJailTime: time.Hour}
 	d := &Daemon{Log: slog.New(slog.DiscardHandler)}
-	d.Judge = judge.New(table, new(spared.List), judge.Settings{Policies: []*policies.Policy{{Policy: steps}}}, d.Log)
+	d.Judge = judge.New(table, spared.Configured(spared.Settings{}), judge.Settings{Policies: []*policies.Policy{{Policy: steps}}}, d.Log)
 	ended := make(chan struct{})
 	go func() {
 		defer close(ended)
