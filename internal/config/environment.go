@@ -1,12 +1,16 @@
 package config
 
 import (
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
 )
 
 const envPrefix = "AUTOBAN_"
+
+// fromKubernetes matches the variables that every pod gets for a service whose name begins with autoban.
+var fromKubernetes = regexp.MustCompile(`^\w*(_SERVICE_HOST=|_SERVICE_PORT|_PORT_\d+_(TCP|UDP)|_PORT=(tcp|udp)://)`)
 
 // readEnvironment takes AUTOBAN_SECTION_KEY, AUTOBAN_SECTION_NAME_KEY, and AUTOBAN_KEY for [autoban].
 func (f *File) readEnvironment(environ []string, findKeys func() map[string][]string) {
@@ -21,7 +25,7 @@ func (f *File) readEnvironment(environ []string, findKeys func() map[string][]st
 		if header, key := f.locate(strings.ToLower(rest), keys()); key != "" {
 			s := f.section(header, at)
 			s.entries = append(s.entries, entry{at, key, value, true})
-		} else {
+		} else if !fromKubernetes.MatchString(variable) {
 			f.warn(at, "unknown variable: the nearest is %s", nearest(name, f.variables(keys())))
 		}
 	}

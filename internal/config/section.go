@@ -159,9 +159,16 @@ func (s *Section) Path(name string) (string, error) {
 	return filepath.Abs(filepath.Join(s.file.dir, name))
 }
 
+// HasUnknownKey reports whether a key is given that has not been asked for.
+func (s *Section) HasUnknownKey() bool { return slices.ContainsFunc(s.entries, s.isUnknown) }
+
+func (s *Section) isUnknown(e entry) bool {
+	return !slices.ContainsFunc(s.asked, func(key string) bool { return sameKey(key, e.key) })
+}
+
 func (s *Section) warnOfUnknownKeys() {
 	for _, e := range s.entries {
-		if !slices.ContainsFunc(s.asked, func(key string) bool { return sameKey(key, e.key) }) {
+		if s.isUnknown(e) {
 			s.file.warn(e.position, "unknown key %q in [%s]: the nearest is %q", e.key, s, nearest(e.key, s.asked))
 		}
 	}

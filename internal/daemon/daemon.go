@@ -153,10 +153,14 @@ func (d *Daemon) serve(ctx context.Context, c *Config) error {
 	defer saving.Close()
 	group.Go(func() error { return d.leaveIfStranded(core, j.Spared) })
 	group.Go(func() error {
+		d.watchLosses(core)
+		return nil
+	})
+	group.Go(func() error {
 		return service.Run(core, func(err error) {
 			counted.Send()
 			saving.Set(health.Because(err, "cannot save the state: bans go on, but a reboot would lose the new ones",
-				"Make room on that disk, or set statefile to a place that can be written."))
+				health.MakeRoom))
 		})
 	})
 	stopChanging := service.Serve(d.Control)
@@ -196,6 +200,9 @@ func (d *Daemon) serve(ctx context.Context, c *Config) error {
 	if idle != nil {
 		d.idle.Store(new(purged))
 		d.mu.Lock()
+		for _, j := range d.jobs {
+			j.Health.Close()
+		}
 		d.jobs = map[string]*job{}
 		d.mu.Unlock()
 		idle.done <- nil

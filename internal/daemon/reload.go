@@ -4,6 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"strings"
+
+	"autoban/internal/base/health"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 )
@@ -40,6 +43,11 @@ func (d *Daemon) adopt(c *Config) {
 	for _, warning := range c.Warnings {
 		d.Log.Warn(warning)
 	}
+	var fault error
+	if len(c.Warnings) > 0 {
+		fault = errors.New("some of it has no effect: " + strings.Join(c.Warnings, "; "))
+	}
+	health.New(d.Log, "configuration").Set(health.Logged(fault, "Mend or remove that, and run: autoban check && autoban reload"))
 }
 
 // reload changes nothing until all of the new configuration has proved sound. Rules change in one

@@ -1,10 +1,8 @@
 package daemon
 
 import (
-	"cmp"
 	"context"
 	"os"
-	"slices"
 	"time"
 
 	"autoban/internal/base/health"
@@ -35,28 +33,22 @@ func (d *Daemon) Status() Status {
 	} else if !d.Config().Enabled {
 		s.Idle = disabled
 	}
-	for name, j := range d.running() {
-		part, known := j.condition()
-		part.Name = name
-		if j.Sink != nil && j.Wants == nil {
-			s.Sources = append(s.Sources, part)
-		} else if known {
-			s.Parts = append(s.Parts, part)
-		}
-	}
+	jobs := d.running()
 	for _, part := range d.Board.Conditions() {
-		if !part.Up || part.Detail != "" { // A healthy host's status stays short.
+		j := jobs[part.Name]
+		if j != nil && j.Sink != nil {
+			part.Heard = j.Sink.Figures().Heard
+		}
+		switch {
+		case part.Hidden:
+		case j != nil && j.Sink != nil && j.Wants == nil:
+			s.Sources = append(s.Sources, part)
+		case !part.Up || part.Detail != "" || j != nil && part.Known: // A healthy host's status stays short.
 			s.Parts = append(s.Parts, part)
 		}
-	}
-	for _, parts := range [][]Part{s.Sources, s.Parts} {
-		slices.SortFunc(parts, func(a, b Part) int { return cmp.Compare(a.Name, b.Name) })
 	}
 	return s
 }
-
-// StatusChanged returns a channel that is closed once a source or a part has next come, gone, failed or recovered.
-func (d *Daemon) StatusChanged() <-chan struct{} { return d.Board.Changed() }
 
 // AskStatus is the request for the Status. It carries whether to check the daemon's health and count the sets too.
 const AskStatus = "status"
@@ -84,37 +76,4 @@ func (d *Daemon) answerStatus(thorough bool) (Status, error) {
 		return err
 	})
 	return s, nil
-}
-
-func (j *job) condition() (part Part, known bool) {
-	if j.Sink != nil {
-		f := j.Sink.Figures()
-		return Part{Up: f.Up, Since: f.Since, Detail: f.Fault, Heard: f.Heard}, true
-	} else if reported := j.reported.Load(); reported != nil {
-		return *reported, true
-	}
-	return part, false
-}
-
-// report is the job's Wiring.Report.
-func (j *job) report(detail string, fault error) {
-	part := Part{Up: fault == nil, Since: time.Now(), Detail: detail}
-	if fault != nil {
-		part.Detail = fault.Error()
-	}
-	before := j.reported.Load()
-	same := before != nil && before.Up == part.Up
-	if same {
-		part.Since = before.Since
-	}
-	j.reported.Store(&part)
-	if !same {
-		j.board.Notify()
-	}
-}
-
-// forget takes back what the job has reported.
-func (j *job) forget() {
-	j.reported.Store(nil)
-	j.board.Notify()
 }

@@ -46,8 +46,8 @@ type Source struct {
 type Wiring struct {
 	Sink *judge.Sink
 	Feed *judge.Feed
-	// Report gives the task a line in autoban status: a few words on what it has done, or what is wrong.
-	Report func(detail string, fault error)
+	// Health is the task's own, and its sink's. Once it is set, the task has a line in autoban status.
+	Health *health.Part
 }
 
 // Watch returns the task that runs a watcher, which was built from the settings.
@@ -75,11 +75,9 @@ func (d *Daemon) Tasks() map[string]Running {
 // A job is what the daemon keeps of a running task.
 type job struct {
 	Running
-	stop     context.CancelFunc
-	done     chan struct{}
-	halted   atomic.Bool // Run has returned
-	reported atomic.Pointer[Part]
-	board    *health.Board
+	stop   context.CancelFunc
+	done   chan struct{}
+	halted atomic.Bool // Run has returned
 }
 
 const (
@@ -109,6 +107,9 @@ func (d *Daemon) apply(tasks []Task) {
 		if j.Feed != nil && (next[name] == nil || next[name].Feed != j.Feed) {
 			d.Judge.Unsubscribe(j.Feed)
 		}
+		if next[name] == nil || next[name].Health != j.Health {
+			j.Health.Close()
+		}
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -121,10 +122,11 @@ func (d *Daemon) apply(tasks []Task) {
 
 // wire gives a task the sink and the feed of its predecessor, if it has one and they fit.
 func (d *Daemon) wire(t Task, before *job) *job {
-	j := &job{Running: Running{Task: t}, done: make(chan struct{}), board: &d.Board}
-	j.Report = j.report
-	if before != nil && t.Source != nil {
-		j.Sink = before.Sink
+	j := &job{Running: Running{Task: t}, done: make(chan struct{})}
+	if before != nil && before.Sink != nil && t.Source != nil {
+		j.Sink, j.Health = before.Sink, before.Health
+	} else {
+		j.Health = health.New(d.Log, t.Name)
 	}
 	if before != nil && slices.Equal(t.Wants, before.Wants) {
 		j.Feed = before.Feed
@@ -134,7 +136,8 @@ func (d *Daemon) wire(t Task, before *job) *job {
 	}
 	if j.Sink == nil && t.Source != nil {
 		j.Sink = d.Judge.Sink(t.Source.Name)
-		j.Sink.Changed = d.Board.Notify
+		j.Sink.Part = j.Health
+		j.Health.Start()
 	}
 	return j
 }
@@ -153,29 +156,41 @@ func (d *Daemon) start(j *job) {
 	}
 	go func() {
 		defer close(j.done)
-		for said := ""; ; {
+		for {
 			j.halted.Store(false)
 			err := j.Run(ctx, j.Wiring)
 			j.halted.Store(true)
-			if err == nil || ctx.Err() != nil {
-				j.forget() // It has done its work.
+			if ctx.Err() != nil {
 				return
-			} else if j.Sink != nil {
-				watchers.SetDown(j.Sink, err)
 			}
-			j.report("", err)
-			if err.Error() != said {
-				said = err.Error()
-				d.Log.Error("a part cannot run, and will be tried again", "part", j.Name, "error", err)
+			if err == nil {
+				j.finish()
+				return
 			}
+			j.fail(err)
 			select {
 			case <-time.After(retryTime):
-				j.forget() // If it fails again, it does so at once.
 			case <-ctx.Done():
 				return
 			}
 		}
 	}()
+}
+
+// finish takes a job that has done its work off the board. A source keeps its line.
+func (j *job) finish() {
+	if j.Sink == nil {
+		j.Health.Close()
+	}
+}
+
+func (j *job) fail(err error) {
+	fault := health.Terse(err, "a part cannot run, and will be tried again", health.TryAgain)
+	if j.Sink != nil {
+		watchers.SetDown(j.Sink, fault)
+		return
+	}
+	j.Health.SetFor(retryTime+2*time.Second, fault) // If the next try fails, it does so at once.
 }
 
 // stop tells jobs to end, and returns a function that waits for them.

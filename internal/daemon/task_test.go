@@ -97,7 +97,7 @@ func TestAReloadTriesAFailedTaskAtOnce(t *testing.T) {
 	d, r := taskRunner(t), new(runs)
 	task := Task{Name: "a", Settings: Unchanging{}, Run: func(context.Context, Wiring) error { return errors.New("the port is taken") }}
 	d.apply([]Task{task})
-	rig.Eventually(t, "it has failed", func() bool { return d.running()["a"].reported.Load() != nil })
+	rig.Eventually(t, "it has failed", func() bool { return d.running()["a"].Health.Condition().Failing() })
 	d.apply([]Task{r.of(task)})
 	d.apply(nil)
 	rig.Equal(t, r.begun.Load(), 1)

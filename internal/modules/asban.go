@@ -172,14 +172,14 @@ func (c *Config) groups(change Changer, log *slog.Logger) groups.Keeper {
 func (a *ASBan) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	log := p.Log.With("part", "asban")
 	tasks := []daemon.Task{{Name: "asban", Acts: true, Run: func(ctx context.Context, w daemon.Wiring) error {
-		c.groups(p.Bans.Apply, log).KeepBlocking(ctx, a.Interval, a.RetryInterval, p.Judge.Spared, w.Report)
+		c.groups(p.Bans.Apply, log).KeepBlocking(ctx, a.Interval, a.RetryInterval, p.Judge.Spared, w.Health)
 		return nil
 	}}}
 	if a.ShipIndex == "" {
 		return tasks, nil
 	}
 	ship := func(ctx context.Context, from daemon.Wiring) error {
-		return elastic.Ship(ctx, *a.Cluster, a.ShipIndex, a.MMDB, from.Feed, log)
+		return elastic.Ship(ctx, *a.Cluster, a.ShipIndex, a.MMDB, from.Feed, p.Log)
 	}
 	return append(tasks, daemon.Task{Name: "elasticsearch", Wants: elastic.Outcomes, Acts: true, Run: ship}), nil
 }

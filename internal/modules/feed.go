@@ -49,6 +49,8 @@ func (c *Config) readFeed(s *config.Section) {
 		s.Fail("ports", "an allow feed counts as the whitelist does, on all ports: leave this key out")
 	case c.StateFile == "":
 		s.FailWhole("[%s] keeps its copy beside the state file: set statefile", s)
+	case !f.Allow && s.HasUnknownKey(): // It may be a misspelt action or ports.
+		s.Warn("[%s] is left out: with an unknown key, it might block those whom it should not", s)
 	default:
 		c.modules = append(c.modules, f)
 	}
@@ -81,7 +83,7 @@ func (f *Feed) tasks(c *Config, p *process) ([]daemon.Task, error) {
 		nftstate.Ruleset // as far as it bears on a feed's chain
 	}{f.Settings, nftstate.Ruleset{Table: c.Table, Input: c.Input, NoRules: c.Ruleset().NoRules}}
 	return []daemon.Task{{Name: f.Label(), Settings: settings, Run: func(ctx context.Context, to daemon.Wiring) error {
-		host := feed.Host{Tables: p.Bans, Spared: p.Judge.Spared, Control: p.Control, Log: p.Log, Report: to.Report}
+		host := feed.Host{Tables: p.Bans, Spared: p.Judge.Spared, Control: p.Control, Log: p.Log, Health: to.Health}
 		return settings.Keep(ctx, settings.Ruleset, host)
 	}}}, nil
 }

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"autoban/internal/base/health"
 	"autoban/internal/base/stored"
 	"autoban/internal/daemon"
 	"autoban/watchers/fail2ban"
@@ -23,7 +24,7 @@ func (c *Config) followFiles(source daemon.Source, follow logfile.Config, p *pro
 	settings := follow
 	settings.Filter = uncompiled(follow.Filter)
 
-	follow.Log = p.Log.With("source", source.Name)
+	follow.Log = health.Within(p.Log, source.Name).With("source", source.Name)
 	follow.UpSince = p.Started
 	if _, running := p.Tasks()[source.Name]; !running { // What was logged while the daemon idled is backlog.
 		follow.UpSince = time.Now()
@@ -47,7 +48,7 @@ func (c *Config) followJournal(source daemon.Source, follow journal.Config, p *p
 	}{follow, f.UserIDs()}
 	settings.Filter = uncompiled(follow.Filter)
 
-	follow.Log = p.Log.With("source", source.Name)
+	follow.Log = health.Within(p.Log, source.Name).With("source", source.Name)
 	w, err := journal.New(follow)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", source.Name, err)

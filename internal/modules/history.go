@@ -96,7 +96,7 @@ func (recorder) tasks(c *Config, p *process) ([]daemon.Task, error) {
 		return tasks, nil
 	}
 	return append(tasks, daemon.Task{Name: "history", Wants: history.Outcomes, Run: func(ctx context.Context, w daemon.Wiring) error {
-		store.KeepRecording(ctx, w.Feed, w.Report, p.Log)
+		store.KeepRecording(ctx, w.Feed, w.Health, p.Log)
 		return nil
 	}}), nil
 }

@@ -43,6 +43,7 @@ func (e exporter) tasks(_ *Config, p *process) ([]daemon.Task, error) {
 
 func readMetrics(p *process) (r metrics.Reading) {
 	d, c := p.Daemon, p.Config()
+	r.Parts = d.Board.Conditions()
 	r.Watchers, r.Lost = map[string]judge.Figures{}, map[string]uint64{}
 	for name, w := range d.Tasks() {
 		if w.Sink != nil {

@@ -116,28 +116,22 @@ type notices struct{}
 // tasks run on through a reload that leaves their settings alone, since they hold what is still to be sent.
 func (notices) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
 	alerting := false
-	receiver := func(name, to string, settings any, interests notice.Interests, run func(context.Context, notice.Inbox, *slog.Logger)) {
+	receiver := func(name string, settings any, interests notice.Interests, run func(context.Context, notice.Inbox, *slog.Logger)) {
 		alerts := p.alerts.Reader() // It is made now, so that it misses none while the tasks start.
 		alerting = alerting || len(interests.Alerting) > 0
 		tasks = append(tasks, daemon.Task{
 			Name: name, Wants: notice.Outcomes, Acts: true, Settings: settings,
 			Run: func(ctx context.Context, from daemon.Wiring) error {
-				report := func(fault error) {
-					if fault != nil {
-						fault = fmt.Errorf("a notice to %s was not taken: %w", to, fault)
-					}
-					from.Report("the last notice to "+to+" was taken", fault)
-				}
-				run(ctx, notice.Inbox{Feed: from.Feed, Alerts: alerts, Report: report}, p.Log)
+				run(ctx, notice.Inbox{Feed: from.Feed, Alerts: alerts, Health: from.Health}, p.Log)
 				return nil
 			},
 		})
 	}
 	for i, m := range mailingsOf(c) {
-		receiver(fmt.Sprint("mail ", i+1), strings.Join(m.To, ", "), m, m.Interests, m.whole().Run)
+		receiver(fmt.Sprint("mail ", i+1), m, m.Interests, m.whole().Run)
 	}
 	for i, w := range webhooksOf(c) {
-		receiver(fmt.Sprint("webhook ", i+1), w.URL.Host, w, w.Interests, w.Run)
+		receiver(fmt.Sprint("webhook ", i+1), w, w.Interests, w.Run)
 	}
 	if alerting {
 		tasks = append(tasks, lookoutTask(c, p))
@@ -147,14 +141,16 @@ func (notices) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
 
 func lookoutTask(c *Config, p *process) daemon.Task {
 	parts := func() map[string]notice.Part {
-		status, parts := p.Status(), map[string]notice.Part{}
-		for _, part := range slices.Concat(status.Sources, status.Parts) {
-			parts[part.Name] = notice.Part{Up: part.Up, Detail: part.Detail}
+		parts := map[string]notice.Part{}
+		for _, part := range p.Board.Conditions() {
+			if part.Known { // One that has started afresh has not recovered yet.
+				parts[part.Name] = notice.Part{Up: part.Up, Pending: part.Pending(), Detail: part.Detail}
+			}
 		}
 		return parts
 	}
 	lookout := &notice.Lookout{
-		Parts: parts, Changed: p.StatusChanged, After: cmp.Or(c.alertAfter, defaultAlertAfter),
+		Parts: parts, Changed: p.Board.Changed, After: cmp.Or(c.alertAfter, defaultAlertAfter),
 		File: c.Beside(stored.Alerts), Alerts: &p.alerts, Log: p.Log,
 	}
 	return daemon.Task{

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"autoban/internal/base/control"
+	"autoban/internal/base/health"
 	"autoban/internal/base/stored"
 	"autoban/internal/core/bans"
 	"autoban/internal/core/judge"
@@ -34,7 +35,7 @@ func (outputs) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
 		t := daemon.Task{Name: e.String(), Wants: enforce.Outcomes, Acts: true}
 		t.Run = func(ctx context.Context, from daemon.Wiring) error {
 			env := env
-			env.Report = func(fault error) { from.Report("", fault) }
+			env.Report = func(fault error) { from.Health.Set(health.Logged(fault, health.TryAgain)) }
 			return e.Run(ctx, env, from.Feed)
 		}
 		if len(e.Policies) == 0 {

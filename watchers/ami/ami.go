@@ -14,6 +14,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"autoban/watchers"
+	"autoban/watchers/internal/hearing"
 )
 
 // Config says which server to listen to.
@@ -48,6 +49,11 @@ const (
 	lastRetry  = 9 * time.Second
 )
 
+const (
+	deaf     = "cannot hear Asterisk, and will keep trying"
+	deafCure = "See that Asterisk runs, and that [asmanager] fits its manager.conf. The daemon keeps trying, and autoban check tries it now."
+)
+
 // Run listens until the context ends, and connects again whenever it has to.
 func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 	warnings := rate.Sometimes{Interval: time.Minute}
@@ -56,29 +62,19 @@ func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 		// Asterisk drops a reader that stalls for 100 ms, so not even the log is waited for.
 		warnings.Do(func() { go w.log.Warn("an AMI event was not counted: a sender's text has garbled it", "cause", cause) })
 	}
-	var lastError string
-	reportDown := func(err error) {
-		watchers.SetDown(sink, err)
-		if err.Error() != lastError {
-			lastError = err.Error()
-			w.log.Warn("cannot hear Asterisk, and will keep trying", "error", lastError)
-		}
-	}
+	state := hearing.Of(sink, w.log)
 	for pause := w.firstRetry; ; pause = min(2*pause, lastRetry) {
 		began := time.Now()
 		s, err := w.config.login(ctx, sink.Offer, skipped)
 		if err == nil {
-			err = w.listen(s, sink, reportDown)
+			err = w.listen(s, sink, state)
 			began, pause = time.Now(), w.firstRetry
-			if s.parser.security {
-				lastError = ""
-			}
 		}
 		if ctx.Err() != nil {
 			sink.SetUp(false)
 			return nil
 		}
-		reportDown(err)
+		state.Down(err, deaf, deafCure)
 		select {
 		case <-time.After(pause - time.Since(began)):
 		case <-ctx.Done():
@@ -87,12 +83,12 @@ func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 	}
 }
 
-func (w *Watcher) listen(s *session, sink watchers.Sink, reportDown func(error)) error {
+func (w *Watcher) listen(s *session, sink watchers.Sink, state hearing.State) error {
 	defer s.close()
 	s.parser.describes = func() bool { return watchers.WantsEvidence(sink) }
 	heard, err := s.awaitSecurityEvent(firstEventTime)
 	if !heard && err == nil {
-		reportDown(w.errNoEvents())
+		state.Down(w.errNoEvents(), deaf, deafCure)
 		heard, err = s.awaitSecurityEvent(noEventsTime)
 	}
 	if err != nil {
@@ -100,7 +96,7 @@ func (w *Watcher) listen(s *session, sink watchers.Sink, reportDown func(error))
 	} else if !heard {
 		return w.errNoEvents() // A session keeps the permissions of its login, so only a new one can hear.
 	}
-	sink.SetUp(true)
+	state.Up()
 	w.log.Info("listening to Asterisk", "username", w.config.Username)
 	for err == nil {
 		err = s.readUntilQuiet(w.config.KeepAlive)

@@ -17,8 +17,10 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"autoban/internal/base/health"
 	"autoban/watchers"
 	"autoban/watchers/blocklistd/internal/wire"
+	"autoban/watchers/internal/hearing"
 )
 
 // Config says where to listen, and whom to believe.
@@ -50,6 +52,7 @@ const retryTime = 5 * time.Second
 // Run listens until the context ends. If it cannot open a socket, it keeps trying, and serves the others meanwhile.
 func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 	var group sync.WaitGroup
+	state := hearing.Of(sink, w.log)
 	var missing atomic.Int32 // counts the sockets that are not listening yet
 	serve := func(s *socket) { s.serve(ctx, func(d datagram) { w.handle(d, sink) }) }
 	missing.Add(1) // Until all have had their first try.
@@ -60,8 +63,7 @@ func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 			continue
 		}
 		missing.Add(1)
-		watchers.SetDown(sink, err)
-		w.log.Error("cannot listen for reports, and will keep trying", "socket", path, "error", err)
+		state.Down(err, "cannot listen for reports, and will keep trying", health.TryAgain)
 		group.Go(func() {
 			if s := retryListen(ctx, path); s != nil {
 				w.log.Info("listening for reports", "socket", path)

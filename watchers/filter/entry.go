@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strconv"
 	"time"
+
+	"autoban/watchers"
 )
 
 // An Entry is one entry of the systemd journal.
@@ -81,4 +83,23 @@ func (f *Filter) vouchedFor(e Entry) bool {
 	uid, rest := number(e.uid)
 	return len(e.uid) > 0 && len(rest) == 0 && uid < firstLoginUID &&
 		startsAny(e.unit, f.program.units...) && ends(e.unit, ".service")
+}
+
+var errUnvouched = errors.New("the journal does not vouch for the entry")
+
+func (f *Filter) believes(e Entry) bool {
+	if f.matcher != nil {
+		return !e.byPerson()
+	}
+	return f.program == nil || f.vouchedFor(e)
+}
+
+// wouldCount reports whether an entry that is not believed tells of a failure.
+func (f *Filter) wouldCount(e Entry) bool {
+	if f.doubter == nil {
+		f.spec.Fail2ban = f.definition
+		f.doubter, _ = New(f.spec) // It has made this one.
+	}
+	event, ok := f.doubter.readEntry(e)
+	return ok && event.Kind != watchers.Success
 }

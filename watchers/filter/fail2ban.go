@@ -40,6 +40,8 @@ func (f *Filter) Skipped() string {
 		return ""
 	case errors.Is(f.fault, fail2ban.ErrTooSlow):
 		return "too_slow"
+	case errors.Is(f.fault, errUnvouched):
+		return "unvouched"
 	}
 	return "no_address"
 }
@@ -60,10 +62,6 @@ func (f *Filter) fail2banLine(line []byte) (watchers.Event, bool) {
 
 func (f *Filter) fail2banEntry(e Entry) (watchers.Event, bool) {
 	var failure fail2ban.Failure
-	f.fault = nil
-	if e.byPerson() {
-		return watchers.Event{}, false
-	}
 	failure, f.fault = f.matcher.Undated(e.asLine())
 	failure.Time = e.Time
 	return f.fail2banEvent(failure, e.message)

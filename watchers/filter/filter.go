@@ -44,6 +44,9 @@ type Filter struct {
 	matcher, twin *fail2ban.Matcher
 	fault         error // of the last line
 
+	spec    Spec
+	doubter *Filter // reads the entries that are not believed, so that they do not change what this one remembers
+
 	docker  docker
 	clock   clock
 	message message // the current one, kept here so that it does not escape to the heap
@@ -52,7 +55,7 @@ type Filter struct {
 
 // New returns the filter that spec describes.
 func New(spec Spec) (*Filter, error) {
-	f := &Filter{clock: clock{now: time.Now}}
+	f := &Filter{spec: spec, clock: clock{now: time.Now}}
 	for _, text := range spec.Ignore {
 		re, err := compileIgnore(text)
 		if err != nil {
@@ -142,11 +145,19 @@ func (f *Filter) readLine(line []byte, event *watchers.Event) (ok bool) {
 // Entry reads one journal entry. A built-in filter reads it only if the journal vouches that the
 // program wrote it.
 func (f *Filter) Entry(e Entry) (event watchers.Event, ok bool) {
+	f.fault = nil
+	if f.believes(e) {
+		return f.readEntry(e)
+	}
+	if f.wouldCount(e) {
+		f.fault = errUnvouched
+	}
+	return event, false
+}
+
+func (f *Filter) readEntry(e Entry) (event watchers.Event, ok bool) {
 	if f.matcher != nil {
 		return f.fail2banEntry(e)
-	}
-	if f.program != nil && !f.vouchedFor(e) {
-		return event, false
 	}
 	m := &f.message
 	m.split(e.message, f.program)

@@ -8,10 +8,12 @@ import (
 	"slices"
 	"time"
 
+	"autoban/internal/base/health"
 	"autoban/internal/base/lines"
 	"autoban/watchers"
 	"autoban/watchers/filter"
 	"autoban/watchers/internal/bookmark"
+	"autoban/watchers/internal/hearing"
 )
 
 const (
@@ -31,6 +33,8 @@ type position struct {
 type follower struct {
 	*Watcher
 	sink     watchers.Sink
+	hearing  hearing.State
+	writers  *writers
 	reporter *bookmark.Reporter
 	keeper   *bookmark.Keeper[position]
 	filter   *filter.Filter
@@ -42,7 +46,6 @@ type follower struct {
 
 func (f *follower) run(ctx context.Context) {
 	f.position = f.keeper.Position
-	var fault string
 	for pause := firstRetry; ; pause = min(2*pause, lastRetry) {
 		f.began = time.Now()
 		err := f.follow(ctx)
@@ -53,13 +56,9 @@ func (f *follower) run(ctx context.Context) {
 			f.Time = f.began // Whatever the journal gets from now on is new.
 		}
 		if time.Since(f.began) > lastRetry {
-			pause, fault = firstRetry, ""
+			pause = firstRetry
 		}
-		if fault != err.Error() {
-			fault = err.Error()
-			f.config.Log.Warn("cannot follow the journal: will keep trying", "error", err)
-		}
-		watchers.SetDown(f.sink, err)
+		f.hearing.Down(err, "cannot follow the journal: will keep trying", health.TryAgain)
 		select {
 		case <-ctx.Done():
 			return
@@ -84,7 +83,7 @@ func (f *follower) follow(ctx context.Context) error {
 		args = append(args, "--boot=all")
 	}
 	f.moveBookmark()
-	f.sink.SetUp(true)
+	f.hearing.Up()
 	out := &lines.Splitter{Line: f.line, TooLong: func() { f.sink.Skipped("too_long") }}
 	return cmp.Or(f.journalctl(ctx, out, append(args, f.matches...)...), errors.New("journalctl has ended"))
 }
@@ -108,7 +107,8 @@ func (f *follower) place(ctx context.Context, end position) {
 	}
 	for _, entry := range slices.Backward(before) {
 		if !entry.Time.After(f.Time) {
-			f.filter.Entry(entry)
+			event, ok := f.filter.Entry(entry)
+			f.writers.note(ok && event.Kind != watchers.Success, f.filter.Skipped())
 		}
 	}
 }
@@ -135,6 +135,7 @@ func (f *follower) line(line []byte) {
 		return
 	}
 	event, ok := f.filter.Entry(entry)
+	f.writers.note(ok && event.Kind != watchers.Success, f.filter.Skipped())
 	if ok && f.reporter.WantsEvidence() {
 		event.Evidence = []byte(entry.Message())
 	}

@@ -8,9 +8,11 @@ import (
 	"log/slog"
 	"time"
 
+	"autoban/internal/base/health"
 	"autoban/watchers"
 	"autoban/watchers/filter"
 	"autoban/watchers/internal/bookmark"
+	"autoban/watchers/internal/hearing"
 )
 
 // Config says which entries to follow, and how.
@@ -71,11 +73,14 @@ func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 	f := &follower{
 		Watcher:  w,
 		sink:     sink,
+		hearing:  hearing.Of(sink, w.config.Log),
+		writers:  &writers{part: health.New(w.config.Log, "entries")},
 		reporter: bookmark.NewReporter(late, sink, bookmark.Limits{MaxAge: w.config.MaxAge, MaxLag: w.config.MaxLag, WholeBacklog: w.config.WholeBacklog}),
 		keeper:   bookmark.Open[position](late, w.config.Bookmark, sink, w.config.Log),
 	}
 	f.filter, _ = filter.New(w.config.Filter) // New has tried this Spec.
 	defer f.keeper.Close()
+	defer f.writers.part.Close()
 	f.run(ctx)
 	f.moveBookmark()
 	return nil

@@ -44,7 +44,7 @@ type file struct {
 	active  time.Time // when it last grew or was retired
 	retired bool      // no pattern leads to it any more
 	muted   bool      // lines are being replayed, and make no events
-	failing bool      // the last read failed, and that has been logged
+	fault   error     // of the last read
 }
 
 func (f *file) line(line []byte) {
@@ -171,7 +171,7 @@ func (f *file) isFinished(linger time.Duration) bool {
 	if !f.retired || quiet < linger {
 		return false
 	}
-	if info, err := f.handle.Stat(); err == nil && info.Size() > f.Offset && !f.failing {
+	if info, err := f.handle.Stat(); err == nil && info.Size() > f.Offset && f.fault == nil {
 		return false
 	}
 	// An open file keeps its disk space, so even a writer that may never reopen is not awaited for ever.

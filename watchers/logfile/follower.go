@@ -7,8 +7,9 @@ import (
 	"slices"
 	"time"
 
-	"autoban/watchers"
+	"autoban/internal/base/health"
 	"autoban/watchers/internal/bookmark"
+	"autoban/watchers/internal/hearing"
 )
 
 const (
@@ -21,16 +22,17 @@ const (
 // A follower is one run of a Watcher. All of it belongs to one goroutine.
 type follower struct {
 	*Watcher
-	sink     watchers.Sink
+	hearing  hearing.State
+	unread   *health.Part // some of the files, while others are followed
 	reporter *bookmark.Reporter
 	keeper   *bookmark.Keeper[position]
 	notifier *notifier
 	buffer   []byte
 
-	files     []*file           // oldest first, so that a rotated file is read before its successor
-	closed    []mark            // the latest files let go, in case one comes back
-	logs      map[string]bool   // the paths whose old generations are not followed
-	faults    map[string]string // why a path could not be read at the last rescan
+	files     []*file          // oldest first, so that a rotated file is read before its successor
+	closed    []mark           // the latest files let go, in case one comes back
+	logs      map[string]bool  // the paths whose old generations are not followed
+	faults    map[string]error // why a path could not be read at the last rescan
 	rescanned time.Time
 
 	unmarked int  // bytes read since the bookmark moved
@@ -68,10 +70,13 @@ func (f *follower) readRound() (more bool) {
 		f.unmarked += n
 		if errors.Is(err, errTruncated) {
 			f.recoverTruncated(file)
-		} else if err != nil && !file.failing {
-			f.config.Log.Warn("cannot read the log", "error", err)
+			err = nil
 		}
-		file.failing = err != nil
+		changed := (err == nil) != (file.fault == nil)
+		file.fault = err
+		if changed {
+			f.report()
+		}
 		more = more || file.stale
 	}
 	return more

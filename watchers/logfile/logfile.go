@@ -12,9 +12,11 @@ import (
 	"path/filepath"
 	"time"
 
+	"autoban/internal/base/health"
 	"autoban/watchers"
 	"autoban/watchers/filter"
 	"autoban/watchers/internal/bookmark"
+	"autoban/watchers/internal/hearing"
 )
 
 // Config says which files to follow, and how.
@@ -93,12 +95,14 @@ func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 	defer cancel()
 	f := &follower{
 		Watcher:  w,
-		sink:     sink,
+		hearing:  hearing.Of(sink, w.config.Log),
+		unread:   health.New(w.config.Log, "files"),
 		reporter: bookmark.NewReporter(late, sink, bookmark.Limits{MaxAge: w.config.MaxAge, MaxLag: w.config.MaxLag, WholeBacklog: w.config.WholeBacklog}),
 		keeper:   bookmark.Open[position](late, w.config.Bookmark, sink, w.config.Log),
 		notifier: newNotifier(w.config.Log),
 		buffer:   make([]byte, tailSize+chunkSize),
 	}
+	defer f.unread.Close()
 	defer f.close()
 	f.start()
 	f.run(ctx)

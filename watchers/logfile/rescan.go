@@ -4,14 +4,13 @@ import (
 	"cmp"
 	"errors"
 	"io/fs"
-	"maps"
 	"os"
 	"slices"
 	"strings"
 	"time"
 
+	"autoban/internal/base/health"
 	"autoban/internal/base/lines"
-	"autoban/watchers"
 	"autoban/watchers/filter"
 )
 
@@ -30,7 +29,7 @@ func (f *follower) rescan(place placement) {
 	for _, file := range f.files {
 		held[file.id] = file
 	}
-	current, faults := map[identity]bool{}, map[string]string{}
+	current, faults := map[identity]bool{}, map[string]error{}
 	for _, path := range f.match() {
 		info, err := os.Stat(path)
 		if err == nil && info.IsDir() {
@@ -43,10 +42,7 @@ func (f *follower) rescan(place placement) {
 		if err == nil {
 			current[id] = true
 		} else if !errors.Is(err, fs.ErrNotExist) {
-			faults[path] = err.Error()
-			if f.faults[path] != faults[path] {
-				f.config.Log.Warn("cannot follow the log", "error", withAdvice(err))
-			}
+			faults[path] = withAdvice(err)
 		}
 	}
 	for _, file := range f.files {
@@ -60,12 +56,33 @@ func (f *follower) rescan(place placement) {
 	f.files = slices.DeleteFunc(f.files, f.closeIfFinished)
 	f.notifier.watchFiles(f.files)
 	f.faults, f.rescanned = faults, began
+	f.report()
+}
+
+// report says whether any log is followed, and if so whether all are.
+func (f *follower) report() {
+	var faults []string
+	for _, err := range f.faults {
+		faults = append(faults, err.Error())
+	}
+	for _, file := range f.files {
+		if file.fault != nil {
+			faults = append(faults, file.fault.Error())
+		}
+	}
+	slices.Sort(faults)
+	var cause error
+	if len(faults) > 0 {
+		cause = errors.New(strings.Join(faults, "; "))
+	}
+	const what, cure = "cannot follow the log", "See that the program logs there, and that autoban may read it. autoban check tries it now."
 	if len(f.files) > 0 { // A retired file counts, or each rotation would look like an outage.
-		f.sink.SetUp(true)
+		f.hearing.Up()
+		f.unread.Set(health.Because(cause, what, cure))
 		return
 	}
-	cause := cmp.Or(strings.Join(slices.Sorted(maps.Values(faults)), "; "), "there is no file "+strings.Join(f.config.Patterns, " or "))
-	watchers.SetDown(f.sink, errors.New(cause))
+	f.unread.Set(nil)
+	f.hearing.Down(cmp.Or(cause, errors.New("there is no file "+strings.Join(f.config.Patterns, " or "))), what, cure)
 }
 
 // hold sees to it that the file at a path is among those held, and returns its identity.
@@ -148,7 +165,7 @@ func (f *follower) placeNew(opened *file, info fs.FileInfo) {
 		opened.seek(info.Size()) // An old log was moved or linked here.
 		return
 	}
-	if f.faults[opened.Path] != "" {
+	if f.faults[opened.Path] != nil {
 		// It is not new, but only now readable, and may hold years of lines.
 		opened.backlogEnd = info.Size()
 	}

@@ -6,39 +6,52 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"time"
 
 	"autoban/internal/base/wake"
 )
 
 // A Board lists the parts of one daemon. The zero value is ready for use, and it is safe for concurrent use.
 type Board struct {
-	changed wake.Broadcast
+	changed  wake.Broadcast
+	attached time.Time
 
 	mu    sync.Mutex // guards parts
 	parts map[string]*Part
 }
 
 // Attach returns a logger by which parts find the board. So do all that are derived from it.
-func (b *Board) Attach(log *slog.Logger) *slog.Logger { return slog.New(handler{log.Handler(), b}) }
+func (b *Board) Attach(log *slog.Logger) *slog.Logger {
+	b.attached = time.Now()
+	return slog.New(handler{Handler: log.Handler(), board: b})
+}
+
+// Within returns a logger whose parts have names that begin with that of their owner.
+func Within(log *slog.Logger, owner string) *slog.Logger {
+	h := handlerOf(log)
+	h.prefix += owner + " "
+	return slog.New(h)
+}
 
 type handler struct {
 	slog.Handler
-	board *Board
+	board  *Board
+	prefix string
 }
 
 func (h handler) WithAttrs(attrs []slog.Attr) slog.Handler {
-	return handler{h.Handler.WithAttrs(attrs), h.board}
+	return handler{h.Handler.WithAttrs(attrs), h.board, h.prefix}
 }
 
 func (h handler) WithGroup(name string) slog.Handler {
-	return handler{h.Handler.WithGroup(name), h.board}
+	return handler{h.Handler.WithGroup(name), h.board, h.prefix}
 }
 
-func boardOf(log *slog.Logger) *Board {
+func handlerOf(log *slog.Logger) handler {
 	if h, ok := log.Handler().(handler); ok {
-		return h.board
+		return h
 	}
-	return new(Board)
+	return handler{Handler: log.Handler(), board: new(Board)}
 }
 
 func (b *Board) add(p *Part) {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"autoban/internal/base/control"
+	"autoban/internal/base/health"
 	"autoban/internal/core/bans"
 	"autoban/internal/core/policies"
 	"autoban/internal/modules"
@@ -114,17 +115,17 @@ func (s *Status) askDaemon(ctx context.Context, c *modules.Config, thorough bool
 		s.problem("See that [autoban] has no enabled = no, and run: autoban reload", "The daemon idles: %s.", d.Idle)
 	case d.Fault != "":
 		s.problem("Read the daemon's log, and then restart it.", "The daemon is not healthy: %s.", d.Fault)
-	case len(d.Sources) == 0 && c.Redis == nil && c.ASBan == nil && thorough:
-		s.problem("Add a source to the configuration, or write one with autoban init.", "No source is configured, so only autoban report can get anybody jailed.")
+	case c.LacksSource(d.Sources) && thorough:
+		s.problem(modules.NoSource.Cure, "%s", modules.NoSource.What)
 	}
 	for _, source := range d.Sources {
-		if !source.Up {
-			s.problem("Mend that. The daemon keeps trying, and autoban check tries it now.", "The source %s is deaf: %s.", source.Name, source.Detail)
+		if source.Failing() {
+			s.problem(cmp.Or(source.Cure, health.TryAgain), "The source %s is deaf: %s.", source.Name, source.Detail)
 		}
 	}
 	for _, part := range d.Parts {
-		if !part.Up && thorough {
-			s.problem(cmp.Or(part.Cure, "Mend that. The daemon keeps trying, and autoban check tries it now."), "%s fails: %s.", part.Name, part.Detail)
+		if part.Failing() && thorough {
+			s.problem(cmp.Or(part.Cure, health.TryAgain), "%s fails: %s.", part.Name, part.Detail)
 		}
 	}
 	return d.Sizes
@@ -163,20 +164,11 @@ func (s *Status) readSets(c *modules.Config, r bans.Reader, sizes map[string]int
 			s.Lists[role.String()] = sizes[role.String()]
 		}
 	}
-	old, err := bans.OldTables(&c.Settings, table)
-	if err != nil {
-		return err
+	wrong, err := modules.WrongDrops(r)
+	for _, p := range wrong {
+		s.problem(p.Cure, "%s", p.What)
 	}
-	for _, name := range old {
-		s.problem("Run: "+name.Deletion(), "Table %s is left from another configuration, and goes on dropping.", name)
-	}
-	lost, _ := r.CutOff() // Without tables nothing is.
-	for _, e := range lost {
-		if e.Net.IsSingleIP() { // A whole local network is only a warning of check.
-			s.problem("Run: autoban allow "+e.Net.Addr().String(), "The blacklist drops %s.", e)
-		}
-	}
-	return nil
+	return err
 }
 
 // droppers names the sets and the feeds by which the real tables still drop during a dry run.

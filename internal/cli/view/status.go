@@ -46,6 +46,9 @@ func Status(w io.Writer, s status.Status, now time.Time) error {
 		if p.Up {
 			return "up"
 		}
+		if p.Pending() {
+			return p.Detail
+		}
 		return "DOWN for " + ago(p.Since)
 	}
 	if len(s.Sources) > 0 {

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
-	"golang.org/x/time/rate"
 
+	"autoban/internal/base/health"
 	"autoban/internal/core/state"
 	"autoban/nftstate"
 )
@@ -42,7 +42,8 @@ func (s *Service) Start() (err error) {
 	}
 	s.watch.suspect.Send()
 	if _, err := s.Pardons.Load(); err != nil {
-		s.log.Warn("cannot read who was freed: an old log line or the fleet may jail them again", "error", err)
+		health.Happened(s.log, "old pardons", health.Because(err, "cannot read who was freed: an old log line or the fleet may jail them again",
+			"See that autoban can read that file, and free them again if need be."))
 	}
 	return nil
 }
@@ -138,7 +139,8 @@ func (s *Service) pardonDeleted(tx nftstate.Transaction) {
 
 // keepPardons saves those of other programs, and takes in those of commands.
 func (s *Service) keepPardons(ctx context.Context) {
-	complain := rate.Sometimes{Interval: time.Hour}
+	part := health.New(s.log, "pardons")
+	defer part.Close()
 	for more := true; more; {
 		select {
 		case <-s.watch.pardonsDue:
@@ -149,11 +151,8 @@ func (s *Service) keepPardons(ctx context.Context) {
 		if s.watch.commandRan.Swap(false) {
 			err = s.honourPardons(ctx)
 		}
-		if err := errors.Join(err, s.Pardons.Save()); err != nil {
-			complain.Do(func() {
-				s.log.Warn("cannot keep the list of pardons: after a restart, the fleet may undo a del", "error", err)
-			})
-		}
+		err = errors.Join(err, s.Pardons.Save())
+		part.SetFor(health.LossTime, health.Because(err, "cannot keep the list of pardons: after a restart, the fleet may undo a del", health.MakeRoom))
 	}
 }
 

@@ -3,6 +3,7 @@ package judge
 import (
 	"cmp"
 	"context"
+	"log/slog"
 	"maps"
 	"math"
 	"net/netip"
@@ -10,6 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"autoban/internal/base/health"
 	"autoban/internal/core/ladder"
 	"autoban/nftstate"
 	"autoban/watchers"
@@ -17,7 +19,7 @@ import (
 
 // A Sink takes the events of one source, and keeps its figures. It implements watchers.Sink.
 type Sink struct {
-	Changed func() // is called when the source goes up or down; replace it only before the watcher runs
+	Part *health.Part // the source's; replace it only before the watcher runs
 
 	judge  *Judge
 	source string
@@ -34,14 +36,11 @@ type Sink struct {
 	mu      sync.Mutex // guards the rest
 	settled chan struct{}
 	skipped map[string]uint64
-	up      bool
-	since   time.Time // up has had its value
-	fault   error
 }
 
 // Sink returns a new sink, whose events go to the default policy unless they name one.
 func (j *Judge) Sink(source string) *Sink {
-	s := &Sink{Changed: func() {}, judge: j, source: source, skipped: map[string]uint64{}, since: time.Now()}
+	s := &Sink{Part: health.New(slog.New(slog.DiscardHandler), source), judge: j, source: source, skipped: map[string]uint64{}}
 	s.Begin("")
 	return s
 }
@@ -181,15 +180,13 @@ func (s *Sink) Skipped(cause string) {
 
 // SetUp says whether the watcher can hear its source at present.
 func (s *Sink) SetUp(up bool) {
+	if up {
+		s.Part.Set(nil)
+	} else {
+		s.Part.Start() // A watcher that has a fault has told of it.
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if up != s.up {
-		s.up, s.since = up, time.Now()
-		s.Changed()
-	}
-	if up {
-		s.fault = nil
-	}
 	select {
 	case <-s.settled:
 	default:
@@ -198,11 +195,10 @@ func (s *Sink) SetUp(up bool) {
 }
 
 // SetFault says why the watcher is down.
-func (s *Sink) SetFault(cause error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.fault = cause
-}
+func (s *Sink) SetFault(cause error) { s.Part.Set(cause) }
+
+// Health returns the source's, for a watcher to log its faults through.
+func (s *Sink) Health() *health.Part { return s.Part }
 
 // Settled is closed once the watcher has said whether it is up.
 func (s *Sink) Settled() <-chan struct{} {
@@ -214,8 +210,6 @@ func (s *Sink) Settled() <-chan struct{} {
 // Figures are what a sink has seen since it was made.
 type Figures struct {
 	Up      bool
-	Since   time.Time // it has been up, or down
-	Fault   string    // why it is down
 	Heard   time.Time // zero if nothing was
 	Events  map[watchers.Kind]uint64
 	Lost    uint64 // to a full queue
@@ -226,12 +220,7 @@ type Figures struct {
 func (s *Sink) Figures() Figures {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	f := Figures{Up: s.up, Since: s.since, Events: map[watchers.Kind]uint64{}, Lost: s.lost.Load(), Skipped: maps.Clone(s.skipped)}
-	if s.fault != nil {
-		f.Fault = s.fault.Error()
-	} else if !s.up {
-		f.Fault = "it is starting"
-	}
+	f := Figures{Up: s.Part.Condition().Up, Events: map[watchers.Kind]uint64{}, Lost: s.lost.Load(), Skipped: maps.Clone(s.skipped)}
 	if heard := s.heard.Load(); heard != 0 {
 		f.Heard = time.Unix(heard, 0)
 	}

@@ -2,10 +2,15 @@ package spared
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"io/fs"
 	"log/slog"
 	"slices"
+	"strings"
 	"time"
 
+	"autoban/internal/base/health"
 	"autoban/internal/base/hostname"
 )
 
@@ -26,7 +31,11 @@ func (l *List) Refresh(ctx context.Context, settings Settings, log *slog.Logger)
 		log.Warn("edits to the peers and resolvers will be noticed only every few minutes", "error", err)
 	}
 	defer edits.close()
-	r := refresher{List: l, settings: settings, log: log, edits: edits, failing: map[hostname.Name]bool{}}
+	r := refresher{List: l, settings: settings, log: log, edits: edits, failing: map[hostname.Name]bool{}, unknown: map[hostname.Name]*health.Part{}}
+	r.peers, r.saving = health.New(log, "peers"), health.New(log, "names file")
+	defer r.peers.Close()
+	defer r.saving.Close()
+	defer r.forgetAllBut(nil)
 	for ctx.Err() == nil {
 		r.read()
 		r.resolveAndWait(ctx)
@@ -43,7 +52,9 @@ type refresher struct {
 	problems []string // those of the survey, which have been logged
 	failing  map[hostname.Name]bool
 	retry    time.Duration
-	unsaved  bool
+
+	peers, saving *health.Part
+	unknown       map[hostname.Name]*health.Part // the names that have never resolved
 }
 
 func (r *refresher) read() {
@@ -53,13 +64,18 @@ func (r *refresher) read() {
 		r.survey = readSurvey(r.settings) // An edit may have come before the new watch.
 	}
 	var problems []string
+	var unread error
 	for _, err := range r.survey.peers.Problems {
 		problems = append(problems, err.Error())
+		if _, ofFile := errors.AsType[*fs.PathError](err); ofFile && unread == nil { // Others, such as a wide match, may be meant.
+			unread = fmt.Errorf("a peer of Asterisk may not be spared: %w", err)
+		}
 		if !slices.Contains(r.problems, err.Error()) {
 			r.log.Warn("a peer of Asterisk may not be spared", "error", err)
 		}
 	}
 	r.problems = problems
+	r.peers.Set(health.Logged(unread, "Let autoban read that file, or whitelist the peers and set peers = no."))
 	r.update(func() { r.files = r.survey })
 	if peers := r.survey.peers.List; !slices.Equal(peers, before) {
 		r.log.Info("read Asterisk's peers", "dir", r.settings.PeerDir, "peers", len(peers))
@@ -71,6 +87,7 @@ func (r *refresher) resolveAndWait(ctx context.Context) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	names := slices.Concat(r.settings.names(), r.survey.peers.Names())
+	r.forgetAllBut(names)
 	answers := r.Names.Ask(ctx, names)
 	var due <-chan time.Time
 	failed := false
@@ -104,10 +121,15 @@ func (r *refresher) pause(failed bool) time.Duration {
 		return refreshTime
 	}
 	r.retry = min(max(2*r.retry, firstRetry), refreshTime)
-	return r.retry
+	pause := r.retry
+	for _, part := range r.unknown {
+		pause = part.Pause(pause)
+	}
+	return pause
 }
 
 func (r *refresher) take(a hostname.Answer, names []hostname.Name) {
+	r.noteIfUnknown(a)
 	wasFailing := r.failing[a.Name]
 	r.failing[a.Name] = a.Err != nil
 	if a.Err != nil {
@@ -127,9 +149,28 @@ func (r *refresher) take(a hostname.Answer, names []hostname.Name) {
 }
 
 func (r *refresher) save(names []hostname.Name) {
-	err := r.Names.Save(names)
-	if err != nil && !r.unsaved {
-		r.log.Warn("cannot save the addresses of host names: commands and the next start will lack them", "error", err)
+	r.saving.Set(health.Because(r.Names.Save(names), "cannot save the addresses of host names: commands and the next start will lack them", health.MakeRoom))
+}
+
+// noteIfUnknown makes a problem of a name that spares nobody. One that keeps its last addresses still does its job.
+func (r *refresher) noteIfUnknown(a hostname.Answer) {
+	var fault error
+	if a.Err != nil && len(a.Addrs) == 0 {
+		fault = fmt.Errorf("it has never resolved, so it spares nobody: lookup %s: %w", a.Name.Host, a.Err)
 	}
-	r.unsaved = err != nil
+	if fault != nil && r.unknown[a.Name] == nil {
+		r.unknown[a.Name] = health.New(r.log, strings.TrimSpace("name "+a.Name.Host+" "+a.Name.Service))
+	}
+	if part := r.unknown[a.Name]; part != nil {
+		part.Set(health.Logged(fault, "Mend the name or its DNS records, or put an address in its place."))
+	}
+}
+
+func (r *refresher) forgetAllBut(names []hostname.Name) {
+	for name, part := range r.unknown {
+		if !slices.Contains(names, name) {
+			part.Close()
+			delete(r.unknown, name)
+		}
+	}
 }

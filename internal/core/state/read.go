@@ -13,6 +13,7 @@ import (
 	"slices"
 	"time"
 
+	"autoban/internal/base/health"
 	"autoban/internal/base/moment"
 	"autoban/internal/base/stored"
 	"autoban/internal/base/textfile"
@@ -76,11 +77,13 @@ func orWhole(left, timeout time.Duration) time.Duration {
 	return left
 }
 
+const lostCure = "Look at autoban show, and add what is missing from the lists."
+
 func (s *Store) readFiles(c *policies.Settings, keep lineFilter) (start snapshot, batches []batch, exists, tied bool) {
 	content, hash, journal, err := s.readBoth(keep)
 	if err != nil {
 		if !errors.Is(err, fs.ErrNotExist) {
-			s.log.Warn("cannot read the state file, so no bans are restored", "error", err)
+			health.Happened(s.log, "restore", health.Because(err, "cannot read the state file, so no bans are restored", lostCure))
 		}
 		return start, nil, false, false
 	}
@@ -92,6 +95,7 @@ func (s *Store) readFiles(c *policies.Settings, keep lineFilter) (start snapshot
 		kept, keepErr := s.keepAside(stored.Damaged)
 		s.log.Warn("the state file is damaged: what can be read is restored",
 			"file", s.path, "error", errors.Join(err, keepErr), "elements", len(start.Elements), "copy", kept)
+		health.Happened(s.log, "restore", health.Logged(fmt.Errorf("the state file was damaged, and is kept as %s: %w", kept, err), lostCure))
 	}
 	if start.Table != "" && start.Table != c.Table {
 		s.log.Warn("the bans of another table are taken over from the state file: delete that table if it is still in the kernel",

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"autoban/internal/base/control"
+	"autoban/internal/base/health"
 	"autoban/internal/base/wake"
 	"autoban/nftstate"
 )
@@ -39,7 +40,7 @@ type Host struct {
 	Spared  Spared
 	Control *control.Server
 	Log     *slog.Logger
-	Report  func(detail string, fault error)
+	Health  *health.Part
 }
 
 // A keeper is the daemon's task for one feed.
@@ -87,7 +88,7 @@ func (s Settings) Keep(ctx context.Context, ruleset nftstate.Ruleset, host Host)
 			due = k.due()
 		case <-saveAgain:
 			k.saveAgain()
-		case <-time.After(time.Until(due)):
+		case <-time.After(k.host.Health.Pause(time.Until(due))):
 			_ = k.update(ctx, false) // It is logged and reported.
 			due = k.due()
 		}
@@ -103,7 +104,7 @@ func (k *keeper) saveAgain() {
 	_ = k.save(k.draft()) // The draft keeps the fault.
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	k.host.Report(k.conditionLocked())
+	k.host.Health.Report(k.conditionLocked())
 }
 
 // restore takes up the cached copy, and returns when to fetch the next.
@@ -137,14 +138,10 @@ func (k *keeper) update(ctx context.Context, mayShrink bool) error {
 	defer k.updated.Send()
 	k.updating.Lock()
 	defer k.updating.Unlock()
-	wasSaved := k.draft().fault == nil
 	s := k.Settings
 	s.MayShrink = mayShrink
 	changed, err := s.update(ctx)
 	saveFault := k.draft().fault
-	if saveFault != nil && wasSaved {
-		k.log.Warn("a feed cannot be saved, and is kept in memory", "error", saveFault)
-	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if ctx.Err() != nil {
@@ -156,15 +153,6 @@ func (k *keeper) update(ctx context.Context, mayShrink bool) error {
 			k.list, k.fresh = &list, true
 		}
 		err = cmp.Or(err, errCache)
-	}
-	switch {
-	case err == nil && k.updateFault != nil:
-		k.log.Info("a feed is up to date again")
-	case err == nil, k.updateFault != nil && k.updateFault.Error() == err.Error():
-	case k.list == nil || k.list.Len() == 0:
-		k.log.Warn("a feed cannot be fetched, and has no copy", "error", err)
-	default:
-		k.log.Warn("a feed is stale, and keeps its last good copy", "error", err)
 	}
 	k.updateFault = err
 	k.enforceLocked(ctx)
@@ -200,11 +188,9 @@ func (k *keeper) enforceLocked(ctx context.Context) {
 	err := k.writeLocked(ctx)
 	if ctx.Err() != nil {
 		return
-	} else if err != nil && k.kernelFault == nil {
-		k.log.Warn("cannot put a feed in force, and will keep trying", "error", err)
 	}
 	k.kernelFault, k.fresh = err, k.fresh && err != nil
-	k.host.Report(k.conditionLocked())
+	k.host.Health.Report(k.conditionLocked())
 }
 
 func (k *keeper) writeLocked(ctx context.Context) error {
@@ -238,21 +224,23 @@ func (k *keeper) releaseMemoryLocked() {
 func (k *keeper) conditionLocked() (detail string, fault error) {
 	info := k.Info()
 	fetched := info.Fetched.Local().Format("2006-01-02 15:04:05 MST")
+	const stale = "a feed is stale, and keeps its last good copy"
+	cure := "Mend that. The daemon keeps trying, and autoban feed update " + k.Name + " tries it now."
 	switch {
 	case k.kernelFault != nil:
-		return "", k.kernelFault
+		return "", health.Terse(k.kernelFault, "cannot put a feed in force, and will keep trying", cure)
 	case k.updateFault != nil && (k.list == nil || k.list.Len() == 0):
-		return "", fmt.Errorf("it has no copy yet: %w", k.updateFault)
+		return "", health.Terse(fmt.Errorf("it has no copy yet: %w", k.updateFault), "a feed cannot be fetched, and has no copy", cure)
 	case k.updateFault != nil && info.Fetched.IsZero():
-		return "", fmt.Errorf("it is stale: %w", k.updateFault)
+		return "", health.Terse(fmt.Errorf("it is stale: %w", k.updateFault), stale, cure)
 	case k.updateFault != nil:
-		return "", fmt.Errorf("it is stale, and keeps the copy of %s: %w", fetched, k.updateFault)
+		return "", health.Terse(fmt.Errorf("it is stale, and keeps the copy of %s: %w", fetched, k.updateFault), stale, cure)
 	case k.list == nil:
 		return "fetching the first copy", nil
 	}
 	detail = fmt.Sprintf("%d listed, as of %s", info.Entries, fetched)
 	if err := k.draft().fault; err != nil {
-		return "", fmt.Errorf("%s, but %w", detail, err)
+		return "", health.Terse(fmt.Errorf("%s, but %w", detail, err), "a feed cannot be saved, and is kept in memory", health.MakeRoom)
 	}
 	return detail, nil
 }

@@ -11,11 +11,13 @@ import (
 	"net/http"
 	"net/netip"
 	"regexp"
+	"sync"
 	"time"
 
 	"github.com/elastic/go-elasticsearch/v8/esapi"
 
 	"autoban/internal/base/geo"
+	"autoban/internal/base/health"
 )
 
 const (
@@ -50,15 +52,21 @@ type Shipper struct {
 	Log    *slog.Logger
 
 	// Only Run's goroutine uses these.
-	taken       []Event  // from the queue, and not yet in a batch
-	batch       [][]byte // bulk actions that have yet to succeed
-	hasTemplate bool
-	trouble     map[string]bool // the warnings that have been logged and still hold
+	taken        []Event  // from the queue, and not yet in a batch
+	batch        [][]byte // bulk actions that have yet to succeed
+	hasTemplate  bool
+	unprivileged sync.Once
+
+	shipping, places, documents *health.Part
 }
 
 // Run ships until the context ends, and then tries briefly to ship what is left.
 func (s *Shipper) Run(ctx context.Context) {
-	s.trouble = map[string]bool{}
+	log := health.Within(s.Log, "elasticsearch").With("to", s.Client.String())
+	s.shipping, s.places, s.documents = health.New(log, "shipping"), health.New(log, "places"), health.New(log, "documents")
+	defer s.shipping.Close()
+	defer s.places.Close()
+	defer s.documents.Close()
 	for pause, lost := linger, s.Queue.Lost(); ctx.Err() == nil; {
 		if pause == linger {
 			select {
@@ -73,10 +81,10 @@ func (s *Shipper) Run(ctx context.Context) {
 		}
 		err := s.drain(ctx)
 		if ctx.Err() == nil {
-			s.report("cannot ship events, and will try again", err)
+			s.shipping.Set(health.Because(err, "cannot ship events, and will try again", health.TryAgain))
 		}
 		if err != nil {
-			pause = min(2*pause, maxPause)
+			pause = s.shipping.Pause(min(2*pause, maxPause))
 			continue
 		}
 		pause = linger
@@ -110,14 +118,6 @@ func (s *Shipper) drain(ctx context.Context) (err error) {
 	return err
 }
 
-// report logs a trouble when it begins, and not again while it lasts.
-func (s *Shipper) report(what string, err error) {
-	if err != nil && !s.trouble[what] {
-		s.Log.Warn(what, "to", s.Client.String(), "error", err)
-	}
-	s.trouble[what] = err != nil
-}
-
 // actions gives each event an id, so that sending it again cannot store it twice.
 func (s *Shipper) actions(events []Event) [][]byte {
 	addrs := make([]netip.Addr, len(events))
@@ -125,7 +125,7 @@ func (s *Shipper) actions(events []Event) [][]byte {
 		addrs[i] = e.Addr
 	}
 	places, err := geo.Locate(s.MMDB, addrs)
-	s.report("shipping events without their AS and country", err)
+	s.places.Set(health.Because(err, "shipping events without their AS and country", "See that the files in mmdb are whole, and can be read."))
 	if err != nil {
 		places = make([]geo.Place, len(addrs))
 	}
@@ -169,7 +169,9 @@ func (s *Shipper) send(ctx context.Context, actions [][]byte) (again [][]byte, e
 			refused = outcome
 		}
 	}
-	s.report("events were refused", refused)
+	if refused != nil {
+		s.documents.SetFor(health.LossTime, health.Because(refused, "events were refused", "See that the stream's mappings are those of autoban's template."))
+	}
 	return again, err
 }
 
@@ -180,7 +182,9 @@ func (s *Shipper) installTemplate(ctx context.Context) error {
 		_, err = s.Client.do(ctx, esapi.IndicesPutIndexTemplateRequest{Name: s.Stream, Body: encode(template(s.Stream))})
 	}
 	if statusOf(err) == http.StatusForbidden {
-		s.report("shipping without a look at the index template, which needs the manage_index_templates privilege", err)
+		s.unprivileged.Do(func() {
+			s.Log.Warn("shipping without a look at the index template, which needs the manage_index_templates privilege", "to", s.Client.String(), "error", err)
+		})
 		return nil
 	}
 	return err

@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"autoban/internal/base/health"
 	"autoban/internal/core/bans"
 	"autoban/internal/core/judge"
 	"autoban/nftstate"
@@ -42,15 +43,16 @@ type node struct {
 
 	inStep   atomic.Pointer[time.Time] // when Redis was last known to have all of the node's counts
 	warnings *rate.Limiter
-	diskFull rate.Sometimes
+	disk     *health.Part
 }
 
 // Run makes this host a node of the fleet until the context ends. It rides out every fault of Redis.
 func Run(ctx context.Context, parts Parts) {
 	n := &node{
 		Parts: parts, name: parts.Config.Redis.Node, backlog: newBacklog(), memory: newMemory(parts.Config),
-		warnings: rate.NewLimiter(rate.Every(time.Minute), 20), diskFull: rate.Sometimes{Interval: time.Hour},
+		warnings: rate.NewLimiter(rate.Every(time.Minute), 20), disk: health.New(parts.Log, "fleet file"),
 	}
+	defer n.disk.Close()
 	n.inStep.Store(new(time.Now()))
 	n.Sink.SetUp(false) // The daemon does not wait for Redis.
 	n.checkDisk(n.memory.load())
@@ -68,25 +70,21 @@ func Run(ctx context.Context, parts Parts) {
 func (n *node) inStepAt() time.Time { return *n.inStep.Load() }
 
 func (n *node) stayConnected(ctx context.Context) {
-	faults := rate.NewLimiter(rate.Every(time.Minute), 3)
-	said, news := "", true // An outage is logged once, and its end only if its start was.
+	news := rate.NewLimiter(rate.Every(time.Minute), 11) // A connection may flap.
 	for {
 		err := withClient(ctx, n.Config.Redis, func(c *client) error {
 			return n.serve(ctx, c, func() {
 				n.Sink.SetUp(true)
-				if news {
+				if news.Allow() {
 					n.Log.Info("in step with the fleet", "redis", n.Config.Redis.String(), "node", n.name)
 				}
-				said, news = "", false
 			})
 		})
-		watchers.SetDown(n.Sink, err)
 		if ctx.Err() != nil || err == nil {
+			n.Sink.SetUp(false)
 			return
-		} else if err.Error() != said && faults.Allow() {
-			n.Log.Warn("out of step with the fleet: bans go on here, and Redis will be tried again", "error", err)
-			said, news = err.Error(), true
 		}
+		watchers.SetDown(n.Sink, health.Terse(err, "out of step with the fleet: bans go on here, and Redis will be tried again", health.TryAgain))
 		pause := time.Second/2 + rand.N(time.Second/2) // Nodes should not all return at once.
 		if strings.Contains(err.Error(), outOfMemory) {
 			pause += 2 * beatInterval // While Redis is full, each attempt reads the kernel's sets in vain.
@@ -136,11 +134,7 @@ func (n *node) remember(lines ...string) {
 }
 
 func (n *node) checkDisk(err error) {
-	if err != nil {
-		n.diskFull.Do(func() {
-			n.Log.Warn("cannot keep the list of pardons: after a restart, the fleet may undo a del", "error", err)
-		})
-	}
+	n.disk.Set(health.Because(err, "cannot keep the list of pardons: after a restart, the fleet may undo a del", health.MakeRoom))
 }
 
 // ignore counts and logs invalid input from Redis.

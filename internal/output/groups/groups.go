@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"autoban/asban"
-	"autoban/internal/base/duration"
+	"autoban/internal/base/health"
 	"autoban/internal/base/plural"
 	"autoban/internal/base/wake"
 	"autoban/internal/core/spared"
@@ -39,22 +39,26 @@ func (k Keeper) With(use func(*asban.Blocker) error) error {
 }
 
 // KeepBlocking runs a round at once, and then after each interval, until the context ends.
-func (k Keeper) KeepBlocking(ctx context.Context, interval, afterFailure time.Duration, never *spared.List, tell func(detail string, fault error)) {
+func (k Keeper) KeepBlocking(ctx context.Context, interval, afterFailure time.Duration, never *spared.List, part *health.Part) {
 	for ctx.Err() == nil {
 		before := never.Now()
+		var detail string
 		err := k.With(func(b *asban.Blocker) error {
 			report, err := b.Sync(ctx)
 			if report != nil {
 				logRound(k.Log, report)
-				tell(plural.Count(report.Total.Prefixes, "network")+" blocked", nil)
+				detail = plural.Count(report.Total.Prefixes, "network") + " blocked"
 			}
 			return err
 		})
+		if ctx.Err() != nil {
+			return
+		}
+		part.Report(detail, health.Terse(err, "the round has failed, and will be tried again",
+			"Mend that. The daemon tries again after retry-interval, and autoban check tries it now."))
 		wait := interval
-		if err != nil && ctx.Err() == nil {
-			wait = afterFailure
-			tell("", err)
-			k.Log.Warn("the round has failed, and will be tried again", "error", err, "after", duration.Format(wait))
+		if err != nil {
+			wait = part.Pause(afterFailure)
 		}
 		debug.FreeOSMemory()
 		awaitRound(ctx, time.After(wait), never, before)

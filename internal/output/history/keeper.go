@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"autoban/internal/base/health"
 	"autoban/internal/core/judge"
 )
 
@@ -24,12 +25,12 @@ func (s Store) KeepPruning(ctx context.Context) {
 }
 
 // KeepRecording appends a feed's verdicts until the context ends, and then those that are left.
-func (s Store) KeepRecording(ctx context.Context, feed *judge.Feed, report func(detail string, fault error), log *slog.Logger) {
+func (s Store) KeepRecording(ctx context.Context, feed *judge.Feed, part *health.Part, log *slog.Logger) {
 	const batchSize = 256
 	var records []Record
 	// A flood's lines would slow its bans, and push all older records out of the history.
 	withLines := rate.NewLimiter(200, 1000)
-	for failing, more := false, true; more; {
+	for more := true; more; {
 		select {
 		case <-feed.Ready():
 		case <-ctx.Done():
@@ -47,15 +48,9 @@ func (s Store) KeepRecording(ctx context.Context, feed *judge.Feed, report func(
 			if len(records) == 0 {
 				continue
 			}
-			err := s.Append(records...)
-			if err != nil && !failing {
-				log.Warn("cannot write the history; the bans hold, but are not recorded", "error", err)
-			}
-			if err != nil || failing {
-				report("is being written again", err)
-			}
+			part.Set(health.Because(s.Append(records...), "cannot write the history; the bans hold, but are not recorded", health.MakeRoom))
 			clear(records)
-			records, failing = records[:0], err != nil
+			records = records[:0]
 		}
 	}
 }

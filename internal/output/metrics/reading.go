@@ -5,6 +5,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"autoban/internal/base/health"
 	"autoban/internal/core/judge"
 	"autoban/internal/core/policies"
 	"autoban/nftstate"
@@ -18,6 +19,7 @@ type Reading struct {
 	Dropped  map[nftstate.Set]uint64
 	Full     map[string]bool // by policy
 	Feeds    []Feed
+	Parts    []health.Condition
 }
 
 // A Feed is the figures of one subscribed list.
@@ -46,6 +48,7 @@ func (read collector) Collect(out chan<- prometheus.Metric) {
 	overflow := family(counter, "queue_overflow_total", "Events lost because the queue was full.", "source")
 	skipped := family(counter, "skipped_total", "Pieces of input that could not be used.", "source", "cause")
 	up := family(gauge, "source_up", "Whether the source can be heard.", "source")
+	partUp := family(gauge, "part_up", "Whether the part is free of problems.", "part")
 	lost := family(counter, "verdicts_lost_total", "Verdicts that a consumer was too slow for.", "consumer")
 	size := family(gauge, "set_size", "Elements in the set, both families together.", "set")
 	dropped := family(counter, "packets_dropped_total", "Packets dropped for being from a member of the set.", "set")
@@ -56,6 +59,9 @@ func (read collector) Collect(out chan<- prometheus.Metric) {
 	feedDropped := family(counter, "feed_packets_dropped_total", "Packets dropped for being from an address in the feed.", "feed")
 
 	r := read()
+	for _, part := range r.Parts {
+		partUp(truth[!part.Failing()], part.Name)
+	}
 	for _, f := range r.Feeds {
 		feedEntries(float64(f.Entries), f.Name)
 		feedFetched(float64(max(f.Fetched.Unix(), 0)), f.Name)

@@ -2,8 +2,10 @@ package notice
 
 import (
 	"context"
+	"fmt"
 	"slices"
 
+	"autoban/internal/base/health"
 	"autoban/internal/core/judge"
 	"autoban/nftstate"
 )
@@ -18,7 +20,15 @@ type Interests struct {
 type Inbox struct {
 	Feed   *judge.Feed
 	Alerts *AlertReader
-	Report func(error) // is told how each attempt to send has ended
+	Health *health.Part
+}
+
+// report says how an attempt to send has ended. What is the log's message.
+func report(part *health.Part, to, what string, fault error) {
+	if fault != nil {
+		fault = fmt.Errorf("a notice to %s was not taken: %w", to, fault)
+	}
+	part.Report("the last notice to "+to+" was taken", health.Terse(fault, what, "Mend that. autoban check --notify sends a test notice."))
 }
 
 // each passes on what is of interest until the context ends, and then what is left.

@@ -2,11 +2,13 @@ package notice
 
 import (
 	"context"
+	"fmt"
 	"time"
 
 	"golang.org/x/time/rate"
 
 	"autoban/internal/base/addrlist"
+	"autoban/internal/base/health"
 	"autoban/internal/base/template"
 	"autoban/internal/core/judge"
 )
@@ -78,7 +80,10 @@ func (p *poster) queue(ctx context.Context, in Inbox, wanted Interests) <-chan p
 		case queue <- body:
 		default:
 			lost++
-			warnings.Do(func() { p.log.Warn("the webhook does not keep up, so notices are left out", "so_far", lost) })
+			warnings.Do(func() {
+				health.Happened(p.log, in.Health.Condition().Name+" queue", health.Because(fmt.Errorf("%d so far", lost),
+					"the webhook does not keep up, so notices are left out", "Have it answer faster, or use a format that sends digests."))
+			})
 		}
 	}
 	go func() {
@@ -97,16 +102,11 @@ func (p *poster) queue(ctx context.Context, in Inbox, wanted Interests) <-chan p
 
 // postEach posts in order, until the queue is closed.
 func (p *poster) postEach(ctx context.Context, queue <-chan post) {
-	warnings, lost := rate.Sometimes{Interval: time.Minute}, 0
 	for body := range queue {
 		r := jsonRequest(body)
 		err := p.post(ctx, r)
 		for try := 1; err != nil && !isFinal(err) && try < postTries && sleep(ctx, time.Duration(try*try)*time.Second); try++ {
 			err = p.post(ctx, r)
-		}
-		if err != nil {
-			lost++
-			warnings.Do(func() { p.log.Warn("the webhook did not take a notice", "error", err, "so_far", lost) })
 		}
 	}
 }

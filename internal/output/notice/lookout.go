@@ -16,8 +16,9 @@ import (
 
 // A Part is the condition of a source, a feed or another part of the daemon.
 type Part struct {
-	Up     bool
-	Detail string
+	Up      bool
+	Pending bool // it is too early to say that it fails
+	Detail  string
 }
 
 // A Lookout raises the alerts. It sets no timer while all is well.
@@ -91,7 +92,7 @@ func (l *Lookout) lookAtParts(now time.Time) (waits []time.Duration) {
 	parts := l.Parts()
 	for name, part := range parts {
 		delete(l.missing, name)
-		if !part.Up && l.down[name].IsZero() {
+		if !part.Up && !part.Pending && l.down[name].IsZero() {
 			l.down[name] = now
 		}
 	}
@@ -107,7 +108,7 @@ func (l *Lookout) lookAtParts(now time.Time) (waits []time.Duration) {
 			l.recovered(name, "it has started afresh, or has left the configuration", now)
 		case part.Up:
 			l.recovered(name, part.Detail, now)
-		case !l.told.Down[name].IsZero():
+		case part.Pending, !l.told.Down[name].IsZero():
 		case now.Sub(since) < l.After:
 			waits = append(waits, l.After-now.Sub(since))
 		default:

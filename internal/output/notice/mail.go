@@ -5,8 +5,11 @@ import (
 	"errors"
 	"log/slog"
 	"net/textproto"
+	"strings"
 	"sync"
 	"time"
+
+	"autoban/internal/base/health"
 )
 
 // A Mailing sends notices to some people.
@@ -17,6 +20,8 @@ type Mailing struct {
 }
 
 const mailTime = 30 * time.Second
+
+const cannotMail = "cannot send mail, and will try again"
 
 // Run mails until the context ends.
 func (m Mailing) Run(ctx context.Context, in Inbox, log *slog.Logger) {
@@ -29,8 +34,16 @@ func (m Mailing) Run(ctx context.Context, in Inbox, log *slog.Logger) {
 		if putOff[recipient] == nil {
 			digests := make(chan digest)
 			putOff[recipient] = digests
-			send := func(ctx context.Context, d digest) error { return m.send(ctx, []string{recipient}, d) }
-			retries.Go(func() { pacer{"mail", m.Digest, send, log.With("to", recipient)}.run(sending, digests) })
+			part := health.New(log, "mail to "+recipient)
+			send := func(ctx context.Context, d digest) error {
+				err := m.send(ctx, []string{recipient}, d)
+				report(part, recipient, cannotMail, err)
+				return err
+			}
+			retries.Go(func() {
+				defer part.Close()
+				pacer{"mail", m.Digest, send, log.With("to", recipient)}.run(sending, digests)
+			})
 		}
 		putOff[recipient] <- d
 	}
@@ -38,19 +51,18 @@ func (m Mailing) Run(ctx context.Context, in Inbox, log *slog.Logger) {
 		err := m.send(ctx, m.To, d)
 		refused, partly := errors.AsType[partlySent](err)
 		if !partly {
-			in.Report(err)
+			report(in.Health, strings.Join(m.To, ", "), cannotMail, err)
 			return err
 		}
 		var final []error
 		for recipient, reason := range refused {
 			if reply, ok := errors.AsType[*textproto.Error](reason); ok && reply.Code >= 500 {
-				log.Warn("a recipient does not get a mail", "error", partlySent{recipient: reason})
 				final = append(final, partlySent{recipient: reason})
 			} else {
 				retry(recipient, d)
 			}
 		}
-		in.Report(errors.Join(final...))
+		report(in.Health, strings.Join(m.To, ", "), "a recipient does not get a mail", errors.Join(final...))
 		return nil
 	}
 	pacer{"mail", m.Digest, send, log}.run(sending, in.digests(ctx, m.Interests))

@@ -32,12 +32,7 @@ func (p pacer) run(ctx context.Context, in <-chan digest) {
 	finish := func(err error) {
 		if err != nil {
 			underWay.merge(waiting)
-			if !failing {
-				p.log.Warn("cannot send "+p.what+", and will try again", "error", err)
-			}
 			waiting = underWay
-		} else if failing {
-			p.log.Info(p.what + " is sent again")
 		}
 		underWay = digest{}
 		failing = err != nil

@@ -34,7 +34,9 @@ func ParseURL(text string) (*url.URL, error) {
 func (w Webhook) Run(ctx context.Context, in Inbox, log *slog.Logger) {
 	sending, cancel := outlive(ctx)
 	defer cancel()
-	p := newPoster(w.URL, log.With("webhook", w.URL.Host), in.Report)
+	p := newPoster(w.URL, log.With("webhook", w.URL.Host), func(err error) {
+		report(in.Health, w.URL.Host, "the webhook did not take a notice", err)
+	})
 	defer p.client.CloseIdleConnections()
 	if w.Format == JSON {
 		p.postEach(sending, p.queue(ctx, in, w.Interests))
@@ -43,7 +45,6 @@ func (w Webhook) Run(ctx context.Context, in Inbox, log *slog.Logger) {
 	send := func(ctx context.Context, d digest) error {
 		err := p.post(ctx, w.chatRequest(d))
 		if isFinal(err) { // To keep the digest would hold up all later ones.
-			p.log.Warn("the webhook did not take a notice", "error", err)
 			return nil
 		}
 		return err

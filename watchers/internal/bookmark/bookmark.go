@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"autoban/internal/base/health"
 	"autoban/watchers"
 )
 
@@ -25,11 +26,11 @@ type record[P any] struct {
 // A Keeper saves positions of type P in the background. A bookmark never gets ahead of the judge:
 // it moves only when the events before it have been committed.
 type Keeper[P any] struct {
-	path    string // empty if there is no bookmark
-	log     *slog.Logger
-	failing bool          // the last save failed; only the saving goroutine uses it
-	next    chan P        // holds the latest position that is not saved yet
-	done    chan struct{} // closed when the saving goroutine has ended
+	path string // empty if there is no bookmark
+	log  *slog.Logger
+	part *health.Part
+	next chan P        // holds the latest position that is not saved yet
+	done chan struct{} // closed when the saving goroutine has ended
 
 	// Position is where the last run got to, and Saved when. Both are zero if that is not known.
 	Position P
@@ -39,7 +40,7 @@ type Keeper[P any] struct {
 // Open reads the bookmark at path and keeps it until Close. With an empty path it keeps nothing.
 // The context bounds the waits for the sink; see Grace.
 func Open[P any](ctx context.Context, path string, sink watchers.Sink, log *slog.Logger) *Keeper[P] {
-	k := &Keeper[P]{path: path, log: log, next: make(chan P, 1), done: make(chan struct{})}
+	k := &Keeper[P]{path: path, log: log, part: health.New(log, "bookmark"), next: make(chan P, 1), done: make(chan struct{})}
 	if path != "" {
 		k.load()
 	}
@@ -64,6 +65,7 @@ func (k *Keeper[P]) Move(position P) {
 func (k *Keeper[P]) Close() {
 	close(k.next)
 	<-k.done
+	k.part.Close()
 }
 
 func (k *Keeper[P]) load() {
@@ -88,11 +90,7 @@ func (k *Keeper[P]) keep(ctx context.Context, sink watchers.Sink) {
 			continue
 		}
 		began := time.Now()
-		err := k.save(position)
-		if err != nil && !k.failing {
-			k.log.Warn("cannot save the bookmark: failures logged while autoban is down will not count", "error", err)
-		}
-		k.failing = err != nil
+		k.part.Set(health.Because(k.save(position), "cannot save the bookmark: failures logged while autoban is down will not count", health.MakeRoom))
 		// In a flood, saving gets a small share of the time.
 		time.Sleep(min(max(10*time.Since(began), 2*time.Millisecond), 100*time.Millisecond))
 	}
