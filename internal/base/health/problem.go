@@ -2,8 +2,6 @@ package health
 
 import (
 	"errors"
-	"regexp"
-	"strings"
 )
 
 // TryAgain is the cure of a fault whose cause says what to mend.
@@ -68,12 +66,4 @@ func (p Problem) gist() string {
 		root = errors.Unwrap(root)
 	}
 	return p.What + ": " + root.Error()
-}
-
-// noNetwork goes by the text, since an error that may hold a secret is passed on only as that.
-var noNetwork = regexp.MustCompile(`network is unreachable|cannot assign requested address|\blookup \S+( on \S+)?: `)
-
-// lacksNetwork reports whether a fault is one that every host has until its network is up.
-func lacksNetwork(fault error) bool {
-	return noNetwork.MatchString(fault.Error()) && !strings.Contains(fault.Error(), "no such host")
 }

@@ -104,6 +104,8 @@ func Status(w io.Writer, s status.Status, now time.Time) error {
 	if len(s.StillDropping) > 0 {
 		fmt.Fprintf(w, "\nThe real tables still drop by %s.\n", strings.Join(s.StillDropping, ", "))
 		fmt.Fprintln(w, "  autoban unban and autoban allow free an address. autoban purge lifts everything, and deletes the lists and the history.")
+	} else if s.OK && slices.ContainsFunc(slices.Concat(s.Sources, s.Parts), modules.Part.Pending) {
+		fmt.Fprintln(w, "\nAll is well so far, but not everything is up yet.")
 	} else if s.OK {
 		fmt.Fprintln(w, "\nAll is well.")
 	}
