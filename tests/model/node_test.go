@@ -63,6 +63,7 @@ type modelNode struct {
 	redis   *rig.RedisHost
 	written modelSettings // in the file, which the daemon may not have loaded
 	process *rig.Process  // nil while the daemon is down
+	frozen  bool          // by SIGSTOP
 	// Without a daemon, enforcers follow only add and del.
 	enforcersLag bool
 

@@ -27,12 +27,25 @@ func (r *round) anyBanned(sources []netip.Prefix) netip.Prefix {
 				choices = append(choices, slices.Repeat([]netip.Prefix{source}, 5)...)
 			}
 		}
+		if r.main.has("blacklist", source) && slices.Contains(fleetSources, source) { // Orders are rarer than sentences.
+			choices = append(choices, slices.Repeat([]netip.Prefix{source}, 20)...)
+		}
 	}
 	return oneOf(r, choices...)
 }
 
 func (r *round) anyListed() netip.Prefix {
 	return oneOf(r, oneOf(r, localNets...), r.anyBanned(modelSources), r.anyBanned(modelSources))
+}
+
+func (r *round) anyIgnored() netip.Prefix {
+	choices := []netip.Prefix{{}, r.anyListed()}
+	for _, source := range modelSources {
+		if r.main.has("jail_web", source) {
+			choices = append(choices, source, source)
+		}
+	}
+	return oneOf(r, choices...)
 }
 
 // vary often returns nothing, so that most sources can still be jailed.

@@ -43,7 +43,7 @@ var modelSteps = []step{
 	{"start", 14, (*round).start},
 	{"reboot", 3, (*round).reboot},
 	{"failures on the peer", 4, func(r *round) bool { return r.failures(r.peer, "", oneOf(r, fleetSources...)) }},
-	{"add --fleet", 2, (*round).orderAdd},
+	{"add --fleet", 6, (*round).orderAdd},
 	{"del --fleet", 3, func(r *round) bool { r.orderDel(oneOf(r, fleetSources...)); return true }},
 }
 
@@ -65,7 +65,7 @@ func (r *round) anySettings() modelSettings {
 		office:    r.vary(r.main.office, r.anyBanned(sources4)),
 		provider:  r.vary(r.main.provider, r.anyBanned(modelSources)),
 		allowFeed: r.vary(r.main.allowFeed, r.anyListed()),
-		ignoreIP:  oneOf(r, netip.Prefix{}, r.anyListed()),
+		ignoreIP:  r.anyIgnored(),
 		blockFeed: oneOf(r, netip.Prefix{}, r.main.blockFeed, oneOf(r, localNets...), oneOf(r, modelSources...)),
 	}
 }
@@ -162,15 +162,24 @@ func lengthFlag(length time.Duration) string {
 func (r *round) command(n *modelNode, format string, args ...any) period {
 	line := fmt.Sprintf(format, args...)
 	r.note("%s: autoban %s", n.name, line)
-	return timed(func() { n.RunLine(line) })
+	return timed(func() {
+		if result := n.Try(strings.Fields(line)...); !n.succeeded(result) {
+			r.t.Fatalf("autoban %s: %+v", line, result)
+		}
+	})
 }
 
 func (r *round) add() bool {
-	n, set, net, length := r.main, oneOf(r, "jail", "jail"+r.anyPolicy(), "blacklist", "whitelist"), oneOf(r, localSources...), r.anyLength()
-	isList := strings.HasSuffix(set, "list")
-	if isList {
+	set, net := oneOf(r, "jail", "jail"+r.anyPolicy(), "blacklist", "whitelist"), oneOf(r, localSources...)
+	if strings.HasSuffix(set, "list") {
 		net = oneOf(r, net, net, oneOf(r, localNets...))
 	}
+	r.addTo(set, net, r.anyLength())
+	return true
+}
+
+func (r *round) addTo(set string, net netip.Prefix, length time.Duration) {
+	n, isList := r.main, strings.HasSuffix(set, "list")
 	when := r.command(n, "add %s = %s %s", set, net, lengthFlag(length))
 	for _, source := range localSources {
 		if net.Overlaps(source) {
@@ -181,7 +190,6 @@ func (r *round) add() bool {
 		}
 	}
 	n.enforcersLag = false
-	return true
 }
 
 func (r *round) del() bool {
@@ -310,7 +318,7 @@ func (r *round) reload() bool {
 }
 
 func (r *round) orderAdd() bool {
-	set, source, length := oneOf(r, "jail", "blacklist"), oneOf(r, fleetSources...), r.anyLength()
+	set, source, length := oneOf(r, "jail", "blacklist", "blacklist"), oneOf(r, fleetSources...), r.anyLength()
 	if r.main.has(set, source) || r.peer.has(set, source) {
 		return false
 	}

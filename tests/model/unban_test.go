@@ -3,6 +3,7 @@ package model_test
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -64,14 +65,19 @@ func (r *round) logFailures() bool {
 	return true
 }
 
+// succeeded allows for a daemon that was frozen in the middle of a save. A command then makes its change, and says that it cannot save it.
+func (n *modelNode) succeeded(result rig.Result) bool {
+	return result.Code == 0 || n.frozen && strings.Contains(result.Stderr, "the change is in force, but a reboot may lose it")
+}
+
 func (r *round) unban(source netip.Prefix) bool {
 	n := r.main
 	if len(r.news[source]) > 0 {
 		return false
 	}
-	r.note("autoban unban %s", hostIn(source))
+	r.note("autoban unban %s", source)
 	// It exits with 1 if a feed still drops the address.
-	if result := n.Try("unban", source.String()); result.Code != 0 && !n.blockFeed.Overlaps(source) && !n.feedsLag {
+	if result := n.Try("unban", source.String()); !n.succeeded(result) && !n.blockFeed.Overlaps(source) && !n.feedsLag {
 		r.t.Fatalf("unban: %+v", result)
 	}
 	n.unban(source)
@@ -113,13 +119,18 @@ func (r *round) linesWhileFrozen() bool {
 	}
 	r.note("SIGSTOP, and %d failures of %s from Asterisk", modelMaxCount, source)
 	n.process.Freeze()
+	n.frozen = true
 	n.pbxs[""].Fail(hostIn(source), modelMaxCount)
 	r.pardonedLines(source)
+	if slices.Contains(localSources, source) && oneOf(r, true, false) {
+		r.addTo(oneOf(r, "jail", "blacklist"), source, time.Hour) // The daemon must not repeat the unban after this.
+	}
 	if other := oneOf(r, modelSources...); other != source {
 		r.logLines(other)
 	}
 	r.note("SIGCONT")
 	n.process.Signal(syscall.SIGCONT)
+	n.frozen = false
 	n.report("", "")
 	r.catchUp()
 	r.deaf[source] = time.Now().Add(deafTime)
