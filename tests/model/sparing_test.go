@@ -27,25 +27,12 @@ func (r *round) anyBanned(sources []netip.Prefix) netip.Prefix {
 				choices = append(choices, slices.Repeat([]netip.Prefix{source}, 5)...)
 			}
 		}
-		if r.main.has("blacklist", source) && slices.Contains(fleetSources, source) { // Orders are rarer than sentences.
-			choices = append(choices, slices.Repeat([]netip.Prefix{source}, 20)...)
-		}
 	}
 	return oneOf(r, choices...)
 }
 
 func (r *round) anyListed() netip.Prefix {
 	return oneOf(r, oneOf(r, localNets...), r.anyBanned(modelSources), r.anyBanned(modelSources))
-}
-
-func (r *round) anyIgnored() netip.Prefix {
-	choices := []netip.Prefix{{}, r.anyListed()}
-	for _, source := range modelSources {
-		if r.main.has("jail_web", source) {
-			choices = append(choices, source, source)
-		}
-	}
-	return oneOf(r, choices...)
 }
 
 // vary often returns nothing, so that most sources can still be jailed.
@@ -75,10 +62,42 @@ func (r *round) awaitOrders() {
 	rig.Eventually(r.t, "the orders are obeyed", func() bool { return !r.main.watches("", marker) })
 }
 
+// firstIn returns the first of some sources that the main node has in a set.
+func (r *round) firstIn(set string, sources []netip.Prefix) (source netip.Prefix, found bool) {
+	for _, source := range sources {
+		if r.main.has(set, source) {
+			return source, true
+		}
+	}
+	return netip.Prefix{}, false
+}
+
+// ignoreJailed and needOrdered bring about what the other steps seldom do.
+func (r *round) ignoreJailed() bool {
+	source, found := r.firstIn("jail_web", modelSources)
+	if !found || !r.main.up() {
+		return false
+	}
+	settings := r.main.written
+	settings.ignoreIP = source
+	r.main.edit(settings)
+	r.note("edit the configuration: %s", settings)
+	return r.reload()
+}
+
+func (r *round) needOrdered() bool {
+	source, found := r.firstIn("blacklist", fleetSources)
+	return found && r.dependOn(source)
+}
+
 func (r *round) newSurroundings() bool {
+	return r.dependOn(oneOf(r, netip.Prefix{}, r.anyBanned(modelSources), r.anyBanned(modelSources)))
+}
+
+// dependOn replaces the host's address, gateway or resolver.
+func (r *round) dependOn(source netip.Prefix) bool {
 	n, next := r.main, r.main.surroundings
-	part := oneOf(r, &next.address, &next.gateway, &next.resolver)
-	*part = oneOf(r, netip.Prefix{}, r.anyBanned(modelSources), r.anyBanned(modelSources))
+	*oneOf(r, &next.address, &next.gateway, &next.resolver) = source
 	if next == n.surroundings || next.gateway.IsValid() && next.gateway == next.address {
 		return false
 	}
