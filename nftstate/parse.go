@@ -1,6 +1,7 @@
 package nftstate
 
 import (
+	"bufio"
 	"cmp"
 	"errors"
 	"fmt"
@@ -31,7 +32,7 @@ func ReadHeader(line string) (version int, taken time.Time) {
 // ReadSnapshot reads the ruleset's tables from a state file, autoban's or AutoBan's, or from the output of
 // nft list ruleset. If the file is damaged, it returns all that can be read along with the first fault.
 func (r Ruleset) ReadSnapshot(in io.Reader) (Snapshot, error) {
-	content, err := textfile.Read(in)
+	content, err := readState(in)
 	if err != nil {
 		return Snapshot{}, err
 	}
@@ -237,4 +238,20 @@ func parseNets(text string) ([]netip.Prefix, error) {
 		return r.Prefixes(), nil
 	}
 	return nil, fmt.Errorf("%.60q is not an address", text)
+}
+
+// readState takes a file of any size if autoban has saved it, since the sets have held all of that.
+func readState(in io.Reader) (string, error) {
+	buffered := bufio.NewReader(in)
+	head, _ := buffered.Peek(128) // A shorter file is read all the same.
+	header, _, _ := strings.Cut(string(head), "\n")
+	if version, _ := ReadHeader(header); version == 0 {
+		return textfile.Read(buffered)
+	}
+	var content strings.Builder
+	if sized, ok := in.(interface{ Len() int }); ok {
+		content.Grow(buffered.Buffered() + sized.Len())
+	}
+	_, err := io.Copy(&content, buffered)
+	return content.String(), err
 }

@@ -15,6 +15,7 @@ import (
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/policies"
 	"autoban/internal/output/history"
+	"autoban/internal/output/outcome"
 	"autoban/nftstate"
 )
 
@@ -44,6 +45,9 @@ func (a *app) whyCommand() *cobra.Command {
 				if isReal {
 					conf = conf.Real()
 				}
+				leaks, failing := s.Config.Leaks(cmd.Context(), c)
+				c.Unstopped = len(leaks)+len(failing) > 0
+				c.Gaps = append(view.Leaks(leaks, failing), c.Gaps...)
 				var groups []string
 				if slices.ContainsFunc(c.Elements, func(e nftstate.Element) bool { return e.Set.Role == nftstate.ASBan }) {
 					groups = s.GroupsOf(c.Addr)
@@ -54,7 +58,7 @@ func (a *app) whyCommand() *cobra.Command {
 					note("warning: %v", unreadableHistory(err))
 				}
 				if a.json {
-					return whyJSON(c, past, groups, s.Config.DryRun)
+					return whyJSON(c, leaks, past, groups, s.Config.DryRun)
 				}
 				view.Why(os.Stdout, c, groups, &conf.Settings, time.Now())
 				if isReal {
@@ -71,28 +75,29 @@ func (a *app) whyCommand() *cobra.Command {
 	return cmd
 }
 
-func whyJSON(c bans.Case, past history.Past, groups []string, dryRun bool) error {
+func whyJSON(c bans.Case, leaks []outcome.Leak, past history.Past, groups []string, dryRun bool) error {
 	type prospect struct {
 		Policy   string   `json:"policy"`
 		Failures int      `json:"failures"`
 		Sentence *float64 `json:"sentence"`
 	}
 	report := struct {
-		Addr      string                `json:"addr"`
-		Dropped   bool                  `json:"dropped"`
-		DroppedBy []string              `json:"dropped_by"`
-		Entries   []bans.Entry          `json:"entries"`
-		Groups    []string              `json:"groups,omitempty"`
-		Feeds     []bans.FeedMatch      `json:"feeds,omitempty"`
-		Spared    string                `json:"spared,omitempty"`
-		IgnoredBy []string              `json:"ignored_by"`
-		Next      []prospect            `json:"next"`
-		Free      string                `json:"free,omitempty"`
-		Failing   []bans.FailingAccount `json:"failing,omitempty"`
-		Gaps      []string              `json:"gaps"`
-		DryRun    bool                  `json:"dry_run,omitempty"`
-		Past      history.Past          `json:"past"`
-	}{c.Addr.String(), len(c.Droppers()) > 0, c.Droppers(), []bans.Entry{}, groups, c.Feeds, c.Spared, append([]string{}, c.IgnoredBy...), []prospect{}, view.Cure(c), c.Failing, append([]string{}, c.Gaps...), dryRun, past}
+		Addr       string                `json:"addr"`
+		Dropped    bool                  `json:"dropped"`
+		DroppedBy  []string              `json:"dropped_by"`
+		Entries    []bans.Entry          `json:"entries"`
+		Groups     []string              `json:"groups,omitempty"`
+		Feeds      []bans.FeedMatch      `json:"feeds,omitempty"`
+		Spared     string                `json:"spared,omitempty"`
+		IgnoredBy  []string              `json:"ignored_by"`
+		Next       []prospect            `json:"next"`
+		Free       string                `json:"free,omitempty"`
+		Failing    []bans.FailingAccount `json:"failing,omitempty"`
+		Gaps       []string              `json:"gaps"`
+		DryRun     bool                  `json:"dry_run,omitempty"`
+		Past       history.Past          `json:"past"`
+		NotStopped []outcome.Leak        `json:"not_stopped,omitempty"`
+	}{c.Addr.String(), len(c.Droppers()) > 0, c.Droppers(), []bans.Entry{}, groups, c.Feeds, c.Spared, append([]string{}, c.IgnoredBy...), []prospect{}, view.Cure(c), c.Failing, append([]string{}, c.Gaps...), dryRun, past, leaks}
 	for _, e := range c.Elements {
 		report.Entries = append(report.Entries, bans.EntryOf(e, time.Now()))
 	}

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
-	"sync"
 	"time"
 
 	"autoban/internal/base/control"
@@ -30,6 +29,9 @@ func (outputs) tasks(c *Config, p *process) (tasks []daemon.Task, _ error) {
 	env.Reloaded = len(p.Tasks()) > 0
 	handover := enforce.NewHandover(enforcersOf(c), env.Ledgers, leavingOwnDrop(c))
 	tasks = append(tasks, mirrorTask(c, p.Log))
+	if c.DryRun {
+		tasks = append(tasks, releaseTask(c.Real(), p.Log))
+	}
 	tasks = append(tasks, dropDuring(handover, c, p)...)
 	for _, e := range handover.Enforcers {
 		t := daemon.Task{Name: e.String(), Wants: enforce.Outcomes, Acts: true}
@@ -94,37 +96,62 @@ func (c *Config) Enforce(ctx context.Context, log *slog.Logger) error {
 	if c.DryRun || c.Enabled && control.Running(c.Table) {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, 5*time.Minute)
+	ctx, cancel := context.WithTimeout(ctx, enforceTime)
 	defer cancel()
+	return c.withEnv(log, func(env enforce.Env) error {
+		err := mirror(c, log)
+		return errors.Join(enforce.RunOnce(ctx, enforce.NewHandover(enforcersOf(c), env.Ledgers, nil).Enforcers, env), err)
+	})
+}
+
+// enforceTime bounds a single run of the enforcers.
+const enforceTime = 5 * time.Minute
+
+func (c *Config) withEnv(log *slog.Logger, use func(enforce.Env) error) error {
 	service, err := c.OpenBans(log)
 	if err != nil {
 		return err
 	}
 	defer service.Close()
-	env := enforceEnv(c, service, log)
-	enforcers := enforce.NewHandover(enforcersOf(c), env.Ledgers, nil).Enforcers
-	faults := make([]error, len(enforcers))
-	var group sync.WaitGroup
-	for i, e := range enforcers {
-		group.Go(func() {
-			if err := e.Run(ctx, env, nil); err != nil {
-				faults[i] = fmt.Errorf("%s: %w", e, err)
-			}
-		})
-	}
-	err = mirror(c, log)
-	group.Wait()
-	return errors.Join(append(faults, err)...)
+	return use(enforceEnv(c, service, log))
 }
 
-// ReleaseAll lets the enforcers and set-name catch up as if none were configured any more, and no daemon ran.
+// ReleaseAll takes every ban out of the other enforcers and set-name, and fails if one stays.
 func (c *Config) ReleaseAll(ctx context.Context, log *slog.Logger) error {
+	ctx, cancel := context.WithTimeout(ctx, enforceTime)
+	defer cancel()
 	bare := *c
-	bare.Enabled, bare.ASBan, bare.drafts = false, nil, map[*policies.Policy]*policyDraft{}
-	for _, p := range c.Policies {
-		bare.drafts[p] = new(policyDraft)
-	}
-	return bare.Enforce(ctx, log)
+	bare.ASBan = nil
+	return c.withEnv(log, func(env enforce.Env) error {
+		return errors.Join(mirror(&bare, log), enforce.ReleaseAll(ctx, enforcersOf(c), env))
+	})
+}
+
+// releaseTask ends the real bans in the other enforcers on time, which nothing else does during a dry run.
+func releaseTask(live *Config, log *slog.Logger) daemon.Task {
+	return daemon.Task{Name: "releases", Run: func(ctx context.Context, _ daemon.Wiring) error {
+		part := health.New(log, "bans from before the dry run")
+		defer part.Close()
+		for ctx.Err() == nil {
+			var next time.Time
+			err := live.withEnv(log, func(env enforce.Env) (err error) {
+				if !control.Running(live.Table) {
+					next, err = enforce.ReleaseEnded(ctx, enforcersOf(live), env)
+				}
+				return err
+			})
+			part.Set(err)
+			wait := time.Minute // A command, or a daemon that has stopped since, may leave more.
+			if !next.IsZero() {
+				wait = min(wait, time.Until(next))
+			}
+			select {
+			case <-time.After(wait):
+			case <-ctx.Done():
+			}
+		}
+		return nil
+	}}
 }
 
 // shared returns the item that is like a fresh one, which it adds if there is none.

@@ -17,6 +17,7 @@ import (
 	"autoban/internal/core/policies"
 	"autoban/internal/daemon"
 	"autoban/internal/output/history"
+	"autoban/internal/output/limits"
 	"autoban/nftstate"
 	"autoban/watchers"
 )
@@ -125,6 +126,10 @@ func decideAlone(ctx context.Context, c *Config, event watchers.Event, log *slog
 	a := c.announcer(log, j.Spared)
 	var records []history.Record
 	for _, v := range verdicts {
+		if v.Outcome == judge.Full {
+			log.Warn(limits.Problem(v.Element.Set).Error())
+			continue
+		}
 		a.Announce(v)
 		records = history.AppendVerdict(records, v, true)
 	}

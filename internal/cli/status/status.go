@@ -155,7 +155,7 @@ func (s *Status) readSets(c *modules.Config, r bans.Reader, sizes map[string]int
 		s.Policies = append(s.Policies, PolicyCounts{
 			policies.Label(p.Name), size(nftstate.Watch), size(nftstate.Jail), size(nftstate.Parole), size(nftstate.Trust),
 		})
-		if p.MaxJailed > 0 && size(nftstate.Jail) >= p.MaxJailed {
+		if !counted && p.MaxJailed > 0 && size(nftstate.Jail) >= p.MaxJailed {
 			s.problem("Raise maxjailed, unless the addresses are forged.", "The jail of policy %s is full, so nobody more is jailed.", policies.Label(p.Name))
 		}
 	}

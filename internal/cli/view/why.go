@@ -11,6 +11,7 @@ import (
 	"autoban/internal/base/plural"
 	"autoban/internal/core/bans"
 	"autoban/internal/core/policies"
+	"autoban/internal/output/outcome"
 	"autoban/nftstate"
 )
 
@@ -88,6 +89,8 @@ func headline(c bans.Case, conf *policies.Settings) string {
 		}
 	}
 	switch {
+	case c.Unstopped:
+		return "is banned by " + strings.Join(causes, " and ") + ", but that may not be stopping it"
 	case conf.Input && len(causes) > 0:
 		return "is dropped by " + strings.Join(causes, " and ") + ", but with hook = input not where this host forwards it"
 	case len(causes) > 0:
@@ -96,6 +99,18 @@ func headline(c bans.Case, conf *policies.Settings) string {
 		return "is not dropped: no rule drops by its set, and no enforcer does"
 	}
 	return "is not dropped"
+}
+
+// Leaks words what gets past a ban, as a Case's Gaps do.
+func Leaks(leaks []outcome.Leak, failingEnforcers []string) (gaps []string) {
+	for _, l := range leaks {
+		gaps = append(gaps, fmt.Sprintf("it is not being stopped: it has failed %d more times in %s, the last at %s. Probably %s. %s",
+			l.Failures, l.Source, l.Last.Local().Format(timeLayout), l.Cause, strings.TrimSuffix(l.Cure, ".")))
+	}
+	for _, name := range failingEnforcers {
+		gaps = append(gaps, "the enforcer "+name+" is failing: see autoban status")
+	}
+	return gaps
 }
 
 // scope says what a set drops, if that is not everything.

@@ -22,6 +22,7 @@ type Case struct {
 	OldTables   []OldTable // those that drop it
 	Feeds       []FeedMatch
 	Gaps        []string // what gets past those sets all the same
+	Unstopped   bool     // it keeps failing, or an enforcer that it depends on does; only the daemon knows
 	Own         bool     // it is this host's, so its packets come by loopback
 	Spared      string   // why it is never jailed, if so
 	IgnoredBy   []string // the policies that have it in their ignoreip

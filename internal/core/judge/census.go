@@ -2,16 +2,18 @@ package judge
 
 import (
 	"maps"
+	"math"
 	"sync"
 	"time"
 
 	"autoban/nftstate"
 )
 
-// A Census knows how many elements each set has, without a dump and without keeping any address. It counts what is
+// A Census knows how many elements each set has, without a dump and keeping addresses only in a flood. It counts what is
 // added and deleted, by the second in which it will expire. It is safe for concurrent use. Its sizes may be a second late.
 type Census struct {
-	began time.Time
+	began   time.Time
+	limitOf func(nftstate.Set) int
 
 	mu      sync.Mutex // guards the rest
 	tallies map[nftstate.Set]*tally
@@ -22,11 +24,12 @@ type tally struct {
 	size     int
 	expiring map[int64]int // by second; negative where a deletion was rounded differently from its addition
 	swept    int64
-	touched  bool // since the last recount began
+	touched  bool       // since the last recount began
+	once     failedOnce // of a watch set
 }
 
-func newCensus() *Census {
-	return &Census{began: time.Now(), tallies: map[nftstate.Set]*tally{}, stale: true}
+func newCensus(limitOf func(nftstate.Set) int) *Census {
+	return &Census{began: time.Now(), limitOf: limitOf, tallies: map[nftstate.Set]*tally{}, stale: true}
 }
 
 // Added counts an element in.
@@ -42,6 +45,25 @@ func (c *Census) count(e nftstate.Element, n int) {
 	t := tallyOf(c.tallies, e.Set, now)
 	t.add(e, n, now)
 	t.touched = true
+	if n > 0 {
+		t.once.note(e, t.size, c.limitOf)
+	}
+}
+
+// IsFull reports whether a set has reached its limit, and has nobody who could make room.
+func (c *Census) IsFull(set nftstate.Set) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	t, limit := tallyOf(c.tallies, set, time.Since(c.began)), c.limitOf(set)
+	return limit > 0 && t.size >= limit && len(t.once) == 0
+}
+
+// pickFailedOnce takes a source that may have failed only once off a watch set's list.
+func (c *Census) pickFailedOnce(set nftstate.Set) (key nftstate.Key, ok bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	source, ok := tallyOf(c.tallies, set, time.Since(c.began)).once.pick()
+	return nftstate.Key{Set: set, Net: source.net, Port: source.port}, ok
 }
 
 // Size returns the number of elements in a set.
@@ -70,7 +92,12 @@ func (c *Census) Recount(scan func(seen func(nftstate.Element)) error) error {
 	c.mu.Unlock()
 
 	fresh, taken := map[nftstate.Set]*tally{}, time.Since(c.began)
-	if err := scan(func(e nftstate.Element) { tallyOf(fresh, e.Set, taken).add(e, 1, taken) }); err != nil {
+	count := func(e nftstate.Element) {
+		t := tallyOf(fresh, e.Set, taken)
+		t.add(e, 1, taken)
+		t.once.note(e, math.MaxInt32, c.limitOf)
+	}
+	if err := scan(count); err != nil {
 		c.Lost()
 		return err
 	}
@@ -78,6 +105,14 @@ func (c *Census) Recount(scan func(seen func(nftstate.Element)) error) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	maps.DeleteFunc(c.tallies, func(_ nftstate.Set, t *tally) bool { return stale || !t.touched })
+	for set, t := range fresh {
+		if !isCrowded(t.size, c.limitOf(set)) {
+			t.once = nil
+		}
+		if own := c.tallies[set]; own != nil && len(t.once) > len(own.once) {
+			own.once = t.once
+		}
+	}
 	maps.Copy(fresh, c.tallies)
 	c.tallies = fresh
 	return nil

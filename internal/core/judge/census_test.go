@@ -16,7 +16,7 @@ func jailed(left time.Duration) nftstate.Element {
 
 func TestSizeFollowsChangesAndExpiry(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		c := newCensus()
+		c := newCensus(func(nftstate.Set) int { return 0 })
 		for _, left := range []time.Duration{time.Minute, time.Minute, time.Hour, 0} {
 			c.Added(jailed(left))
 		}
@@ -31,7 +31,7 @@ func TestSizeFollowsChangesAndExpiry(t *testing.T) {
 }
 
 func TestARecountCorrectsOnlyWhatStoodStill(t *testing.T) {
-	c := newCensus()
+	c := newCensus(func(nftstate.Set) int { return 0 })
 	recount := func(size int, meanwhile func()) int {
 		_ = c.Recount(func(seen func(nftstate.Element)) error {
 			meanwhile()

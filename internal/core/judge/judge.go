@@ -61,7 +61,8 @@ type Judge struct {
 
 // New returns a judge that is the only user of the table.
 func New(table *nftstate.Table, never *spared.List, settings Settings, log *slog.Logger) *Judge {
-	j := &Judge{Census: newCensus(), Spared: never, Pardons: pardons.New("", nftstate.Ruleset{}), log: log, complain: rate.Sometimes{Interval: time.Minute}}
+	j := &Judge{Spared: never, Pardons: pardons.New("", nftstate.Ruleset{}), log: log, complain: rate.Sometimes{Interval: time.Minute}}
+	j.Census = newCensus(j.limitOf)
 	j.ready = wake.New()
 	j.pendingLines = rate.NewLimiter(rate.Limit(pendingBytes/ladder.OpeningWait.Seconds()), pendingBytes)
 	j.round = round{
@@ -74,6 +75,13 @@ func New(table *nftstate.Table, never *spared.List, settings Settings, log *slog
 
 // Configure replaces the settings. The sets of new policies must exist by now.
 func (j *Judge) Configure(settings Settings) { j.settings.Store(&settings) }
+
+func (j *Judge) limitOf(set nftstate.Set) int {
+	if p := j.settings.Load().policy(set.Policy); p != nil && !set.Role.HoldsNetworks() {
+		return p.Limit(set.Role)
+	}
+	return 0
+}
 
 // Hold calls f while nothing is being decided.
 func (j *Judge) Hold(f func()) {

@@ -1,6 +1,9 @@
 package judge
 
-import "autoban/nftstate"
+import (
+	"autoban/nftstate"
+	"autoban/watchers"
+)
 
 // isFull reports whether a set has reached its limit, of which 0 is none.
 func (r *round) isFull(key nftstate.Key, limit int, e *entry) bool {
@@ -13,6 +16,17 @@ func (r *round) isFull(key nftstate.Key, limit int, e *entry) bool {
 		r.full = append(r.full, &Verdict{Outcome: Full, Element: nftstate.Element{Key: key}, Event: e.Event})
 	}
 	return full
+}
+
+// isWatchFull makes room for a newcomer that has failed, if it can.
+func (r *round) isWatchFull(src *source, limit int, e *entry) bool {
+	if src.after.Watch.Held || src.after.Jail.Held || e.Kind == watchers.Success {
+		return false
+	}
+	if limit > 0 && r.size(src.key.Set) >= limit && r.makeRoom(src.key.Set) {
+		return false
+	}
+	return r.isFull(src.key, limit, e)
 }
 
 // size includes those who have joined in this round.

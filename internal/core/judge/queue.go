@@ -4,6 +4,7 @@ import (
 	"context"
 	"math"
 	"net/netip"
+	"strings"
 	"sync"
 	"time"
 
@@ -27,6 +28,14 @@ type entry struct {
 	adopted    *nftstate.Element // the sentence of another node, if that is what the entry is
 	lines      chain
 	keepsLines bool
+}
+
+// ByFleetCount is the Source of a sentence for failures over all nodes.
+const ByFleetCount = "fleetcount"
+
+// isDerived reports whether an event follows from others, and so is nothing that the client has just done.
+func (e *entry) isDerived() bool {
+	return e.Source == ByFleetCount || strings.HasPrefix(e.Source, "policy.")
 }
 
 // A group is the events of one address that wait to be judged.

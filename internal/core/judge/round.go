@@ -40,7 +40,8 @@ type input struct {
 	policy *policies.Policy
 	source int
 
-	whitelisted, blacklisted, spared bool
+	whitelisted, spared bool
+	blacklisted         *nftstate.Element // nil if it is not
 }
 
 func (r *round) decide(groups []*group) (followUps []*group, err error) {
@@ -95,7 +96,7 @@ func (r *round) read(groups []*group) (err error) {
 		case e.Set.Role == nftstate.Whitelist:
 			in.whitelisted = true
 		case e.Set.Role == nftstate.Blacklist:
-			in.blacklisted = true
+			in.blacklisted = e
 		default:
 			src := &r.sources[in.source]
 			src.load(&src.before, e)
@@ -184,9 +185,12 @@ func (r *round) ask(key nftstate.Key) {
 
 func (r *round) judgeEntry(in *input, e *entry) {
 	src := &r.sources[in.source]
+	if in.blacklisted != nil || src.before.Jail.Held {
+		r.noteUnstopped(in, src, e)
+	}
 	switch {
 	case in.whitelisted, in.spared && e.Kind == watchers.Success,
-		in.blacklisted && e.adopted == nil: // Another node's sentence may outlast the blacklist's entry.
+		in.blacklisted != nil && e.adopted == nil: // Another node's sentence may outlast the blacklist's entry.
 		r.issue(Ignored, src.key, e)
 	case in.spared:
 		r.issue(Spared, src.key, e)
@@ -199,15 +203,38 @@ func (r *round) judgeEntry(in *input, e *entry) {
 	}
 }
 
+// timeOf returns when an event happened, or a little sooner.
+func (g *group) timeOf(e *entry) time.Time {
+	switch {
+	case !e.Time.IsZero():
+		return e.Time
+	case e.Part == watchers.Opening:
+		return g.queued.Add(-ladder.OpeningWait) // It has waited that long before it was queued.
+	}
+	return g.queued
+}
+
+// noteUnstopped tells of a failure that the source's ban should have prevented.
+func (r *round) noteUnstopped(in *input, src *source, e *entry) {
+	heardLive := e.Time.IsZero() && e.Kind != watchers.Success && !e.isDerived()
+	if !heardLive || in.whitelisted || in.spared || in.blacklisted == nil && in.policy.BansNobody {
+		return
+	}
+	v := r.issue(Unstopped, src.key, e)
+	if v == nil {
+		return
+	}
+	v.Latency = r.now.Sub(in.timeOf(e))
+	if in.blacklisted != nil {
+		v.Element = *in.blacklisted
+	} else {
+		v.Element = element(src.keyIn(nftstate.Jail), src.before.Jail, src.sentence)
+	}
+}
+
 // isPardoned reports whether the offender has been freed since an event happened.
 func (r *round) isPardoned(in *input, e *entry) bool {
-	at := e.Time
-	if at.IsZero() {
-		at = in.queued
-		if e.Part == watchers.Opening {
-			at = at.Add(-ladder.OpeningWait) // It has waited that long before it was queued.
-		}
-	}
+	at := in.timeOf(e)
 	offender := netip.PrefixFrom(in.addr, in.addr.BitLen())
 	return r.judge.Pardons.Voids(nftstate.Set{Role: nftstate.Watch, Policy: in.policy.Name}, offender, at) ||
 		r.judge.Pardons.Voids(nftstate.Set{Role: nftstate.Jail, Policy: in.policy.Name}, offender, at)
@@ -226,13 +253,15 @@ func (r *round) step(in *input, src *source, e *entry) {
 	repeat := steps.OnParole(&was) && was.Parole.Left+age >= 0
 	excuses := len(was.Excuses)
 	outcome := Outcome(steps.Step(&src.after, &e.Event, age, ladder.Full{
-		Watch:  r.isFull(src.keyIn(nftstate.Watch), in.policy.MaxWatched, e),
+		Watch:  r.isWatchFull(src, in.policy.MaxWatched, e),
+		Parole: r.isFull(src.keyIn(nftstate.Parole), in.policy.Limit(nftstate.Parole), e),
 		Jail:   r.isFull(src.keyIn(nftstate.Jail), in.policy.MaxJailed, e),
 		Trust:  steps.TrustTime > 0 && r.isFull(src.keyIn(nftstate.Trust), in.policy.MaxWatched, e),
 		Excuse: steps.TrustTime > 0 && r.isFull(src.keyIn(nftstate.Excuse), in.policy.MaxWatched, e),
 	}))
 	r.join(src, nftstate.Watch, !was.Watch.Running() && src.after.Watch.Running())
 	r.join(src, nftstate.Jail, outcome == Jailed && src.after.Jail.Running())
+	r.join(src, nftstate.Parole, !was.Parole.Running() && src.after.Parole.Running())
 	r.join(src, nftstate.Trust, !was.Trust.Running() && src.after.Trust.Running())
 	r.join(src, nftstate.Excuse, len(src.after.Excuses) > excuses)
 
@@ -324,7 +353,7 @@ func (r *round) announce() {
 			r.judge.Census.Deleted(element(c.key, c.before, ""))
 		}
 		if c.after.Held {
-			r.judge.Census.Added(element(c.key, c.after, ""))
+			r.judge.Census.Added(element(c.key, c.after, c.comment))
 		}
 	}
 	for _, v := range r.full {

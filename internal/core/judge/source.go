@@ -14,7 +14,7 @@ type source struct {
 	key           nftstate.Key // of its watch element
 	before, after ladder.Standing
 	watchNote     nftstate.Note // names the last failure on watch
-	sentence      string        // the comment of its new jail element
+	sentence      string        // the comment of its jail element
 	late          bool          // some of its events are from a backlog
 }
 
@@ -34,7 +34,7 @@ func (src *source) load(s *ladder.Standing, e *nftstate.Element) {
 		s.Recent = src.watchNote.Recent
 		s.Retries = min(max(src.watchNote.Retries, 0), watchers.RetriesPerFailure-1)
 	case nftstate.Jail:
-		s.Jail = term
+		s.Jail, src.sentence = term, e.Comment
 	case nftstate.Parole:
 		note := e.Note()
 		s.Parole, s.Sentence, s.Jailings = term, note.Sentence, note.Jailings

@@ -23,18 +23,19 @@ const (
 
 // The other outcomes.
 const (
-	Spared  = Forgiven + 1 + iota // the source is one that is never jailed
-	Adopted                       // another node's sentence is served here too
-	Full                          // Element.Set has reached its limit; said once until it has emptied a little
-	Added                         // someone else, such as the CLI or nft, added or renewed the element
-	Deleted                       // someone else deleted it
-	Edited                        // another program, such as nft, committed a transaction, which the verdict has whole
+	Spared    = Forgiven + 1 + iota // the source is one that is never jailed
+	Adopted                         // another node's sentence is served here too
+	Full                            // Element.Set has reached its limit; said once until it has emptied a little
+	Added                           // someone else, such as the CLI or nft, added or renewed the element
+	Deleted                         // someone else deleted it
+	Edited                          // another program, such as nft, committed a transaction, which the verdict has whole
+	Unstopped                       // a banned source has failed, live; the event is also Ignored
 	outcomes
 )
 
 func (o Outcome) String() string {
 	return [outcomes]string{
-		"ignored", "counted", "jailed", "excused", "trusted", "forgiven", "spared", "adopted", "full", "added", "deleted", "edited",
+		"ignored", "counted", "jailed", "excused", "trusted", "forgiven", "spared", "adopted", "full", "added", "deleted", "edited", "unstopped",
 	}[o]
 }
 
@@ -45,7 +46,7 @@ type Verdict struct {
 	Time    time.Time
 
 	// Element is the jail element for Jailed and Adopted, and the watch element for Counted; its Note has the
-	// number of failures. For Added and Deleted it is the element in question. Otherwise it is only a key.
+	// number of failures. For Added, Deleted and Unstopped it is the element in question. Otherwise it is only a key.
 	Element nftstate.Element
 	// Event is the last of the events, with their number as its Count. It is zero for Added and Deleted.
 	Event watchers.Event

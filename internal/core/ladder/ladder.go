@@ -57,7 +57,7 @@ const (
 )
 
 // Full says which of a policy's sets take no newcomers.
-type Full struct{ Watch, Jail, Trust, Excuse bool }
+type Full struct{ Watch, Jail, Parole, Trust, Excuse bool }
 
 // Step applies an event that happened some time ago, which is 0 for a live one. The event meets the terms
 // that held then, and those that it brings run from then. The caller leaves out whitelisted and blacklisted sources.
@@ -87,7 +87,7 @@ func (p Policy) Step(s *Standing, e *watchers.Event, age time.Duration, full Ful
 	due := e.Kind == watchers.Abuse || p.strict(s) || enough
 	switch {
 	case due && !full.Jail:
-		p.jail(s, s.Failures+min(count, p.FailuresLeft(s)), age) // The rest of a burst is not counted.
+		p.jail(s, s.Failures+min(count, p.FailuresLeft(s)), age, full) // The rest of a burst is not counted.
 		return Jailed
 	case full.Watch && !s.Watch.Held:
 		return Ignored
@@ -134,7 +134,7 @@ func (p Policy) succeed(s *Standing, e *watchers.Event, age time.Duration, full 
 	}
 	switch {
 	case p.Forgives && s.Watch.Held:
-		s.endWatch()
+		s.EndWatch()
 		return Forgiven
 	case p.TrustTime > 0 && (s.Trust.Held || !full.Trust):
 		s.Trust = renewed(s.Trust, age, p.TrustTime)
@@ -151,13 +151,13 @@ func (p Policy) cancel(s *Standing, account string, age time.Duration) bool {
 	case p.Trusts(s) && !s.cancelExcused(account, age), !s.Watch.Held:
 		return false
 	case p.Window: // It cannot tell one failure from another, and errs towards the client.
-		s.endWatch()
+		s.EndWatch()
 	case s.Failures > 1:
 		s.Failures--
 	case s.Retries > 0:
 		s.Retries = 0 // They stay as one failure, which is the least that a watch can hold.
 	default:
-		s.endWatch()
+		s.EndWatch()
 	}
 	return true
 }
@@ -178,12 +178,12 @@ func (p Policy) FailuresLeft(s *Standing) int {
 	return max(p.MaxCount-s.Failures, 1)
 }
 
-func (p Policy) jail(s *Standing, failures int, age time.Duration) {
+func (p Policy) jail(s *Standing, failures int, age time.Duration, full Full) {
 	sentence := p.NextSentence(s)
-	s.endWatch()
+	s.EndWatch()
 	s.Jail, s.JailedAfter = since(age, sentence), failures
 	switch {
-	case sentence == Forever:
+	case sentence == Forever, full.Parole && !s.Parole.Held:
 	case p.Increments != nil:
 		s.Jailings = min(s.jailings(), len(p.Increments.Sentences)) + 1
 		s.Parole, s.Sentence = since(age, 3*sentence+p.Increments.Memory), sentence

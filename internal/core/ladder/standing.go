@@ -58,7 +58,8 @@ type Standing struct {
 	Excuses map[uint32]Excuse
 }
 
-func (s *Standing) endWatch() { s.Watch, s.Failures, s.Retries, s.Recent = Term{}, 0, 0, "" }
+// EndWatch forgets the count.
+func (s *Standing) EndWatch() { s.Watch, s.Failures, s.Retries, s.Recent = Term{}, 0, 0, "" }
 
 // jailings returns how many sentences are remembered. A parole that does not say stands for one.
 func (s *Standing) jailings() int {
@@ -71,7 +72,7 @@ func (s *Standing) jailings() int {
 // expire drops the terms that were over some time ago, but for excuses.
 func (s *Standing) expire(age time.Duration) {
 	if s.Watch.endedBy(age) {
-		s.endWatch()
+		s.EndWatch()
 	}
 	for _, t := range [...]*Term{&s.Jail, &s.Parole, &s.Trust} {
 		if t.endedBy(age) {
@@ -104,7 +105,7 @@ func (s *Standing) Pass(d time.Duration) {
 		t.pass(d)
 	}
 	if !s.Watch.Held {
-		s.endWatch()
+		s.EndWatch()
 	}
 	for account, e := range s.Excuses {
 		e.pass(d)

@@ -37,6 +37,19 @@ type Policy struct {
 	IgnoreNames []hostname.Name
 }
 
+// Limit returns the most sources that one of the policy's sets takes, or 0 for any number.
+func (p *Policy) Limit(role nftstate.Role) int {
+	switch {
+	case role == nftstate.Jail:
+		return p.MaxJailed
+	case role != nftstate.Parole:
+		return p.MaxWatched
+	case p.MaxJailed == 0 || p.MaxWatched == 0:
+		return 0
+	}
+	return p.MaxJailed + p.MaxWatched // Those in jail are on parole too.
+}
+
 // PerPort reports whether this is one of the policies that hold blocklistd's entries.
 func (p *Policy) PerPort() bool { return nftstate.Set{Policy: p.Name}.PerPort() }
 

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"math"
 	"os"
 	"slices"
 	"time"
@@ -155,10 +156,12 @@ func readLines(path string, keep lineFilter, whole io.Writer) (kept []byte, err 
 		return nil, err
 	}
 	defer f.Close()
-	if info, err := f.Stat(); err == nil {
-		kept = make([]byte, 0, min(info.Size(), textfile.MaxSize)) // Only what is filled takes up memory.
+	limit := int64(textfile.MaxSize + 1)
+	if info, err := f.Stat(); err == nil && info.Mode().IsRegular() { // Whatever was saved must come back.
+		limit = math.MaxInt64
+		kept = make([]byte, 0, info.Size()) // Only what is filled takes up memory.
 	}
-	lines := bufio.NewReaderSize(io.TeeReader(io.LimitReader(f, textfile.MaxSize+1), whole), 64<<10)
+	lines := bufio.NewReaderSize(io.TeeReader(io.LimitReader(f, limit), whole), 64<<10)
 	for err == nil || errors.Is(err, bufio.ErrBufferFull) {
 		var line []byte
 		line, err = lines.ReadSlice('\n')

@@ -15,7 +15,6 @@ import (
 	"autoban/internal/core/policies"
 	"autoban/internal/core/spared"
 	"autoban/internal/output/notice"
-	"autoban/nftstate"
 	"autoban/watchers"
 )
 
@@ -44,7 +43,7 @@ type failingAccount struct {
 
 // Outcomes returns those of the verdicts that it logs.
 func (a *Announcer) Outcomes() []judge.Outcome {
-	wants := []judge.Outcome{judge.Jailed, judge.Adopted, judge.Spared, judge.Full, judge.Excused}
+	wants := []judge.Outcome{judge.Jailed, judge.Adopted, judge.Spared, judge.Excused}
 	if a.Verbose {
 		wants = append(wants, judge.Counted, judge.Ignored, judge.Trusted, judge.Forgiven)
 	}
@@ -53,7 +52,7 @@ func (a *Announcer) Outcomes() []judge.Outcome {
 
 // Announce logs a verdict.
 func (a *Announcer) Announce(v *judge.Verdict) {
-	if a.Verbose && v.Outcome != judge.Full && v.Outcome != judge.Adopted {
+	if a.Verbose && v.Outcome != judge.Adopted {
 		a.detail(v)
 	}
 	switch v.Outcome {
@@ -66,8 +65,6 @@ func (a *Announcer) Announce(v *judge.Verdict) {
 			a.saidSpared = v.Time
 			a.write(slog.LevelWarn, "failing, but never jailed", v, slog.String("because", a.Spared.Now().Why(v.Element.Net)))
 		}
-	case judge.Full:
-		a.full(v.Element.Set)
 	case judge.Excused:
 		a.nameAccount(v)
 	}
@@ -120,14 +117,6 @@ func (a *Announcer) jailing(v *judge.Verdict) {
 		line.Message = text
 	}
 	_ = a.Log.Handler().Handle(context.Background(), line)
-}
-
-func (a *Announcer) full(set nftstate.Set) {
-	message := "the set has reached maxwatched, and takes no newcomers until there is room"
-	if set.Role == nftstate.Jail {
-		message = "the jail has reached maxjailed: nobody more is jailed until there is room; are sources forged?"
-	}
-	a.Log.Warn(message, "set", set.String(), "policy", policies.Label(set.Policy))
 }
 
 func (a *Announcer) write(level slog.Level, message string, v *judge.Verdict, details ...slog.Attr) {

@@ -13,6 +13,8 @@ import (
 	"golang.org/x/time/rate"
 
 	"autoban/internal/base/addrlist"
+	"autoban/internal/base/health"
+	"autoban/internal/base/plural"
 	"autoban/internal/base/program"
 	"autoban/internal/base/template"
 	"autoban/internal/output/notice"
@@ -21,7 +23,8 @@ import (
 
 const (
 	maxRunning = 4
-	// maxUnbans is how often a failing unban is tried, which takes about three hours. A ban is tried for as long as its sentence lasts.
+	// maxUnbans is how often to try the release of a ban that may not be in force, which takes about three hours.
+	// One that is in force is tried until it is released, and a ban for as long as its sentence lasts.
 	maxUnbans = 9
 )
 
@@ -33,6 +36,7 @@ var liveFields = []string{"addr", "family", "seconds", "until"}
 type commandBackend struct {
 	*reconciler
 	ban, unban, check template.Command
+	mendedUnban       template.Command
 	timed             bool // the ban is told when to end, and so must be told again if that changes
 
 	// These belong to the reconciler's goroutine. A command's goroutine only sends on finished.
@@ -65,6 +69,7 @@ func newCommandBackend(r *reconciler) (_ backend, err error) {
 		warnings: rate.Sometimes{First: 10, Interval: time.Minute},
 	}
 	be.ban, be.unban, be.check, err = parseCommands(r.Enforcer)
+	be.mendedUnban, _ = template.ParseCommand(r.newUnban) // The configuration has accepted it.
 	be.timed = slices.Contains(be.ban.Fields(), "seconds") || slices.Contains(be.ban.Fields(), "until")
 	r.view.fields = slices.DeleteFunc(slices.Concat(be.ban, be.unban, be.check).Fields(), func(name string) bool {
 		return slices.Contains(liveFields, name)
@@ -109,6 +114,27 @@ func (be *commandBackend) failure() error {
 		}
 	}
 	return nil
+}
+
+func (be *commandBackend) stuck() error {
+	var first netip.Prefix
+	count := 0
+	for source := range be.backoffs {
+		if b := be.ledger.bans[source]; b.Stuck {
+			count++
+			if !first.IsValid() || b.Net.Compare(first) < 0 {
+				first = b.Net
+			}
+		}
+	}
+	if count == 0 {
+		return nil
+	}
+	return health.Problem{
+		What:  "unban_command fails, so a ban outlasts its sentence",
+		Cause: fmt.Errorf("%s not released, such as that of %s; see the log", plural.Count(count, "ban"), addrlist.Format(first)),
+		Cure:  "Mend unban_command, and run: autoban reload. If there is nothing left to release, let it succeed then, or add a check_command.",
+	}
 }
 
 // close waits for the commands that are running.
@@ -197,7 +223,7 @@ func (be *commandBackend) startBan(b ban) {
 	if held && had.Until.Equal(b.Until) {
 		check = fill(be.check, b)
 	}
-	b.Doubtful = false
+	b.Doubtful, b.Stuck = false, false
 	ban := fill(be.ban, b)
 	be.start(b, false, func() error {
 		if len(check) > 0 && be.run(check) == nil {
@@ -215,16 +241,41 @@ func (be *commandBackend) startBan(b ban) {
 	})
 }
 
+var errInForce = errors.New("check_command finds the ban in force")
+
 func (be *commandBackend) startUnban(b ban) {
-	unban := fill(be.unban, b)
-	be.start(b, true, func() error { return be.run(unban) }, func(err error) {
-		b.Doubtful = true
+	unban, mended := fill(be.unban, b), fill(be.mendedUnban, b)
+	var check []string
+	// A release that fails is first simply tried again, where there is time and the ban is known to be in force.
+	const plainTries = 2
+	if unsure := b.Doubtful && !b.Stuck; !be.wantedAgain(b) && (unsure || be.view.feed == nil || be.backoffs[b.Source].tries >= plainTries) {
+		check = fill(be.check, b)
+	}
+	be.start(b, true, func() error {
+		err := be.run(unban)
+		if err != nil && len(mended) > 0 {
+			err = be.run(mended)
+		}
+		if err == nil || len(check) == 0 {
+			return err
+		}
+		errCheck := be.run(check)
+		if errCheck == nil {
+			return errors.Join(err, errInForce)
+		}
+		if _, answered := errors.AsType[*exec.ExitError](errCheck); answered {
+			return nil // There was nothing left to release.
+		}
+		return err
+	}, func(err error) {
 		b.Releasing = !be.wantedAgain(b)
+		b.Stuck = b.Releasing && (b.Stuck || !b.Doubtful || errors.Is(err, errInForce))
+		b.Doubtful = true
 		if !b.Releasing { // There may have been nothing left to release, so the new ban must not wait.
 			be.ledger.put(b)
 			return
 		}
-		if be.backoffs[b.Source].tries+1 == maxUnbans {
+		if !b.Stuck && be.backoffs[b.Source].tries+1 >= maxUnbans {
 			be.log.Error("unban_command keeps failing, and is given up", "addr", addrlist.Format(b.Net), "error", err)
 			be.clearBackoff(b.Source)
 			return

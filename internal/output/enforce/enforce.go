@@ -71,6 +71,10 @@ type Enforcer struct {
 	Check    string // a command that succeeds if a ban is in force
 	Timeout  time.Duration
 
+	newUnban    string // the configuration's, to be tried if that of the Target fails
+	mustRelease bool   // a single run fails if a ban stays in force
+	endedOnly   bool   // it bans nobody, and releases only the bans whose time is over
+
 	// A Handover sets these.
 	released  *step   // it has let go of the policies that have left it
 	after     []*step // the releases that could undo its bans
@@ -112,6 +116,9 @@ func (e Enforcer) Run(ctx context.Context, env Env, feed *judge.Feed) error {
 	r := &reconciler{
 		Enforcer: e, ctx: ctx, table: table, env: env, log: log, ledger: ledger, calls: make(chan func()),
 		view: newJailView(e, table, env.Intact, feed),
+	}
+	if e.endedOnly {
+		r.keepRunningBans()
 	}
 	err = r.work()
 	if err == nil && feed == nil && ctx.Err() != nil {

@@ -61,7 +61,7 @@ func NewHandover(enforcers []Enforcer, dir string, ownDrop []string) *Handover {
 		i := slices.IndexFunc(h.Enforcers, func(e Enforcer) bool { return e.Target == target })
 		if i < 0 {
 			i = len(h.Enforcers)
-			h.Enforcers = append(h.Enforcers, Enforcer{Target: target, Timeout: DefaultTimeout})
+			h.Enforcers = append(h.Enforcers, retired(target, enforcers))
 			if len(was.Policies) == 0 { // The first release did not note them, so they may be any.
 				for _, e := range enforcers {
 					was.Policies = append(was.Policies, e.Policies...)

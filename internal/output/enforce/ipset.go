@@ -57,6 +57,7 @@ func probeIPSet(t Target) (networks bool, err error) {
 
 func (be *ipsetBackend) busy() bool     { return false }
 func (be *ipsetBackend) failure() error { return nil }
+func (be *ipsetBackend) stuck() error   { return nil }
 func (be *ipsetBackend) close()         { _ = be.conn.Close() }
 
 // resync removes from the ledger what the set has lost, and marks as doubtful what would expire too soon.

@@ -59,6 +59,8 @@ type ban struct {
 	Doubtful bool `json:"doubtful,omitempty"`
 	// Releasing marks a doubtful ban whose release has begun. That is tried once more before any new ban.
 	Releasing bool `json:"releasing,omitempty"`
+	// Stuck marks a ban that was known to be in force when its release failed.
+	Stuck bool `json:"stuck,omitempty"`
 }
 
 // offender also knows the first release's bans, which name the address that failed only where it stands in for its network.
@@ -209,6 +211,7 @@ func (l *ledger) setEpoch(epoch string, unwatched bool) {
 	}
 	for source, b := range l.bans {
 		b.Doubtful = b.Doubtful || unwatched
+		b.Stuck = b.Stuck && !unwatched
 		l.bans[source] = b
 	}
 	l.Epoch = epoch

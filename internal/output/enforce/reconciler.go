@@ -23,6 +23,8 @@ type backend interface {
 	busy() bool
 	// failure says whether a ban in the background has failed, and is still to be made.
 	failure() error
+	// stuck says whether a release has failed, and has left its ban in force.
+	stuck() error
 	close()
 }
 
@@ -81,7 +83,7 @@ func (r *reconciler) work() error {
 		}
 		wake := r.round(b)
 		if r.env.Report != nil && (r.settled || r.fault != nil) {
-			r.env.Report(cmp.Or(r.fault, b.failure()))
+			r.env.Report(cmp.Or(r.fault, b.failure(), b.stuck()))
 		}
 		retired := len(r.Policies) == 0
 		if !b.busy() {
@@ -91,6 +93,9 @@ func (r *reconciler) work() error {
 				r.ledger.discard()
 				return nil
 			} else if r.view.feed == nil && !r.early {
+				if r.mustRelease {
+					return cmp.Or(r.fault, b.stuck())
+				}
 				return r.fault
 			}
 		}
@@ -151,7 +156,7 @@ func (r *reconciler) round(b backend) (wake time.Time) {
 		return time.Now().Add(retryTime)
 	}
 	if first := r.resyncNotBefore.IsZero(); first || r.view.identity != before {
-		r.ledger.setEpoch(epoch(r.view.identity), first && !r.env.Reloaded)
+		r.noteEpoch(first)
 		r.view.restoreOffenders(r.ledger.bans, r.offenders)
 		r.offenders = nil
 		if len(r.Policies) > 0 {
@@ -176,6 +181,15 @@ func (r *reconciler) round(b backend) (wake time.Time) {
 	return earlier(r.nextResync, r.view.nextReview)
 }
 
+// noteEpoch reads the tables' identity itself for an enforcer that has no jail to look at.
+func (r *reconciler) noteEpoch(first bool) {
+	identity := r.view.identity
+	if len(r.Policies) == 0 {
+		identity, _ = r.table.Identity() // Without it, every ban is doubtful.
+	}
+	r.ledger.setEpoch(epoch(identity), first && !r.env.Reloaded)
+}
+
 // shrink gives back the memory of a storm that has passed, which a map never does by itself.
 func (r *reconciler) shrink() {
 	size := len(r.view.jailed) + len(r.ledger.bans)
@@ -188,7 +202,10 @@ func (r *reconciler) shrink() {
 }
 
 func (r *reconciler) allSources() []netip.Prefix {
-	sources := slices.Collect(maps.Keys(r.view.jailed))
+	var sources []netip.Prefix
+	if !r.endedOnly {
+		sources = slices.Collect(maps.Keys(r.view.jailed))
+	}
 	for source := range r.ledger.bans {
 		if r.view.jailed[source] == nil {
 			sources = append(sources, source)

@@ -61,6 +61,7 @@ func openUserSet(table *nftstate.Table, t Target) (*nftstate.UserSet, error) {
 
 func (be *setBackend) busy() bool     { return false }
 func (be *setBackend) failure() error { return nil }
+func (be *setBackend) stuck() error   { return nil }
 func (be *setBackend) close()         {}
 
 // onChange handles a change to the set. Deleting a single element, and nothing else, unbans its source.

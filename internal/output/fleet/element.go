@@ -12,13 +12,14 @@ import (
 	"autoban/internal/base/addrlist"
 	"autoban/internal/base/duration"
 	"autoban/internal/core/bans"
+	"autoban/internal/core/judge"
 	"autoban/nftstate"
 )
 
 // These stand in place of a watcher's name in the notes of elements that the fleet causes.
 const (
-	byFleet = bans.ByFleet // another node's sentence, or an order; the Reason is the node
-	byCount = "fleetcount" // this node's own sentence, for failures over all nodes
+	byFleet = bans.ByFleet       // another node's sentence, or an order; the Reason is the node
+	byCount = judge.ByFleetCount // this node's own sentence, for failures over all nodes
 )
 
 // A term is a stay in a set.

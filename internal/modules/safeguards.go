@@ -1,0 +1,66 @@
+package modules
+
+import (
+	"context"
+	"net/netip"
+	"slices"
+
+	"autoban/internal/base/control"
+	"autoban/internal/core/bans"
+	"autoban/internal/core/judge"
+	"autoban/internal/daemon"
+	"autoban/internal/output/limits"
+	"autoban/internal/output/outcome"
+	"autoban/nftstate"
+)
+
+// safeguards is the module that checks the limits and the outcome of bans. Every daemon has it.
+type safeguards struct{}
+
+const askLeaks = "leaks"
+
+func (safeguards) probes(*Config) []Probe { return nil }
+
+func (safeguards) tasks(c *Config, p *process) ([]daemon.Task, error) {
+	keepSets := func(ctx context.Context, from daemon.Wiring) error {
+		limits.KeepSets(ctx, c.Policies, p.Judge.Census, from.Feed, p.Log)
+		return nil
+	}
+	checkBans := func(ctx context.Context, from daemon.Wiring) error {
+		checker := &outcome.Checker{Settings: p.Bans.Settings}
+		defer control.Handle(p.Control, askLeaks, func(addr netip.Addr) ([]outcome.Leak, error) { return checker.Of(addr), nil })()
+		checker.Run(ctx, from.Feed, p.Log)
+		return nil
+	}
+	tasks := []daemon.Task{
+		{Name: "limits", Wants: []judge.Outcome{judge.Full}, Run: keepSets},
+		{Name: "outcome", Wants: outcome.Outcomes, Acts: true, Settings: c.Ruleset(), Run: checkBans},
+	}
+	if c.ASBanDrops || len(c.blockFeeds()) > 0 {
+		tasks = append(tasks, daemon.Task{Name: "tracking", Acts: true, Settings: daemon.Unchanging{}, Run: func(ctx context.Context, _ daemon.Wiring) error {
+			limits.KeepTracking(ctx, p.Log)
+			return nil
+		}})
+	}
+	return tasks, nil
+}
+
+// Leaks returns what the daemon knows against the bans of an address: that it keeps failing, or that an enforcer does.
+func (c *Config) Leaks(ctx context.Context, found bans.Case) (leaks []outcome.Leak, failing []string) {
+	if !c.Served || len(found.DroppedBy) == 0 {
+		return nil, nil
+	}
+	leaks, _ = control.Ask[[]outcome.Leak](ctx, c.Table, askLeaks, found.Addr) // An older daemon knows of none.
+	status, _ := c.AskStatus(ctx, false)
+	for _, e := range enforcersOf(c) {
+		reliedOn := func(set nftstate.Set) bool {
+			p, err := c.FindPolicy(set.Policy)
+			return set.Role == nftstate.Jail && err == nil && p.NoDrop && slices.Contains(e.Policies, p.Name)
+		}
+		isDown := func(part Part) bool { return part.Name == e.String() && !part.Up }
+		if slices.ContainsFunc(found.DroppedBy, reliedOn) && slices.ContainsFunc(status.Parts, isDown) {
+			failing = append(failing, e.String())
+		}
+	}
+	return leaks, failing
+}
