@@ -30,7 +30,7 @@ func (a *app) restoreCommand() *cobra.Command {
 				if control.Running(s.Config.Table) {
 					return s.AwaitWhole(cmd.Context()) // The rules are the daemon's to keep.
 				}
-				defer s.Enforce(cmd.Context())
+				defer s.Enforce(cmd.Context(), false)
 				if err := s.Reinstate(cmd.Context()); err != nil {
 					return err
 				}

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -40,10 +41,10 @@ func (a *app) unbanCommand() *cobra.Command {
 
 func (a *app) unban(ctx context.Context, s *edit.Session, q bans.Request) error {
 	result, remnants, err := s.Unban(ctx, q)
-	if err != nil {
-		return err
-	}
 	stillDropped, cure := describeRemnants(s, remnants)
+	if err != nil {
+		return errors.Join(err, stillDroppedError(stillDropped, cure))
+	}
 	sets := []string{}
 	for _, set := range result.From {
 		if !slices.Contains(sets, set.String()) {
@@ -62,10 +63,14 @@ func (a *app) unban(ctx context.Context, s *edit.Session, q bans.Request) error 
 	default:
 		fmt.Printf("Found %s in no jail and not on the blacklist.\n", nameNets(q.Nets))
 	}
-	if err == nil && len(stillDropped) > 0 {
-		return fmt.Errorf("%s. To let it in: %s", strings.Join(stillDropped, "; "), cure)
+	return errors.Join(err, stillDroppedError(stillDropped, cure))
+}
+
+func stillDroppedError(causes []string, cure string) error {
+	if len(causes) == 0 {
+		return nil
 	}
-	return err
+	return fmt.Errorf("%s. To let it in: %s", strings.Join(causes, "; "), cure)
 }
 
 // unbanFleet names this host's feeds that drop an address all the same. The other nodes' feeds are not known here.

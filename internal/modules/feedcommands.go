@@ -96,7 +96,7 @@ func (c *Config) UpdateFeed(ctx context.Context, f *Feed, mayShrink bool, log *s
 	if err := service.Reinstate(ctx); err != nil {
 		return errors.Join(errUpdate, err)
 	} else if f.Allow {
-		return errors.Join(errUpdate, c.Enforce(ctx, log))
+		return errors.Join(errUpdate, c.Enforce(ctx, true, log))
 	}
 	return errors.Join(errUpdate, c.loadFeeds(ctx, log, f))
 }

@@ -23,7 +23,9 @@ func InForce(ctx context.Context, path string) *Config {
 	local, errParse := parse(in)
 	local.FileFault = errors.Join(errFind, errParse)
 
+	asked := time.Now()
 	loaded, err := control.Ask[config.Input](ctx, local.Table, daemon.AskInput, "")
+	local.DaemonHangs = err != nil && time.Since(asked) > 2*time.Second
 	if errors.Is(err, control.ErrNotRunning) && in.Path != "" {
 		named := in.Variable("AUTOBAN_NFTABLES_TABLE") // It outranks the file, which can then only turn a dry run on or off.
 		file, _ := filepath.Abs(in.Path)

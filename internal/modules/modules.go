@@ -55,7 +55,8 @@ type Config struct {
 	FileFault error // what is wrong with the file as it is now, if InForce has returned this
 	Edited    bool  // the file differs from what the daemon has loaded
 
-	RestartDue bool // a reload would refuse the file as it is now
+	DaemonHangs bool // InForce has waited for it in vain
+	RestartDue  bool // a reload would refuse the file as it is now
 
 	wetTable, wetStateFile string // what a dry run would use if it were none
 

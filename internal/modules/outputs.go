@@ -92,13 +92,16 @@ func enforceEnv(c *Config, service *bans.Service, log *slog.Logger) enforce.Env 
 }
 
 // Enforce stands in for a daemon that is not running: it brings the other enforcers and set-name up to date, once.
-func (c *Config) Enforce(ctx context.Context, log *slog.Logger) error {
-	if c.DryRun || c.Enabled && control.Running(c.Table) {
+// For a change that frees someone, it also stands in for one that hangs.
+func (c *Config) Enforce(ctx context.Context, frees bool, log *slog.Logger) error {
+	takesOver := frees && c.DaemonHangs
+	if c.DryRun || c.Enabled && !takesOver && control.Running(c.Table) {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, enforceTime)
 	defer cancel()
 	return c.withEnv(log, func(env enforce.Env) error {
+		env.TakesOver = takesOver
 		err := mirror(c, log)
 		return errors.Join(enforce.RunOnce(ctx, enforce.NewHandover(enforcersOf(c), env.Ledgers, nil).Enforcers, env), err)
 	})

@@ -88,7 +88,7 @@ func (c *Config) Submit(ctx context.Context, r Report, log *slog.Logger) error {
 	} else if err := decideAlone(ctx, c, event, log); err != nil {
 		return err
 	}
-	return c.Enforce(ctx, log)
+	return c.Enforce(ctx, false, log)
 }
 
 func decideAlone(ctx context.Context, c *Config, event watchers.Event, log *slog.Logger) error {

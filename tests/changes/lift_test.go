@@ -77,3 +77,17 @@ func TestAnAutomaticBlockLeavesTheGatewayAndCustomersOpen(t *testing.T) {
 	n.Await("asban", "203.0.113.2-203.0.113.8")
 	n.Holds("asban", "203.0.113.0", "203.0.113.2-203.0.113.8", "203.0.113.10-203.0.113.255")
 }
+
+func TestLiftingAnOrderKeepsItsRestAndBansByHand(t *testing.T) {
+	t.Parallel()
+	h, _ := rig.NewFleet(t)
+	b := h.Prepare("b", rig.Enforcing, "[autoban]\npeers = pbx")
+	b.WriteFile("pbx/pjsip.conf", "")
+	b.Up()
+	b.Autoban("ban", "203.0.113.4")
+	b.Autoban("ban", "--fleet", "203.0.113.4/30")
+	b.Process.AwaitLog("obeyed")
+	b.WriteFile("pbx/pjsip.conf", rig.PJSIPIdentify("carrier", "203.0.113.4,203.0.113.7"))
+	b.Process.AwaitLog("freed")
+	b.Holds("blacklist", "203.0.113.4", "203.0.113.5", "203.0.113.6")
+}

@@ -1,6 +1,7 @@
 package changes_test
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -212,4 +213,49 @@ func TestASoundReloadOutlastsFlushes(t *testing.T) {
 	}
 	n.AwaitRepair()
 	n.Holds("blacklist", rig.Villain4)
+}
+
+func TestAnOlderOrderDoesNotUndoAnUnban(t *testing.T) {
+	t.Parallel()
+	h, _ := rig.NewFleet(t)
+	b := h.Prepare("b", rig.Enforcing)
+	b.Autoban("ban", "--fleet", "203.0.113.4/31")
+	b.Autoban("unban", rig.Villain4)
+	b.Up()
+	b.Holds("blacklist", "203.0.113.4")
+}
+
+func TestAnUnbanCoversAPolicyThatComesLater(t *testing.T) {
+	t.Parallel()
+	n, daemon := readingLog(t)
+	rig.Equal(t, daemon.Stop(), 0)
+	guess(n, rig.Villain4, 3)
+	guess(n, rig.Other4, 3)
+	n.Autoban("unban", rig.Villain4)
+	n.Configure(rig.AuthLogSection + "policy = ssh\n[policy.ssh]\nmaxcount = 3")
+	n.Daemon()
+	n.Await("jail_ssh", rig.Other4)
+	n.Holds("jail_ssh", rig.Other4)
+}
+
+func TestUnbanBesideAStoppedDaemonReachesTheEnforcersOnce(t *testing.T) {
+	t.Parallel()
+	n := rig.NewNode(t)
+	rig.UserFirewall(n, "flags timeout;")
+	banned := n.Path("banned/" + rig.Villain4)
+	p, daemon := n.Guarded("[autoban]\nset4 = inet filter banned4",
+		fmt.Sprintf("ban_command = mkdir -p %s/{addr}\nunban_command = rmdir %[1]s/{addr}", n.Path("banned")))
+	p.Fail(rig.Villain4, 10)
+	rig.AwaitMembers(n, rig.UserSet, rig.Villain4)
+	rig.Eventually(t, "the command has run", func() bool { return os.Chmod(banned, 0o700) == nil })
+	daemon.Freeze()
+	n.Autoban("unban", rig.Villain4)
+	rig.Equal(t, len(rig.UserSet(n)), 0)
+	rig.Equal(t, errors.Is(os.Chmod(banned, 0o700), os.ErrNotExist), true)
+
+	daemon.Signal(syscall.SIGCONT)
+	p.Fail(rig.Other4, 10)
+	rig.AwaitMembers(n, rig.UserSet, rig.Other4)
+	rig.Eventually(t, "the next command has run", func() bool { return os.Chmod(n.Path("banned/"+rig.Other4), 0o700) == nil })
+	n.AwaitStatus(0, "All is well")
 }

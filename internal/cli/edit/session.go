@@ -4,6 +4,7 @@ package edit
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"net/netip"
 	"slices"
@@ -90,17 +91,17 @@ func (s *Session) Change(ctx context.Context, c bans.Change) (result bans.Result
 			"only unban, allow and a del from the whitelist change the real ones too")
 	}
 	if result.Made {
-		s.Enforce(ctx)
+		s.Enforce(ctx, c.Op == bans.Remove || len(bans.Whitelisted(c.Elements)) > 0)
 	}
 	return result, err
 }
 
 // Enforce passes the jails on to the other enforcers, unless a daemon is there to do so.
-func (s *Session) Enforce(ctx context.Context) {
+func (s *Session) Enforce(ctx context.Context, frees bool) {
 	if s.Config.Doubtful { // A broken file may lack enforcers that are still wanted.
 		return
 	}
-	if err := s.Config.Enforce(ctx, s.user.Log); err != nil {
+	if err := s.Config.Enforce(ctx, frees, s.user.Log); err != nil {
 		s.user.Note("warning: %s", strings.ReplaceAll(err.Error(), "\n", "; "))
 	}
 }
@@ -189,14 +190,15 @@ func (s *Session) Unban(ctx context.Context, q bans.Request) (result bans.Result
 		}
 		result.Removed += more.Removed
 		result.From = append(result.From, more.From...)
-		if err != nil || s.absent {
+		if !more.Made || s.absent {
 			return err
 		}
-		remnants, err = Get(ctx, s, func(r bans.Reader) ([]bans.Remnant, error) { return r.Remnants(q.Nets) })
-		return err
+		var errRead error
+		remnants, errRead = Get(ctx, s, func(r bans.Reader) ([]bans.Remnant, error) { return r.Remnants(q.Nets) })
+		return errors.Join(err, errRead)
 	}
 	if err := unban(s); err != nil {
-		return result, nil, err
+		return result, remnants, err
 	}
 	err = s.withReal(unban)
 	return result, remnants, err

@@ -107,7 +107,9 @@ func (r *Result) warn(format string, args ...any) {
 // pardon comes before the removal, so that no late line finds the source free and not yet pardoned.
 // A command saves it first too, since a daemon reads the file when it hears of the removal.
 func (s *Service) pardon(c Change, r *Result) {
-	s.Pardons.Add(c.Sets, c.Nets, cmp.Or(c.Decided, time.Now()))
+	if !s.Pardons.Add(c.Sets, c.Nets, cmp.Or(c.Decided, time.Now())) && c.Only == nil {
+		r.warn("these are too many to remember, so an old log line or the fleet may ban some again: name wider networks instead")
+	}
 	if !s.watch.on {
 		s.savePardons(r)
 		return
@@ -147,7 +149,10 @@ func (s *Service) add(table *nftstate.Table, c Change, r *Result) error {
 		if err := s.restoreWhitelistLocked(); err != nil {
 			return err
 		}
-		elements = withoutSpared(table, never.Now(), elements, r)
+		elements, err = besideEntriesByHand(table, withoutSpared(table, never.Now(), elements, r))
+		if err != nil {
+			return err
+		}
 	}
 	if err := addMissingSets(table, elements); err != nil {
 		return err
@@ -174,6 +179,35 @@ func withoutSpared(table *nftstate.Table, never *spared.Snapshot, elements []nft
 		}
 	}
 	return slices.DeleteFunc(slices.Clone(elements), refused)
+}
+
+// besideEntriesByHand cuts what a person has banned for as long out of the fleet's entries in the blacklist. They would
+// absorb it otherwise, and take it along when they are lifted.
+func besideEntriesByHand(table *nftstate.Table, elements []nftstate.Element) (cut []nftstate.Element, err error) {
+	isOrdered := func(e nftstate.Element) bool { return e.Set.Role == nftstate.Blacklist && isAutomatic(e) }
+	var ordered []netip.Prefix
+	for _, e := range elements {
+		if isOrdered(e) {
+			ordered = append(ordered, e.Net)
+		}
+	}
+	byHand, err := Overlapping(table, nftstate.Set{Role: nftstate.Blacklist}, ordered)
+	byHand = slices.DeleteFunc(byHand, isAutomatic)
+	if len(byHand) == 0 {
+		return elements, err
+	}
+	for _, e := range elements {
+		var holes []netip.Prefix
+		for _, own := range byHand {
+			if isOrdered(e) && own.Net.Overlaps(e.Net) && (own.Timeout == 0 || e.Timeout != 0 && own.Left >= e.Left) {
+				holes = append(holes, own.Net)
+			}
+		}
+		for _, e.Net = range without([]netip.Prefix{e.Net}, holes) {
+			cut = append(cut, e)
+		}
+	}
+	return cut, nil
 }
 
 // addMissingSets is for a state file that has more policies than the configuration, and the like.

@@ -126,7 +126,7 @@ func (r Reader) liftsFor(fresh *spared.Snapshot) (changes []Change, err error) {
 		byReason := map[string][]netip.Prefix{}
 		for _, e := range elements {
 			if why := whyLifted(r.Table, fresh, e); why != "" {
-				byReason[why] = append(byReason[why], e.Net)
+				byReason[why] = append(byReason[why], r.partToLift(e, fromBans)...)
 			}
 		}
 		for why, nets := range byReason {
@@ -138,4 +138,16 @@ func (r Reader) liftsFor(fresh *spared.Snapshot) (changes []Change, err error) {
 		}
 	}
 	return changes, nil
+}
+
+// partToLift keeps the rest of a blacklisted network banned, around the sources that are spared.
+func (r Reader) partToLift(e nftstate.Element, spared []netip.Prefix) []netip.Prefix {
+	if !e.Set.Role.HoldsNetworks() {
+		return []netip.Prefix{e.Net}
+	}
+	var sources []netip.Prefix
+	for _, net := range spared {
+		sources = append(sources, net, r.Table.Source(nftstate.Set{}, net.Addr()))
+	}
+	return intersection([]netip.Prefix{e.Net}, sources).Prefixes()
 }

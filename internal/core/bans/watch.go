@@ -165,7 +165,9 @@ func (s *Service) honourPardons(ctx context.Context) error {
 	s.Pardons.Extend(news, time.Now().Add(catchUpTime))
 	bySet := map[nftstate.Set][]netip.Prefix{}
 	for _, p := range news {
-		bySet[p.Set] = append(bySet[p.Set], p.Net)
+		if !p.Set.Role.HoldsNetworks() {
+			bySet[p.Set] = append(bySet[p.Set], p.Net)
+		}
 	}
 	for set, nets := range bySet {
 		// The command has removed all that was there, so what is younger than the catching up has come from that.

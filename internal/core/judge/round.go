@@ -236,8 +236,13 @@ func (r *round) noteUnstopped(in *input, src *source, e *entry) {
 func (r *round) isPardoned(in *input, e *entry) bool {
 	at := in.timeOf(e)
 	offender := netip.PrefixFrom(in.addr, in.addr.BitLen())
-	return r.judge.Pardons.Voids(nftstate.Set{Role: nftstate.Watch, Policy: in.policy.Name}, offender, at) ||
-		r.judge.Pardons.Voids(nftstate.Set{Role: nftstate.Jail, Policy: in.policy.Name}, offender, at)
+	// An unban pardons in the blacklist too, which so covers the policies that have come since.
+	for _, set := range [...]nftstate.Set{{Role: nftstate.Watch, Policy: in.policy.Name}, {Role: nftstate.Jail, Policy: in.policy.Name}, {Role: nftstate.Blacklist}} {
+		if r.judge.Pardons.Voids(set, offender, at) {
+			return true
+		}
+	}
+	return false
 }
 
 func (r *round) step(in *input, src *source, e *entry) {

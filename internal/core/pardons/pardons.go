@@ -21,7 +21,7 @@ import (
 // Max is how many pardons are remembered.
 const Max = 32768
 
-// A Pardon is a network that was deleted from a watch set or a jail.
+// A Pardon is a network that was deleted from a watch set, a jail or the blacklist.
 type Pardon struct {
 	Set nftstate.Set
 	Net netip.Prefix
@@ -51,14 +51,16 @@ func New(path string, ruleset nftstate.Ruleset) *Log {
 }
 
 // Add notes that networks were deleted from sets. It takes effect at once, and reaches the file with the next Save.
-func (l *Log) Add(sets []nftstate.Set, nets []netip.Prefix, at time.Time) {
+// It reports whether all of that can be remembered.
+func (l *Log) Add(sets []nftstate.Set, nets []netip.Prefix, at time.Time) (whole bool) {
+	sets = slices.DeleteFunc(slices.Clone(sets), func(set nftstate.Set) bool {
+		return set.Role != nftstate.Watch && set.Role != nftstate.Jail && set.Role != nftstate.Blacklist
+	})
+	room := Max / 2 / max(len(sets), 1) // One deletion must not push out all others.
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, set := range sets {
-		if set.Role != nftstate.Watch && set.Role != nftstate.Jail {
-			continue
-		}
-		for _, net := range nets[:min(len(nets), Max)] {
+		for _, net := range nets[:min(len(nets), room)] {
 			if source := l.ruleset.Source(set, net.Addr()); source.Bits() < net.Bits() {
 				net = source
 			}
@@ -68,6 +70,7 @@ func (l *Log) Add(sets []nftstate.Set, nets []netip.Prefix, at time.Time) {
 			}
 		}
 	}
+	return len(sets) == 0 || len(nets) <= room
 }
 
 // maxUnsaved bounds the memory that a full disk costs.
@@ -121,6 +124,21 @@ func (l *Log) Voids(set nftstate.Set, source netip.Prefix, since time.Time) bool
 		}
 	}
 	return false
+}
+
+// After returns the networks that were deleted from a set after a time.
+func (l *Log) After(set nftstate.Set, since time.Time) (nets []netip.Prefix) {
+	if !l.latest.Load().After(since) {
+		return nil
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for p, at := range l.times {
+		if p.Set == set && at.After(since) {
+			nets = append(nets, p.Net)
+		}
+	}
+	return nets
 }
 
 // All returns each pardon with its time.

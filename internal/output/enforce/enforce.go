@@ -11,6 +11,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net/netip"
@@ -90,6 +91,8 @@ type Env struct {
 	Intact func(*nftstate.Table) (bool, error)
 	// Apply frees a source that the user has deleted from the target.
 	Apply func(context.Context, bans.Change) (bans.Result, error)
+	// TakesOver says that a single run must not wait for the ledger, whose holder hangs.
+	TakesOver bool
 	// Reloaded says that the daemon has run all along, so that new tables are no sign of a reboot.
 	Reloaded bool
 	Log      *slog.Logger
@@ -100,13 +103,24 @@ type Env struct {
 // Run works until the context ends. With no feed, it returns once it has brought the target up to date.
 func (e Enforcer) Run(ctx context.Context, env Env, feed *judge.Feed) error {
 	defer e.released.finish()
+	for {
+		if err := e.runWithLedger(ctx, env, feed); !errors.Is(err, errLedgerTaken) {
+			return err
+		}
+	}
+}
+
+// errLedgerTaken says that a command has done the work while the daemon hung, so that the ledger must be read anew.
+var errLedgerTaken = errors.New("another process has taken the ledger")
+
+func (e Enforcer) runWithLedger(ctx context.Context, env Env, feed *judge.Feed) error {
 	table, err := nftstate.Open(env.Ruleset)
 	if err != nil {
 		return err
 	}
 	defer table.Close()
 	log := env.Log.With("enforcer", e.String())
-	ledger, err := openLedger(ctx, env.Ledgers, e.Target, log, feed != nil)
+	ledger, err := openLedger(ctx, env.Ledgers, e.Target, log, feed != nil || env.TakesOver)
 	if err != nil {
 		return err
 	}

@@ -78,8 +78,11 @@ func (r *reconciler) work() error {
 		go r.resyncAfterReleases()
 	}
 	for {
-		if r.view.feed == nil && r.ledger.taken() {
-			return nil // A daemon has started, and does the rest.
+		if r.ledger.taken() {
+			if r.view.feed == nil {
+				return nil // A daemon has started, and does the rest.
+			}
+			return errLedgerTaken
 		}
 		wake := r.round(b)
 		if r.env.Report != nil && (r.settled || r.fault != nil) {

@@ -167,7 +167,7 @@ func (f *follower) blacklist(ctx context.Context, o order) error {
 		return nil
 	}
 	limit, size := f.Config.Policies[0].MaxJailed, f.Judge.Census.Size(set)
-	for _, net := range o.nets {
+	for _, net := range without(o.nets, f.Bans.Pardons.After(set, o.since), set) {
 		if f.Judge.Spared.Now().Why(net) == "" { // The service refuses the others, which so take no room.
 			size++
 		}
