@@ -34,6 +34,7 @@ type connectionState struct {
 	counted  bool // a failure has been reported for it
 	ahead    bool // that failure stands for an attempt whose line is still to come
 	prompted bool // that attempt was an answer to keyboard-interactive
+	outage   bool // the server could not check its last answer
 	loggedIn bool
 	lead     int8 // how many more attempts one kind of line has reported than the other
 }

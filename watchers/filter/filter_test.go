@@ -44,6 +44,22 @@ func TestOtherWordings(t *testing.T) {
 			sshd[1]: error: PAM: Authentication failure for a from 198.51.100.7
 			sshd[1]: message repeated 2 times: [ Failed password for a from 198.51.100.7 port 4 ssh2]`,
 			"failure 1 .7 a password; failure 1 .7 a password; failure 2 .7 a password"},
+		{"sshd:aggressive", `sshd[1]: error: PAM: System error for a from 198.51.100.7
+			sshd[1]: Failed keyboard-interactive/pam for a from 198.51.100.7 port 4 ssh2
+			sshd[1]: Failed password for a from 198.51.100.7 port 4 ssh2
+			sshd[1]: error: maximum authentication attempts exceeded for a from 198.51.100.7 port 4 ssh2 [preauth]
+			sshd[1]: error: PAM: Authentication failure for a from 198.51.100.7`, "failure 1 .7 a password"},
+		{"sshd", `sshd[1]: pam_sss(sshd:auth): received for user a: 9 (Authentication service cannot retrieve authentication info)
+			sshd[2]: pam_sss(sshd:auth): received for user b (System error): 7 (Authentication failure)
+			sshd[2]: Failed password for b from 198.51.100.8 port 5 ssh2
+			sshd[1]: Failed password for a from 198.51.100.7 port 4 ssh2
+			sshd[1]: Connection closed by authenticating user a 198.51.100.7 port 4 [preauth]`, "failure 1 .8 b password"},
+		{"postfix:aggressive", `postfix/smtpd[1]: warning: a[198.51.100.7]: SASL PLAIN authentication failed: transient failure (e.g., weak key)
+			postfix/smtpd[1]: disconnect from a[198.51.100.7] ehlo=1 auth=0/1 commands=1/2
+			postfix/smtpd[2]: warning: a[198.51.100.8]: SASL PLAIN authentication failed: authentication failure, sasl_username=generic failure`,
+			"failure 1 .8 generic failure password"},
+		{"dovecot:aggressive", `imap-login: Disconnected (auth service reported temporary failure): user=<a>, rip=198.51.100.7, lip=192.0.2.1`, ""},
+		{"exim:aggressive", `plain authenticator failed for (a) [198.51.100.7]: 435 Unable to authenticate at present (set_id=a)`, ""},
 		{"sshd", `Invalid user sshd[1]: Invalid user a from 203.0.113.9 from 198.51.100.7
 			host1 cron[1] sshd[2]: Invalid user a from 203.0.113.9`, "failure 1 .7 sshd[1]: Invalid user a from 203.0.113.9 unknown_user"},
 		{"dovecot", `imap-login: Login aborted: Logged out (proxy dest auth failed, 3 attempts in 9 secs) (proxy_dest_auth_failed): user=<a>, rip=198.51.100.7, lip=192.0.2.1

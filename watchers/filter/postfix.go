@@ -73,8 +73,7 @@ func (p *postfix) warning(m *message, text []byte) outcome {
 			return p.misbehaved(m, text, reasonProtocol)
 		}
 		p.connection(m, addr).counted = true
-		// While the password database is down, everybody fails.
-		if startsAny(cause, ": Connection lost to authentication server", ": Temporary authentication failure", ": generic failure") {
+		if cause, _ := after(cause, ": "); isSASLOutage(cause) {
 			return nothing
 		}
 		if string(user) == "(unavailable)" {

@@ -9,6 +9,7 @@ import "net/netip"
 // from the start.
 type sshd struct {
 	connections connections
+	unchecked   [64]int // the ids of some processes whose last password SSSD could not check
 }
 
 // An sshPeer is a client as a line gives it. Old versions leave out the port.
@@ -50,6 +51,10 @@ func (s *sshd) read(m *message) outcome {
 	case 'P':
 		if rest, ok := after(text, "PAM: "); ok {
 			return s.pamRefused(m, rest)
+		}
+	case 'p':
+		if rest, ok := after(text, "pam_sss(sshd:auth): received for user "); ok {
+			return s.sssdAnswered(m, rest)
 		}
 	case 'C':
 		if rest, ok := afterAny(text, "Connection closed by ", "Connection reset by "); ok {
@@ -137,6 +142,10 @@ func (s *sshd) failed(m *message, text []byte) outcome {
 	if len(method) > len("password") && m.pid == nil && !c.ahead {
 		c = s.connection(m, sshPeer{addr: peer.addr}) // pamRefused knows no port, so it keeps its state here.
 	}
+	if (s.wasUnchecked(m) || c.outage) && !unknown {
+		c.counted = true
+		return nothing
+	}
 	if c.prompted && string(method) == "password" {
 		c.ahead = false // The wrong answer got no line of this kind, and this is another guess.
 	}
@@ -181,14 +190,37 @@ func (s *sshd) notAllowed(m *message, text []byte) outcome {
 // pamRefused reads "CAUSE for [illegal user ]USER from HOST", the only trace of a user's first wrong
 // answers to keyboard-interactive. Later ones are followed by a "Failed" line too.
 func (s *sshd) pamRefused(m *message, text []byte) outcome {
-	_, text, _ = cut(text, " for ")
+	cause, text, _ := cut(text, " for ")
 	text, unknown := after(text, "illegal user ")
 	user, peer := trailingPeer(text, " from ")
 	if unknown || !peer.addr.IsValid() {
 		return nothing // The "Failed" line always follows for an unknown user.
 	}
+	if isPAMOutage(cause) {
+		s.connection(m, peer).connectionState = connectionState{counted: true, outage: true}
+		return nothing
+	}
 	s.connection(m, peer).connectionState = connectionState{counted: true, ahead: true, prompted: true}
 	return m.failed(peer.addr, user, reasonPassword)
+}
+
+// sssdAnswered reads "USER: CODE (CAUSE)". It names no client, so only the process ties it to the "Failed" line that follows.
+func (s *sshd) sssdAnswered(m *message, text []byte) outcome {
+	_, cause, _ := cutLast(text, " (")
+	if pid, _ := number(m.pid); pid > 0 && isPAMOutage(cause) {
+		s.unchecked[pid%len(s.unchecked)] = pid
+	}
+	return nothing
+}
+
+// wasUnchecked reports, once, whether SSSD could not check the password that a line is about.
+func (s *sshd) wasUnchecked(m *message) bool {
+	pid, _ := number(m.pid)
+	if pid <= 0 || s.unchecked[pid%len(s.unchecked)] != pid {
+		return false
+	}
+	s.unchecked[pid%len(s.unchecked)] = 0
+	return true
 }
 
 // exhausted reads "[invalid user ]USER from ADDR port N ssh2 [preauth]".
