@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"autoban/internal/base/geo"
+	"autoban/internal/base/reserved"
 	"autoban/nftstate"
 )
 
@@ -102,6 +103,9 @@ func (b *Blocker) group(addrs []netip.Addr) (map[Group]int, error) {
 			bits := by.bits4
 			if addr.Is6() {
 				bits = by.bits6
+			}
+			if reserved.ClientBits(addr) != 0 {
+				continue // Its IPv6 neighbours are strangers from all over the IPv4 internet.
 			}
 			counts[Group{net: netip.PrefixFrom(addr, bits).Masked()}]++
 		}

@@ -56,6 +56,7 @@ func (t *Table) planChains(conn *nftables.Conn, f family, replace bool) (changed
 		return false, err
 	}
 	wanted := t.ruleset.chains(f)
+	var stale []*nftables.Chain
 	for _, have := range existing {
 		i := slices.IndexFunc(wanted, func(c chain) bool { return c.name == have.Name })
 		keep := !replace
@@ -65,24 +66,40 @@ func (t *Table) planChains(conn *nftables.Conn, f family, replace bool) (changed
 				return false, err
 			}
 		}
-		if !keep {
-			changed = true
-			conn.FlushChain(have)
-			conn.DelChain(have)
-		} else if i >= 0 {
+		switch {
+		case keep && i >= 0:
 			wanted = slices.Delete(wanted, i, i+1)
+		case keep:
+		case i >= 0 && isBranch(have.Name) && have.Hooknum == nil: // It cannot be deleted while a rule refers to it.
+			conn.FlushChain(have)
+		default:
+			stale = append(stale, have)
 		}
 	}
+	deleteChains(conn, stale)
 	for _, c := range wanted {
 		added := conn.AddChain(t.libraryChain(f, c))
 		for _, r := range c.rules {
 			conn.AddRule(&nftables.Rule{Table: added.Table, Chain: added, Exprs: r.expressions()})
 		}
 	}
-	return changed || len(wanted) > 0, nil
+	return len(stale)+len(wanted) > 0, nil
+}
+
+// deleteChains empties them all first, since one may refer to another.
+func deleteChains(conn *nftables.Conn, chains []*nftables.Chain) {
+	for _, c := range chains {
+		conn.FlushChain(c)
+	}
+	for _, c := range chains {
+		conn.DelChain(c)
+	}
 }
 
 func (t *Table) libraryChain(f family, c chain) *nftables.Chain {
+	if c.priority == 0 {
+		return &nftables.Chain{Table: t.libraryTable(f), Name: c.name}
+	}
 	hook := nftables.ChainHookPrerouting
 	if t.ruleset.Input {
 		hook = nftables.ChainHookInput
@@ -96,7 +113,7 @@ func (t *Table) libraryChain(f family, c chain) *nftables.Chain {
 func (t *Table) ownChains(conn *nftables.Conn, f family) ([]*nftables.Chain, error) {
 	chains, err := conn.ListChainsOfTableFamily(nftables.TableFamily(f))
 	return slices.DeleteFunc(chains, func(c *nftables.Chain) bool {
-		return c.Table.Name != t.ruleset.Table || c.Name != mainChain && c.Name != asbanChain
+		return c.Table.Name != t.ruleset.Table || c.Name != mainChain && c.Name != asbanChain && !isBranch(c.Name)
 	}), err
 }
 

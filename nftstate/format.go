@@ -64,7 +64,10 @@ func (r Ruleset) write(w io.Writer, sets []Set, fill filler, stamp string) {
 			r.stampPlace(f).write(w, func(_ *place, write func(Element)) { write(Element{Key: Key{Net: fileStamp}, Comment: stamp}) })
 		}
 		for _, c := range r.chains(f) {
-			fmt.Fprintf(w, "\tchain %s {\n\t\ttype filter hook %s priority %d; policy accept;\n", c.name, hook, c.priority)
+			fmt.Fprintf(w, "\tchain %s {\n", c.name)
+			if c.priority != 0 {
+				fmt.Fprintf(w, "\t\ttype filter hook %s priority %d; policy accept;\n", hook, c.priority)
+			}
 			for _, rule := range c.rules {
 				fmt.Fprintf(w, "\t\t%s\n", rule)
 			}

@@ -195,10 +195,7 @@ func (t *Table) planSets(conn *nftables.Conn, f family, stored, fill []Element) 
 // planRemoval queues the deletion of sets, and first of the chains that may refer to them.
 func (t *Table) planRemoval(conn *nftables.Conn, f family, places []*place) error {
 	chains, err := t.ownChains(conn, f)
-	for _, c := range chains {
-		conn.FlushChain(c)
-		conn.DelChain(c)
-	}
+	deleteChains(conn, chains)
 	for _, p := range places {
 		conn.DelSet(&nftables.Set{Table: t.libraryTable(f), Name: p.name})
 	}

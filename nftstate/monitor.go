@@ -208,7 +208,7 @@ func (m *Monitor) note(tx *tally, msg message) {
 				tx.noteRow(p, r, added)
 			}
 			if !r.end {
-				tx.note(Changed{p.element(r, p.bits), user}, added)
+				tx.note(Changed{p.source(r), user}, added)
 			}
 		}
 	}

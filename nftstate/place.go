@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"autoban/internal/base/duration"
+	"autoban/internal/base/reserved"
 )
 
 // A family is the kind of an nftables table.
@@ -113,6 +114,15 @@ func lifeOf(e Element) life {
 
 func (p *place) element(r row, bits int) Element {
 	return Element{Key{p.set, netip.PrefixFrom(r.addr, bits), r.port, r.account}, r.timeout, r.left, r.comment}
+}
+
+// source returns a row of a hash set. One in 6to4 that an earlier release wrote keeps the size that it had.
+func (p *place) source(r row) Element {
+	bits := narrowed(p.bits, reserved.ClientBits(r.addr))
+	if bits < p.bits && netip.PrefixFrom(r.addr, bits).Masked().Addr() != r.addr {
+		bits = p.bits
+	}
+	return p.element(r, bits)
 }
 
 const (

@@ -104,7 +104,7 @@ func (t *Table) hashElements(p *place) ([]Element, error) {
 	var earlier []Element
 	for pass := 1; ; pass++ {
 		elements := make([]Element, 0, len(earlier))
-		steady, err := t.dump(p, func(r row) { elements = append(elements, p.element(r, p.bits)) })
+		steady, err := t.dump(p, func(r row) { elements = append(elements, p.source(r)) })
 		if err != nil {
 			return nil, err
 		}

@@ -3,6 +3,7 @@ package nftstate
 import (
 	"fmt"
 	"net"
+	"net/netip"
 	"strings"
 
 	"github.com/google/nftables/binaryutil"
@@ -11,7 +12,7 @@ import (
 )
 
 // A rule accepts or drops the sources in a set. Without a set it accepts some types of ICMPv6,
-// or else the loopback interface.
+// or sends an IPv6 network to a branch, or else accepts the loopback interface.
 // It has two spellings, nft's and netlink's, and a test holds them together.
 type rule struct {
 	place   *place
@@ -19,6 +20,8 @@ type rule struct {
 	ports   PortRange // if any
 	opening bool      // only connections that the source opened
 	drop    bool
+	from    netip.Prefix
+	branch  string
 }
 
 // icmpTypes are neighbouring types of ICMPv6 message. The zero value is none.
@@ -42,6 +45,9 @@ func (t icmpTypes) expressions() []expr.Any {
 }
 
 func (r rule) String() string {
+	if r.branch != "" {
+		return fmt.Sprintf("ip6 saddr %s goto %s", r.from, r.branch)
+	}
 	p := r.place
 	if r.icmpv6.first != 0 {
 		return fmt.Sprintf("icmpv6 type %s accept", r.icmpv6)
@@ -76,9 +82,20 @@ func (p *place) mask() net.IPMask {
 	return net.CIDRMask(p.bits, 8*p.addrLen())
 }
 
-const loopbackIndex = 1
+const (
+	loopbackIndex = 1
+	sourceOffset6 = 8
+)
 
 func (r rule) expressions() []expr.Any {
+	if r.branch != "" {
+		start := r.from.Addr().AsSlice()[:r.from.Bits()/8]
+		return []expr.Any{
+			&expr.Payload{DestRegister: unix.NFT_REG_1, Base: expr.PayloadBaseNetworkHeader, Offset: sourceOffset6, Len: uint32(len(start))},
+			compare(expr.CmpOpEq, start...),
+			&expr.Verdict{Kind: expr.VerdictGoto, Chain: r.branch},
+		}
+	}
 	if r.icmpv6.first != 0 {
 		return append(r.icmpv6.expressions(), &expr.Verdict{Kind: expr.VerdictAccept})
 	} else if r.place == nil {
@@ -111,7 +128,7 @@ func (r rule) expressions() []expr.Any {
 func (p *place) matchSource() []expr.Any {
 	offset, size := uint32(12), uint32(p.addrLen())
 	if p.v6 {
-		offset = 8
+		offset = sourceOffset6
 	}
 	all := []expr.Any{&expr.Payload{DestRegister: unix.NFT_REG_1, Base: expr.PayloadBaseNetworkHeader, Offset: offset, Len: size}}
 	if mask := p.mask(); mask != nil {

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"net/netip"
 	"slices"
+
+	"autoban/internal/base/reserved"
 )
 
 // A Ruleset describes the tables. The zero value is the default one, which nft/autoban.nft spells out.
@@ -33,10 +35,20 @@ func (r Ruleset) withDefaults() Ruleset {
 }
 
 // Source returns the network that stands for addr in a set: for most, an IPv4 address or an IPv6 /64.
+// Behind NAT64, Teredo and 6to4, it is one IPv4 client.
 func (r *Ruleset) Source(set Set, addr netip.Addr) netip.Prefix {
 	addr = addr.Unmap()
-	source, _ := addr.Prefix(r.bits(set, addr.Is6())) // bits is in range.
+	source, _ := addr.Prefix(narrowed(r.bits(set, addr.Is6()), reserved.ClientBits(addr))) // It is in range.
 	return source
+}
+
+// narrowed returns the size of a source where an IPv4 client has clientBits, or 0 for elsewhere. No source holds
+// two clients, and only someone who has asked for less than a /64 gets less than one.
+func narrowed(bits, clientBits int) int {
+	if clientBits != 0 && bits <= 64 {
+		return clientBits
+	}
+	return max(bits, clientBits)
 }
 
 func (r *Ruleset) bits(set Set, v6 bool) int {
@@ -72,10 +84,10 @@ func (r *Ruleset) sets(more ...Set) []Set {
 	return slices.Compact(sets)
 }
 
-// A chain is a base chain that accepts by default.
+// A chain is a base chain that accepts by default, or a branch of one.
 type chain struct {
 	name     string
-	priority int32
+	priority int32 // 0 for a branch, which has no hook
 	rules    []rule
 }
 
@@ -103,11 +115,32 @@ func (r *Ruleset) chains(f family) []chain {
 		rules = append(rules, neighbourDiscovery...)
 	}
 	rules = append(rules, whitelist, rule{place: r.place(Set{Role: Blacklist}, f), drop: true})
+	jails := r.jailRules(f, 0)
+	var chains []chain // A branch comes before the chain that refers to it.
+	if f == ip6 && slices.ContainsFunc(jails, func(jail rule) bool { return jail.place.mask() != nil }) {
+		for _, c := range reserved.Carriers {
+			chains = append(chains, chain{name: c.Name, rules: r.jailRules(f, c.Bits)})
+			for _, net := range c.Nets {
+				rules = append(rules, rule{from: net, branch: c.Name})
+			}
+		}
+	}
+	chains = append(chains, chain{mainChain, -300, append(rules, jails...)})
+	if r.ASBan {
+		asban := rule{place: r.place(Set{Role: ASBan}, f), opening: true, drop: true}
+		chains = append(chains, chain{asbanChain, -150, []rule{loopback, whitelist, asban}})
+	}
+	return chains
+}
+
+// jailRules returns those for addresses where an IPv4 client has clientBits, or with 0 for all others.
+func (r *Ruleset) jailRules(f family, clientBits int) (rules []rule) {
 	for _, p := range r.Policies {
 		if p.NoDrop {
 			continue
 		}
 		jail := rule{place: r.place(Set{Jail, p.Name}, f), drop: true}
+		jail.place.bits = narrowed(jail.place.bits, clientBits)
 		if len(p.Ports) == 0 {
 			rules = append(rules, jail)
 		}
@@ -116,10 +149,9 @@ func (r *Ruleset) chains(f family) []chain {
 			rules = append(rules, jail)
 		}
 	}
-	chains := []chain{{mainChain, -300, rules}}
-	if r.ASBan {
-		asban := rule{place: r.place(Set{Role: ASBan}, f), opening: true, drop: true}
-		chains = append(chains, chain{asbanChain, -150, []rule{loopback, whitelist, asban}})
-	}
-	return chains
+	return rules
+}
+
+func isBranch(name string) bool {
+	return slices.ContainsFunc(reserved.Carriers, func(c reserved.Carrier) bool { return c.Name == name })
 }

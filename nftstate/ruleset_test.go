@@ -43,12 +43,14 @@ func TestInstallAndRepairAreSafeToRepeat(t *testing.T) {
 	want := nft(t, "list ruleset")
 	rig.Check(t, table.Install(func() []Element { t.Error("live state should win"); return nil }))
 	for damage, repairs := range map[string]bool{
-		"add table ip mine; delete table ip mine":                                           false,
-		"flush chain ip other incoming":                                                     true,
-		"flush chain ip6 other networks; delete chain ip6 other networks":                   true,
-		"insert rule ip other incoming accept":                                              true,
-		"add table ip other { flags dormant; }":                                             true,
-		"add chain ip other incoming { type filter hook input priority raw; policy drop; }": true,
+		"add table ip mine; delete table ip mine":                                                           false,
+		"flush chain ip other incoming":                                                                     true,
+		"flush chain ip6 other networks; delete chain ip6 other networks":                                   true,
+		"flush chain ip6 other translated":                                                                  true,
+		"flush chain ip6 other incoming; flush chain ip6 other sixtofour; delete chain ip6 other sixtofour": true,
+		"insert rule ip other incoming accept":                                                              true,
+		"add table ip other { flags dormant; }":                                                             true,
+		"add chain ip other incoming { type filter hook input priority raw; policy drop; }":                 true,
 	} {
 		nft(t, damage)
 		changed, err := table.Repair()

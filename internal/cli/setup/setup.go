@@ -11,8 +11,10 @@ import (
 	"path/filepath"
 	"strings"
 
+	"autoban/internal/base/addrlist"
 	"autoban/internal/base/duration"
 	"autoban/internal/config"
+	"autoban/nftstate"
 )
 
 // TrustTime is the trusttime of a first configuration.
@@ -59,7 +61,7 @@ func (d *Draft) addPolicy(admin netip.Addr) {
 	if admin.IsValid() {
 		source := admin.String()
 		if admin.Is6() && admin.IsGlobalUnicast() { // A client moves about in its /64, which is also what a ban would cover.
-			source = netip.PrefixFrom(admin, 64).Masked().String()
+			source = addrlist.Format(new(nftstate.Ruleset).Source(nftstate.Set{}, admin))
 		}
 		whitelist = "whitelist = " + source + " ; the SSH login that ran autoban init"
 		d.tell("Whitelisted %s, where this SSH login comes from.", source)

@@ -199,6 +199,8 @@ func (s *Service) repairOnceLocked(newSettings bool) error {
 	if newSettings {
 		changed, err := s.unobservedLocked().Repair()
 		if changed {
+			// The rules may have been an earlier release's.
+			err = errors.Join(err, state.RefitCarried(s.Settings(), s.unobservedLocked()))
 			s.markUnsaved() // The state file has the rules too.
 		}
 		return err

@@ -171,6 +171,11 @@ func (s *Store) correct(c *policies.Settings, table *nftstate.Table, ipv6 bool, 
 func refit(c *policies.Settings, elements []nftstate.Element) (_ []nftstate.Element, released int) {
 	ruleset, kept := c.Ruleset(), elements[:0]
 	for _, e := range elements {
+		source, stays := clientOf(&ruleset, e)
+		if !stays {
+			continue
+		}
+		e.Net = source
 		if e.Set.Role.HoldsNetworks() || ruleset.Source(e.Set, e.Net.Addr()) == e.Net {
 			kept = append(kept, e)
 		} else if e.Set.Role == nftstate.Jail {
