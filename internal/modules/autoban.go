@@ -34,6 +34,7 @@ func (c *Config) readAutoban(s *config.Section) {
 	config.Get(s, "dryrun", &c.DryRun, config.Bool)
 	c.readWhitelist(s)
 	c.readPeers(s)
+	config.Get(s, "jail_containers", &c.JailContainers, config.Bool)
 	config.Get(s, "logformat", &c.LogFormat, logging.ParseFormat)
 	c.readStorage(s)
 	config.Get(s, "alert_after", &c.alertAfter, config.Time)

@@ -69,6 +69,7 @@ type Settings struct {
 	Feeds          []Feed
 	PeerDir        string // Asterisk's configuration; empty if its peers are not spared
 	ReadPeers      func(dir string) spared.Peers
+	JailContainers bool // the container bridges are not spared
 
 	Table      string
 	Input      bool // hook on input, not prerouting
@@ -124,6 +125,7 @@ func (s *Settings) Spared() spared.Settings {
 	settings := spared.Settings{
 		Whitelist: spared.Listed{Nets: s.Whitelist, Names: s.WhitelistNames}, PeerDir: s.PeerDir, ReadPeers: s.ReadPeers,
 		CacheFile: s.Beside(stored.HostNames), Ignored: map[string]spared.Listed{}, AllowFeeds: map[string]func() []netip.Prefix{},
+		JailContainers: s.JailContainers,
 	}
 	for _, p := range s.Policies {
 		if len(p.Ignore)+len(p.IgnoreNames) > 0 {

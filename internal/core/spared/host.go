@@ -14,10 +14,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Follow keeps the host's addresses and gateways up to date until the context ends.
+// Follow keeps the host's addresses, gateways and bridges up to date until the context ends.
 func (l *List) Follow(ctx context.Context) error {
 	conn, err := mdnetlink.Dial(unix.NETLINK_ROUTE, &mdnetlink.Config{
-		Groups: unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV6_ROUTE,
+		Groups: unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV6_ROUTE,
 	})
 	if err != nil {
 		return fmt.Errorf("follow this host's addresses: %w", err)
@@ -68,12 +68,15 @@ func (l *List) readHost() error {
 			gateways = append(gateways, newEntry(Gateway, "", reason, host(addr.Unmap())))
 		}
 	}
+	var uplinks []int
 	anyTable := &netlink.Route{Table: unix.RT_TABLE_UNSPEC}
 	err = netlink.RouteListFilteredIter(netlink.FAMILY_ALL, anyTable, netlink.RT_FILTER_TABLE, func(r netlink.Route) bool {
 		if isDefault(r) {
 			addGateway(r.Gw)
+			uplinks = append(uplinks, r.LinkIndex)
 			for _, hop := range r.MultiPath {
 				addGateway(hop.Gw)
+				uplinks = append(uplinks, hop.LinkIndex)
 			}
 		}
 		return true
@@ -81,7 +84,14 @@ func (l *List) readHost() error {
 	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
 		return fmt.Errorf("list this host's routes: %w", err)
 	}
-	l.update(func() { l.host = slices.Concat(own, gateways, local) })
+	bridges, err := readBridges(uplinks)
+	if err != nil {
+		return err
+	}
+	l.update(func() {
+		l.host = slices.Concat(own, gateways, local)
+		l.bridges = bridges
+	})
 	return nil
 }
 

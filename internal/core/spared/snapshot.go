@@ -25,12 +25,13 @@ const (
 	AllowFeed                     // likewise, by a feed
 	Ignored                       // by the ignoreip of one policy
 	Login                         // the SSH login that runs a command; only that command knows it
+	Container                     // the private networks of its container bridges
 )
 
 // The kinds that each banner heeds.
 const (
 	// FromBans are left out of jails, with their whole source, of the fleet's orders and of automatic AS blocks.
-	FromBans = Unroutable | Own | Gateway | Resolver | Peer
+	FromBans = Unroutable | Own | Gateway | Resolver | Peer | Container
 	// FromManualGroups are cut out even of an AS block that a person has asked for.
 	FromManualGroups = Resolver | Peer
 	// FromCounts do not count in a policy, while the other addresses of their source do.
@@ -39,13 +40,15 @@ const (
 	FromFeeds = FromBans | LocalNetwork | Private
 	// FromMistakes are what a person is warned of before banning it by hand.
 	FromMistakes = Gateway | Resolver | LocalNetwork | Login
+	// Proxies are where a server's clients seem to come from when a proxy or NAT stands before it.
+	Proxies = Gateway | Container
 )
 
 // An Entry is some addresses that are spared for one reason. It never changes.
 type Entry struct {
 	Kind   Kind
 	Reason string // a clause, such as "it is the default gateway"
-	Name   string // of the host name, the feed or the policy, if there is one
+	Name   string // of the host name, the feed, the policy or the bridge, if there is one
 	ranges ranges
 }
 

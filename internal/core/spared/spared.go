@@ -21,6 +21,8 @@ type Settings struct {
 	PeerDir    string                           // empty to spare no peers
 	ReadPeers  func(dir string) Peers
 	CacheFile  string // for the addresses of names; empty to keep them in memory only
+
+	JailContainers bool // the container bridges are not spared
 }
 
 // Listed is a list of networks and host names.
@@ -48,6 +50,7 @@ type List struct {
 	settings Settings
 	files    survey
 	host     []*Entry
+	bridges  []*Entry
 	feeds    []*Entry
 }
 
@@ -117,6 +120,9 @@ func (l *List) update(change func()) {
 	defer l.mu.Unlock()
 	change()
 	entries := slices.Concat(reservedEntries, l.host, l.files.entries(l.Names), l.feeds)
+	if !l.settings.JailContainers {
+		entries = append(entries, l.bridges...)
+	}
 	entries = append(entries, newEntry(Whitelisted, "", "it is on the whitelist", l.settings.Whitelist.Nets...))
 	for _, name := range l.settings.Whitelist.Names {
 		entries = append(entries, newEntry(Whitelisted, name.Host, "it is on the whitelist as "+name.Host, l.Names.Networks(name)...))
