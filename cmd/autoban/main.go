@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	_ "time/tzdata" // The image has no zoneinfo, and TZ must work there.
 	"unicode"
 
 	"github.com/spf13/cobra"

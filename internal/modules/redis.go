@@ -11,6 +11,7 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"time"
 
 	"autoban/internal/config"
 	"autoban/internal/daemon"
@@ -19,8 +20,27 @@ import (
 )
 
 func localRedis(db int) *fleet.Redis {
+	return &fleet.Redis{Network: "tcp", Servers: []string{"127.0.0.1:6379"}, DB: db, Node: hostAsNode()}
+}
+
+func hostAsNode() string {
 	host, _ := os.Hostname() // A host with none still gets a name.
-	return &fleet.Redis{Network: "tcp", Servers: []string{"127.0.0.1:6379"}, DB: db, Node: asWord(cmp.Or(host, "localhost"))}
+	return asWord(cmp.Or(host, "localhost"))
+}
+
+// untilRenamed returns a context that also ends once the host's name is another.
+func untilRenamed(ctx context.Context, node string) context.Context {
+	ctx, cancel := context.WithCancel(ctx)
+	go func() {
+		defer cancel()
+		for ctx.Err() == nil && hostAsNode() == node {
+			select {
+			case <-time.After(time.Second):
+			case <-ctx.Done():
+			}
+		}
+	}()
+	return ctx
 }
 
 // asWord makes text fit to name a node, which it does in the comments of elements.
@@ -40,7 +60,17 @@ func (c *Config) Fleet() *fleet.Settings {
 
 func (member) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	run := func(ctx context.Context, w daemon.Wiring) error {
-		fleet.Run(ctx, fleet.Parts{Config: c.Fleet(), Bans: p.Bans, Judge: p.Judge, Sink: w.Sink, Feed: w.Feed, Log: p.Log})
+		parts := fleet.Parts{Config: c.Fleet(), Bans: p.Bans, Judge: p.Judge, Sink: w.Sink, Feed: w.Feed, Log: p.Log}
+		if c.nodeIsNamed {
+			fleet.Run(ctx, parts)
+			return nil
+		}
+		for ctx.Err() == nil { // The daemon starts before DHCP has named the host.
+			redis := *c.Redis
+			redis.Node = hostAsNode()
+			parts.Config = &fleet.Settings{Settings: &c.Settings, Redis: &redis}
+			fleet.Run(untilRenamed(ctx, redis.Node), parts)
+		}
 		return nil
 	}
 	return []daemon.Task{{Name: "fleet", Source: &daemon.Source{Name: "fleet"}, Wants: fleet.Outcomes, Acts: true, Run: run}}, nil
@@ -72,6 +102,7 @@ func (c *Config) readRedis(s *config.Section) {
 	readCertificate(r, s)
 
 	config.Get(s, "node", &r.Node, func(name string) (string, error) {
+		c.nodeIsNamed = true
 		if name == "" || name != asWord(name) {
 			return "", fmt.Errorf("%q is not a node's name: write up to 40 letters, digits, dots, - and _", name)
 		}

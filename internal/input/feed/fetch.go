@@ -106,7 +106,8 @@ func (f *fetcher) download(ctx context.Context, place string, old part) (part, e
 	p, err := f.read(body)
 	if err != nil {
 		return old, err
-	} else if reply.ContentLength < 0 && len(reply.TransferEncoding) == 0 && body.mayBeCut() && f.Preset != "cloudflare" {
+	}
+	if endsByClosing(reply) && body.mayBeCut() && f.Preset != "cloudflare" {
 		return old, errors.New("the reply may be cut short: it states no length, and ends within a line")
 	}
 	if doubt := f.doubt(old, p); doubt != "" && !f.MayShrink {
@@ -119,6 +120,11 @@ func (f *fetcher) download(ctx context.Context, place string, old part) (part, e
 		p.Modified = reply.Header.Get("Last-Modified")
 	}
 	return p, nil
+}
+
+// endsByClosing reports whether only the end of the connection marks that of a reply. Chunks and HTTP/2 mark it themselves.
+func endsByClosing(reply *http.Response) bool {
+	return reply.ProtoMajor < 2 && reply.ContentLength < 0 && len(reply.TransferEncoding) == 0
 }
 
 // doubt says why a download needs the operator's consent, or returns "".

@@ -129,7 +129,30 @@ func explain(err error) error {
 }
 
 // A cause is how Elasticsearch describes an error.
-type cause struct{ Type, Reason string }
+type cause struct {
+	Type, Reason string
+	CausedBy     *cause `json:"caused_by"`
+}
+
+// deepest returns the last of a chain of causes that gives a reason.
+func (c cause) deepest() cause {
+	found := c
+	for next := c.CausedBy; next != nil; next = next.CausedBy {
+		if next.Reason != "" {
+			found = *next
+		}
+	}
+	return found
+}
+
+// String leaves out the middle of a chain, which only wraps its end.
+func (c cause) String() string {
+	deepest := c.deepest()
+	if c.Reason == "" || c.Reason == deepest.Reason {
+		return deepest.Type + ": " + deepest.Reason
+	}
+	return fmt.Sprintf("%s: %.150s: %s", c.Type, c.Reason, deepest.Reason)
+}
 
 // A refusal is a reply with an error status.
 type refusal struct {
@@ -145,7 +168,12 @@ func parseRefusal(status int, body []byte) *refusal {
 		}
 	}
 	_ = json.Unmarshal(body, &reply) // A proxy sends no JSON, and the status says enough.
-	return &refusal{status, append(reply.Error.Roots, reply.Error.cause)[0]}
+	if roots := reply.Error.Roots; len(roots) > 0 && roots[0].Reason != "" {
+		root := roots[0]
+		root.CausedBy = cmp.Or(root.CausedBy, reply.Error.CausedBy)
+		return &refusal{status, root}
+	}
+	return &refusal{status, reply.Error.cause}
 }
 
 func (r *refusal) Error() string {
@@ -153,7 +181,7 @@ func (r *refusal) Error() string {
 	if r.status == http.StatusUnauthorized { // Its reason may quote the credentials.
 		return text + ": set elastic-user and elastic-password, or elastic-api-key, to ones that the cluster accepts"
 	} else if r.cause != (cause{}) {
-		text += fmt.Sprintf(": %.300q", r.Type+": "+r.Reason)
+		text += fmt.Sprintf(": %.300q", r.cause.String())
 	}
 	return text
 }

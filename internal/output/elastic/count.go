@@ -133,16 +133,19 @@ func (q Query) explain(err error) error {
 		return noIndex(q.Index)
 	case !refused:
 		return err
+	}
+	reason := r.Reason + " " + r.deepest().Reason
+	switch {
 	case r.Type == "index_not_found_exception":
 		for name := range strings.SplitSeq(strings.ReplaceAll(q.Index, " ", ""), ",") {
-			if strings.Contains(r.Reason, "["+name+"]") {
+			if strings.Contains(reason, "["+name+"]") {
 				return noIndex(name)
 			}
 		}
 		return noIndex(q.Index)
-	case strings.Contains(r.Reason, "fielddata=true") && strings.Contains(r.Reason, "["+q.Cardinality+"]"):
+	case strings.Contains(reason, "fielddata=true") && strings.Contains(reason, "["+q.Cardinality+"]"):
 		return fmt.Errorf("%s is a text field, which cannot be counted: set cardinality = %[1]s.keyword", q.Cardinality)
-	case strings.Contains(r.Reason, "fielddata=true"):
+	case strings.Contains(reason, "fielddata=true"):
 		return fmt.Errorf("%s is a text field, which cannot be counted: set aggregate = %[1]s.keyword", q.Aggregate)
 	case r.status == http.StatusForbidden:
 		return fmt.Errorf("%w: give the user the read privilege on %s", err, q.Index)

@@ -2,6 +2,7 @@ package elastic
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
@@ -10,6 +11,7 @@ import (
 	"log/slog"
 	"net/http"
 	"net/netip"
+	"os"
 	"regexp"
 	"sync"
 	"time"
@@ -47,7 +49,7 @@ type Shipper struct {
 	Client *Client
 	Queue  Queue
 	Stream string
-	Host   string     // goes into each document
+	Host   string     // goes into each document; empty for the host's name at the time
 	MMDB   []geo.File // to add each source's AS and country from
 	Log    *slog.Logger
 
@@ -129,9 +131,11 @@ func (s *Shipper) actions(events []Event) [][]byte {
 	if err != nil {
 		places = make([]geo.Place, len(addrs))
 	}
+	host, _ := os.Hostname() // A document does without.
+	host = cmp.Or(s.Host, host)
 	actions := make([][]byte, 0, len(events))
 	for i, e := range events {
-		doc, _ := json.Marshal(e.document(s.Host, places[i])) // It holds only plain values.
+		doc, _ := json.Marshal(e.document(host, places[i])) // It holds only plain values.
 		actions = append(actions, fmt.Appendf(nil, "{\"create\":{\"_id\":%q}}\n%s\n", rand.Text(), doc))
 	}
 	return actions

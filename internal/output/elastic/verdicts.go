@@ -3,7 +3,6 @@ package elastic
 import (
 	"context"
 	"log/slog"
-	"os"
 	"strings"
 
 	"autoban/internal/base/geo"
@@ -23,7 +22,6 @@ func Ship(ctx context.Context, cluster Cluster, stream string, mmdb []string, fe
 	}
 	defer client.Close()
 	shipper := &Shipper{Client: client, Queue: eventFeed{feed}, Stream: stream, Log: log}
-	shipper.Host, _ = os.Hostname() // A document does without.
 	for _, path := range mmdb {
 		shipper.MMDB = append(shipper.MMDB, geo.File(path))
 	}
