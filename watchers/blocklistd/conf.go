@@ -2,7 +2,6 @@ package blocklistd
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"iter"
@@ -18,6 +17,7 @@ import (
 	"autoban/internal/base/account"
 	"autoban/internal/base/addrlist"
 	"autoban/internal/base/duration"
+	"autoban/internal/base/portname"
 )
 
 // A File is a blocklistd.conf, or one of a directory of them.
@@ -189,11 +189,11 @@ func parsePort(text string) (uint16, error) {
 		return 0, nil
 	}
 	// "ip" stands for TCP or else UDP.
-	port, err := (&net.Resolver{PreferGo: true}).LookupPort(context.Background(), "ip", text)
-	if err != nil || port == 0 {
+	port, ok := portname.Lookup("ip", text)
+	if !ok || port == 0 {
 		return 0, fmt.Errorf("%.80q is neither a port from 1 to 65535 nor a service in /etc/services", text)
 	}
-	return uint16(port), nil
+	return port, nil
 }
 
 // setType takes numbers as the manual has them, which are socket types, and as blocklistd does, which are protocols.
