@@ -50,7 +50,7 @@ func (a *app) showCommand() *cobra.Command {
 				if err != nil {
 					return err
 				}
-				return a.show(os.Stdout, s, policy, sets, view.Table{Colour: inColour()})
+				return a.show(os.Stdout, s, policy, sets, showTable())
 			})
 		},
 	}
@@ -60,6 +60,15 @@ func (a *app) showCommand() *cobra.Command {
 	cmd.MarkFlagsMutuallyExclusive("follow", "fleet")
 	a.jsonFlag(cmd)
 	return cmd
+}
+
+// showTable limits the width only at a terminal, since scripts rely on a column for each set.
+func showTable() view.Table {
+	table := view.Table{Colour: inColour()}
+	if onTerminal() {
+		table.MaxWidth = 100
+	}
+	return table
 }
 
 // shown is what show reads from the kernel.
@@ -124,7 +133,7 @@ func (a *app) follow(ctx context.Context, s *edit.Session, policy string) error 
 		return err
 	}
 	for previous := ""; ; {
-		began, table, before := time.Now(), view.Table{Colour: inColour()}, "\n"
+		began, table, before := time.Now(), showTable(), "\n"
 		if _, height, err := term.GetSize(int(os.Stdout.Fd())); err == nil {
 			const clearScreen, otherLines = "\x1b[H\x1b[2J", 4
 			before = clearScreen
