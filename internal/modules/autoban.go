@@ -76,7 +76,7 @@ func (basics) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	return []daemon.Task{{Name: "log", Wants: a.Outcomes(), Run: func(ctx context.Context, from daemon.Wiring) error {
 		from.Feed.Each(ctx, a.Announce)
 		return nil
-	}}}, nil
+	}}, releasesTask(c, p)}, nil
 }
 
 func (c *Config) announcer(log *slog.Logger, never *spared.List) *announce.Announcer {
@@ -147,7 +147,7 @@ func probeRules(c *Config) (string, error) {
 	var warnings []string
 	for _, p := range c.Policies {
 		jails = append(jails, nftstate.Set{Role: nftstate.Jail, Policy: p.Name})
-		if p.NoDrop && len(c.Actions(p).Targets()) == 0 {
+		if p.NoDrop && len(c.Actions(p).Targets()) == 0 && !p.BansNobody { // A jail's own probe tells of that.
 			warnings = append(warnings, fmt.Sprintf("policy %s has drop = no and no enforcer, so its jail stops nobody", policies.Label(p.Name)))
 		}
 	}
