@@ -21,6 +21,17 @@ type finding struct {
 	Detail string `json:"detail"`
 }
 
+// mark sets a warning apart from what is well. Only a fault changes the exit code.
+func (f finding) mark() string {
+	switch {
+	case !f.OK:
+		return "FAIL"
+	case strings.HasPrefix(f.Detail, "warning: "):
+		return "warn"
+	}
+	return "ok  "
+}
+
 func (a *app) checkCommand() *cobra.Command {
 	var notify bool
 	cmd := &cobra.Command{
@@ -35,12 +46,11 @@ func (a *app) checkCommand() *cobra.Command {
 			}
 			faults := 0
 			for _, f := range findings {
-				mark := "ok  "
 				if !f.OK {
-					mark, faults = "FAIL", faults+1
+					faults++
 				}
 				if !a.json {
-					fmt.Printf("%s %s: %s\n", mark, printable(f.Name), printable(strings.ReplaceAll(f.Detail, "\n", "\n       ")))
+					fmt.Printf("%s %s: %s\n", f.mark(), printable(f.Name), printable(strings.ReplaceAll(f.Detail, "\n", "\n       ")))
 				}
 			}
 			if a.json {

@@ -148,10 +148,8 @@ func (c *Config) checkActions() {
 			p.Enforced6 = p.Enforced6 || t.IPv6 || t.Ban != ""
 		}
 	}
-	// Another policy with drop = no may be enforced by means that autoban does not know of.
 	for _, jail := range All[Jail](c) {
-		p := jail.Policy
-		p.BansNobody = p.MaxCount == 0 || p.NoDrop && len(c.Actions(p).Targets()) == 0
+		c.settleJail(jail)
 	}
 }
 

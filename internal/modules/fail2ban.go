@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
+	"autoban/internal/base/health"
 	"autoban/internal/base/plural"
 	"autoban/internal/config"
 	"autoban/internal/core/policies"
@@ -20,9 +22,7 @@ import (
 type Jail struct{ jails.Jail }
 
 // fail2banDir is the module of the [fail2ban] section as a whole.
-type fail2banDir struct {
-	leftOut map[string]error // by the name that each jail's source would have
-}
+type fail2banDir struct{}
 
 func (c *Config) readFail2ban(s *config.Section) {
 	config.Get(s, "dir", &c.Fail2banDir, func(text string) (string, error) {
@@ -38,18 +38,17 @@ func (c *Config) readFail2ban(s *config.Section) {
 	if err != nil {
 		s.Fail("dir", "%v", err)
 	}
-	leftOut := map[string]error{}
-	c.modules = append(c.modules, fail2banDir{leftOut})
+	c.modules = append(c.modules, fail2banDir{})
 	var sound []jails.Jail
 	for _, jail := range all {
+		// One that is left out has its policy too, or its running bans would lose their rule.
+		j := jails.Jail{Jail: jail, Policy: c.addJailPolicy(jail)}
+		c.modules = append(c.modules, Jail{j})
 		if jail.Fault != nil {
 			s.Warn("fail2ban's jail %s is left out: %v", jail.Name, jail.Fault)
-			leftOut["fail2ban."+c.policyName(jail.Name)] = jail.Fault
 			continue
 		}
-		j := jails.Jail{Jail: jail, Policy: c.addJailPolicy(jail)}
 		sound = append(sound, j)
-		c.modules = append(c.modules, Jail{j})
 	}
 	if err := jails.LinkRecidive(sound); err != nil {
 		s.Warn("fail2ban's %v", err)
@@ -81,17 +80,33 @@ func (c *Config) addJailPolicy(jail *fail2ban.Jail) *policies.Policy {
 	if recipients != nil {
 		draft.actions.MailTo = recipients
 	}
+	return p
+}
+
+// settleJail runs once it is known what a [policy] section has made of the jail.
+func (c *Config) settleJail(j Jail) {
+	p, section := j.Policy, c.drafts[j.Policy].section
+	enforced := len(c.Actions(p).Targets()) > 0
 	// One that only mails must still come to a verdict, which nothing enforces.
-	if jail.Idle || !jail.Drops && recipients == nil {
+	if !j.Drops && j.MailTo == nil && section == nil {
 		p.MaxCount = 0
 	}
-	return p
+	p.BansNobody = p.MaxCount == 0 || p.NoDrop && !enforced
+	if section == nil {
+		return
+	}
+	if enforced || section.Has("drop") {
+		j.Settle("action")
+	}
+	if p.NoDrop && (enforced || section.Has("drop")) || !p.NoDrop && section.Has("ports") {
+		j.Settle("port")
+	}
 }
 
 // Watches describes the source.
 func (j Jail) Watches() Watched {
 	w := Watched{Source: j.source(), IsJail: true}
-	if !j.Recidive && !j.Idle {
+	if j.ReadsLog() {
 		w.Filter, w.Files = new(j.Spec()), j.Files
 	}
 	return w
@@ -105,18 +120,38 @@ func (j Jail) source() daemon.Source {
 func (j Jail) tasks(c *Config, p *process) (tasks []daemon.Task, err error) {
 	source := j.source()
 	switch {
-	case j.Recidive || j.Idle:
+	case j.Fault != nil && p.follows(source.Name):
+		return nil, fmt.Errorf("%s: %w", source.Name, j.Fault)
+	case !j.ReadsLog():
 	case j.LogType == fail2ban.Journal:
 		tasks, err = c.followJournal(source, j.Journal(), p)
 	default:
 		tasks, err = c.followFiles(source, j.Logs(j.Files...), p)
 	}
-	if err == nil || p.follows(source.Name) {
-		return tasks, err
+	if err != nil && p.follows(source.Name) {
+		return nil, err
 	}
-	fault := errors.Unwrap(err)
-	p.Log.Warn("fail2ban's jail "+j.Name+" is left out", "error", fault)
-	return []daemon.Task{daemon.Watch(source, nil, brokenJail{fault})}, nil
+	if err != nil {
+		fault := errors.Unwrap(err)
+		p.Log.Warn("fail2ban's jail "+j.Name+" is left out", "error", fault)
+		tasks = []daemon.Task{daemon.Watch(source, nil, brokenJail{jails.LeftOut(fault)})}
+	}
+	if problem := j.Problem(); problem != nil {
+		tasks = append(tasks, j.problemTask(problem, p))
+	}
+	return tasks, nil
+}
+
+// problemTask keeps a problem in autoban status until a reload has cured it.
+func (j Jail) problemTask(problem error, p *process) daemon.Task {
+	name := "jail " + j.Name
+	return daemon.Task{Name: name, Settings: problem.Error(), Run: func(ctx context.Context, _ daemon.Wiring) error {
+		part := health.New(p.Log, name)
+		defer part.Close()
+		part.Set(problem)
+		<-ctx.Done()
+		return nil
+	}}
 }
 
 // follows reports whether a jail's watcher is running. A brokenJail has no settings.
@@ -132,36 +167,60 @@ func (b brokenJail) Run(ctx context.Context, sink watchers.Sink) error {
 }
 
 func (j Jail) probes(c *Config) []Probe {
+	if j.Fault != nil {
+		return nil // It is among the faults of the configuration.
+	}
 	return []Probe{{j.source().Name, func(ctx context.Context) (string, error) {
 		found, err := j.Sample(ctx)
-		lines := []string{j.Describe()}
+		lines, shared := []string{j.Describe()}, c.sharedNotes()
 		for _, note := range j.Notes {
-			lines = append(lines, "not carried over: "+note)
+			if shared[note] == "" {
+				lines = append(lines, "not carried over: "+note)
+			}
 		}
 		names := describeNames(ctx, c, j.Policy.IgnoreNames)
 		for _, name := range j.Policy.IgnoreNames {
 			lines = append(lines, "ignores "+name.Host+": "+names[name])
 		}
 		if err != nil {
-			return "", fmt.Errorf("%w\n%s", err, strings.Join(lines, "\n"))
+			return "", fmt.Errorf("%w\n%s", err, strings.Join(append(j.warning(), lines...), "\n"))
 		}
-		return found + "\n" + strings.Join(lines, "\n"), nil
+		return strings.Join(slices.Concat(j.warning(), []string{found}, lines), "\n"), nil
 	}}}
 }
 
-// tasks refuses a reload in which a slip would end a jail that runs, and lift its bans.
-func (d fail2banDir) tasks(_ *Config, p *process) (_ []daemon.Task, faults error) {
-	for name, fault := range d.leftOut {
-		if p.follows(name) {
-			faults = errors.Join(faults, fmt.Errorf("%s: %w", name, fault))
+// warning returns the lines with which check starts on a jail that does not guard its service.
+func (j Jail) warning() []string {
+	if problem, ok := errors.AsType[health.Problem](j.Problem()); ok {
+		return []string{"warning: " + problem.Error(), problem.Cure}
+	}
+	if j.Policy.BansNobody {
+		return []string{"warning: the jail bans nobody"}
+	}
+	return nil
+}
+
+// sharedNotes are told once, for all the jails that have them.
+func (c *Config) sharedNotes() map[string]string { return jails.SharedNotes(c.soundJails()) }
+
+func (c *Config) soundJails() (sound []jails.Jail) {
+	for _, j := range All[Jail](c) {
+		if j.Fault == nil {
+			sound = append(sound, j.Jail)
 		}
 	}
-	return nil, faults
+	return sound
 }
+
+func (fail2banDir) tasks(*Config, *process) ([]daemon.Task, error) { return nil, nil }
 
 func (fail2banDir) probes(c *Config) []Probe {
 	return []Probe{{"fail2ban " + c.Fail2banDir, func(context.Context) (string, error) {
 		found := plural.Count(len(All[Jail](c)), "enabled jail")
+		shared := c.sharedNotes()
+		for _, note := range slices.Sorted(maps.Keys(shared)) {
+			found += "\nnot carried over in " + shared[note] + ": " + note
+		}
 		if pid := jails.ServerPID(); pid != "" {
 			found += "\nwarning: fail2ban itself is still running, as process " + pid + ", and only it can lift its own bans: " +
 				"import them, and then run systemctl disable --now fail2ban"

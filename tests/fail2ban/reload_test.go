@@ -30,7 +30,6 @@ func TestAJailThatWasBrokenAtTheStartBlocksNoReload(t *testing.T) {
 
 func TestWhatWasLoggedWhileTheDaemonIdledIsBacklog(t *testing.T) {
 	t.Parallel()
-	const section = "[fail2ban]\ndir = f2b"
 	n := rig.NewNode(t)
 	useFail2ban(n, "[app]\nenabled = true\nmaxretry = 3\nfindtime = 10m\n")
 	daemon := n.Daemon()

@@ -54,7 +54,7 @@ var usualFormats = []string{
 	`%y%Exm%Exd {1,2}%H:%M:%S`,
 	`%b %d, %ExY %I:%M:%S %p`,
 	`^%b-%d-%y %k:%M:%S`,
-	`%ExY%Exm%Exd(?: {1,2}|T)%ExH%ExM%ExS` + isoTail,
+	`%ExY%Exm%Exd(?: {1,2}|[T-])%ExH:?%ExM:?%ExS` + isoTail,
 	`(?:%Z|%z) ` + weekdayFormat + clockFormat + `(?: %ExY)?`,
 	"TAI64N",
 }
@@ -107,10 +107,6 @@ func compileDate(format string) (dateFormat, error) {
 		format, before = "{"+word+"}", `(?:^\[?|\baudit\()`
 	case "TAI64N":
 		format, before = tai64n, ""
-	default:
-		if epochMark.MatchString(format) {
-			format = "(" + format + ")" // All of it is cut, whatever groups it has.
-		}
 	}
 	switch {
 	case atStart:

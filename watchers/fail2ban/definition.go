@@ -102,13 +102,15 @@ func filterScope(files *settings, options map[string]string, logType LogType) *s
 // maxWindow bounds maxlines, since each line is searched again for as long as it is in the window.
 const maxWindow = 1000
 
+var errNoExpression = errors.New("it has no failregex under [Definition]")
+
 func define(name string, get func(key string) string) (*Definition, error) {
 	d := &Definition{
 		Name: name, Prefix: strings.TrimSpace(get("prefregex")), NoNames: slices.Contains([]string{"no", "false"}, strings.ToLower(get("usedns"))),
 		Fail: splitLines(get("failregex")), Ignore: splitLines(get("ignoreregex")), Dates: splitLines(get("datepattern")),
 	}
 	if len(d.Fail) == 0 {
-		return nil, errors.New("it has no failregex under [Definition]")
+		return d, errNoExpression
 	}
 	for _, text := range slices.Concat(d.Fail, d.Ignore, []string{d.Prefix}) {
 		if tag := strayTag(text); tag != "" {

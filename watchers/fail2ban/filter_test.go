@@ -23,8 +23,9 @@ func (t tree) ReadOptional(path string) (string, error) {
 
 func (t tree) Glob(dir, pattern string) (paths []string, _ error) {
 	for _, name := range slices.Sorted(maps.Keys(t)) {
-		if fits, _ := filepath.Match(filepath.Join(dir, pattern), "/f/"+name); fits {
-			paths = append(paths, "/f/"+name)
+		path := inDir("/f", name)
+		if fits, _ := filepath.Match(filepath.Join(dir, pattern), path); fits {
+			paths = append(paths, path)
 		}
 	}
 	return paths, nil

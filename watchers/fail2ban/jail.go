@@ -5,15 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"net/netip"
 	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
-
-	"autoban/internal/base/addrlist"
-	"autoban/internal/base/hostname"
 )
 
 // A Jail is an enabled jail, as far as it can be carried over.
@@ -21,7 +19,10 @@ type Jail struct {
 	Name  string
 	Notes []string // on all that is not carried over
 
-	Fault error // why the rest could not be read
+	// Losses are those of the Notes for which the jail guards less than under fail2ban.
+	Losses []Loss
+
+	Fault error // why it cannot run; Drops and Ports then say what its running bans close, as far as that can be read
 
 	Filter     *Definition
 	LogType    LogType
@@ -29,6 +30,8 @@ type Jail struct {
 	JournalDir string   // empty for this host's journal
 	// Recidive is true of a jail that reads fail2ban's own log. See Follows.
 	Recidive bool
+	// ByHand is true of a jail with no expression, which reads no log and holds the bans that it is given.
+	ByHand bool
 
 	MaxRetry          int
 	FindTime, BanTime time.Duration   // BanTime is negative for ever
@@ -44,6 +47,12 @@ type Jail struct {
 	MailTo []string
 
 	ownLog *Matcher // for Follows
+}
+
+// A Loss is something that is not carried over, and that leaves a service unguarded.
+type Loss struct {
+	Key  string // the jail's key that it comes from
+	Text string
 }
 
 var noes = []string{"", "false", "no", "off", "0"}
@@ -63,20 +72,33 @@ func (r *Reader) Jails() ([]*Jail, error) {
 		j := &jailReader{Jail: &Jail{Name: name}, reader: r, memory: memory, scope: scope{
 			settings: files, section: name, given: map[string]string{"fail2ban_version": "1.0", "fail2ban_confpath": r.dir},
 		}}
-		if name == defaults || name == "INCLUDES" || slices.Contains(noes, strings.ToLower(j.get("enabled"))) && j.err == nil {
+		if name == defaults || name == "INCLUDES" {
+			continue
+		}
+		enabled, _, _ := strings.Cut(strings.ToLower(j.get("enabled")), "#")
+		if slices.Contains(noes, strings.TrimSpace(enabled)) && j.err == nil {
 			continue
 		}
 		if j.err == nil && !j.flag("enabled") {
 			j.fail("enabled", fmt.Errorf("%.40q is neither true nor false", j.get("enabled")))
 		}
-		for _, read := range []func(){j.readFilter, j.readLogs, j.readLimits, j.readIncrements, j.readIgnored, j.readActions} {
-			if j.err == nil {
-				read()
-			}
-		}
-		j.Fault, jails = j.err, append(jails, j.Jail)
+		j.read()
+		jails = append(jails, j.Jail)
 	}
 	return jails, nil
+}
+
+// read goes on after a fault, since the bans that are running need the jail's ports.
+func (j *jailReader) read() {
+	for _, step := range []func(){j.readFilter, j.readLogs, j.readLimits, j.readIncrements, j.readIgnored} {
+		if j.err == nil {
+			step()
+		}
+	}
+	j.Fault = j.err
+	j.err, j.spent = nil, 0
+	j.readActions()
+	j.Fault = cmp.Or(j.Fault, j.err)
 }
 
 // memory returns how long fail2ban's database keeps a ban, which is 0 if it has none.
@@ -101,12 +123,27 @@ type jailReader struct {
 	reader    *Reader
 	memory    time.Duration
 	closesAll bool
+	unrun     []string // the actions that are neither a firewall's nor mail
 }
 
 func (j *jailReader) note(format string, args ...any) {
 	if text := fmt.Sprintf(format, args...); !slices.Contains(j.Notes, text) {
 		j.Notes = append(j.Notes, text)
 	}
+}
+
+// lose notes something that leaves a service unguarded.
+func (j *jailReader) lose(key, format string, args ...any) {
+	j.note(format, args...)
+	if loss := (Loss{key, fmt.Sprintf(format, args...)}); !slices.Contains(j.Losses, loss) {
+		j.Losses = append(j.Losses, loss)
+	}
+}
+
+// idle notes why the jail may ban nobody.
+func (j *jailReader) idle(key, format string, args ...any) {
+	j.Idle = true
+	j.lose(key, format, args...)
 }
 
 // flag takes whatever is not a yes for a no, as fail2ban does.
@@ -123,7 +160,7 @@ func (j *jailReader) time(key, usual string) time.Duration {
 // readFilter lets the jail's own failregex and the like replace the filter's, which it can reach as known/KEY.
 func (j *jailReader) readFilter() {
 	j.LogType = File
-	if strings.HasPrefix(j.get("backend"), "systemd") {
+	if strings.HasPrefix(j.get("backend"), "systemd") || j.fallsBackOnJournal() {
 		j.LogType = Journal
 	}
 	c, err := parseCall(j.get("filter"))
@@ -147,16 +184,58 @@ func (j *jailReader) readFilter() {
 		}
 		return j.filter.expanded(key)
 	})
+	if errors.Is(err, errNoExpression) && !j.hasStrayExpression(files) {
+		j.ByHand, err = true, nil
+	}
 	j.fail("filter", cmp.Or(j.filter.err, err))
 }
 
-func (j *jailReader) readLogs() {
+// hasStrayExpression tells a failregex under a misspelt key or section from a jail that is meant to have none.
+func (j *jailReader) hasStrayExpression(filter *settings) bool {
+	sections := []map[string]string{j.sections[j.section]}
+	if !j.has("failregex") { // The jail may have emptied the filter's.
+		sections = slices.AppendSeq(sections, maps.Values(filter.sections))
+	}
+	for _, keys := range sections {
+		for key, value := range keys {
+			if key != "ignoreregex" && (strings.Contains(value, "<HOST>") || strings.Contains(value, "<ADDR>")) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// fallsBackOnJournal follows fail2ban 1.1.1. It asks the disk and not Files, since a log that comes or goes is no edit.
+func (j *jailReader) fallsBackOnJournal() bool {
+	match, _ := j.raw("journalmatch")
+	if match == "" || !strings.HasPrefix(cmp.Or(j.get("backend"), "auto"), "auto") {
+		return false
+	}
+	if j.has("systemd_if_nologs") && !j.flag("systemd_if_nologs") {
+		return false
+	}
+	return !slices.ContainsFunc(j.logPaths(), func(pattern string) bool {
+		paths, _ := filepath.Glob(pattern) // A bad pattern matches nothing.
+		return len(paths) > 0
+	})
+}
+
+func (j *jailReader) logPaths() (patterns []string) {
 	for _, path := range splitLines(j.get("logpath")) {
 		path = strings.TrimSuffix(strings.TrimSuffix(path, " tail"), " head")
-		j.Files = append(j.Files, strings.ReplaceAll(strings.TrimSpace(path), "[!", "[^"))
-		j.Recidive = j.Recidive || filepath.Base(path) == "fail2ban.log"
+		patterns = append(patterns, strings.ReplaceAll(strings.TrimSpace(path), "[!", "[^"))
 	}
-	j.Recidive = j.Recidive || j.Filter.Name == "recidive"
+	return patterns
+}
+
+func (j *jailReader) readLogs() {
+	if j.ByHand {
+		return
+	}
+	j.Files = j.logPaths()
+	isOwnLog := func(path string) bool { return filepath.Base(path) == "fail2ban.log" }
+	j.Recidive = j.Filter.Name == "recidive" || slices.ContainsFunc(j.Files, isOwnLog)
 	if j.LogType == Journal {
 		j.Files = nil
 		j.readJournalOptions()
@@ -185,8 +264,7 @@ func (j *jailReader) readJournalOptions() {
 	j.fail("backend", err)
 	j.JournalDir = backend.options["journalpath"]
 	if backend.options["journalfiles"]+backend.options["namespace"] != "" {
-		j.Idle = true
-		j.note("backend: journalfiles and namespace cannot be followed, so it bans nobody")
+		j.idle("backend", "backend: journalfiles and namespace cannot be followed")
 	}
 }
 
@@ -201,34 +279,7 @@ func (j *jailReader) readLimits() {
 		j.fail("findtime", errors.New("the time must be above 0"))
 	}
 	if j.BanTime == 0 {
-		j.Idle = true
-		j.note("bantime is 0, so it bans nobody")
-	}
-}
-
-func (j *jailReader) readIgnored() {
-	for _, word := range splitWords(j.get("ignoreip")) {
-		nets, err := addrlist.Parse(word)
-		switch {
-		case err == nil:
-			j.IgnoreNets = append(j.IgnoreNets, nets...)
-		case hostname.Valid(word):
-			j.IgnoreNames = append(j.IgnoreNames, word)
-		case strings.HasPrefix(word, "#"):
-			j.note("ignoreip: # starts no comment here, so the words after it are read as addresses and host names: write ; instead")
-		case strings.HasPrefix(word, "file:"):
-			j.Idle = true
-			j.note("ignoreip: %.80s is not read, so it bans nobody", word)
-		default:
-			j.note("ignoreip: %.80q is no address, network or host name, and spares nobody", word)
-		}
-	}
-	if j.get("ignorecommand") != "" {
-		j.Idle = true
-		j.note("ignorecommand is not run, so it bans nobody")
-	}
-	if j.get("ignoreself") != "" && !j.flag("ignoreself") {
-		j.note("ignoreself: this host is never banned")
+		j.idle("bantime", "bantime is 0")
 	}
 }
 

@@ -111,12 +111,12 @@ func TestWhatActionsClose(t *testing.T) {
 		"banaction = iptables-allports\nprotocol = all": "all", "banaction = ufw": "all", "banaction = route": "all", "banaction = shorewall": "all",
 		"protocol = tcp,udp\nport = 5060": "[{tcp 5060 5060} {udp 5060 5060}]", "port = 22,nosuch": "[{tcp 22 22}]",
 		"action = %(action_mwl)s\ndestemail = a@example.org": web + " a@example.org", "action = mail[dest=ops]": "nothing ops",
-		"action = dummy": "nothing", "action =": "nothing", "banaction = hostsdeny": "nothing", "protocol = icmp": "nothing",
-		"action = ufw[application=OpenSSH]": "nothing", "action = iptables[blocktype=RETURN]": "nothing",
-		"action = docker": "all", "action = narrow": "nothing",
+		"action = dummy": "nothing", "action =": "nothing", "banaction = hostsdeny": web, "protocol = icmp": "nothing",
+		"action = ufw[application=NoSuch]": web, "action = ufw[destination=192.0.2.1]": "nothing", "action = iptables[blocktype=RETURN]": "nothing",
+		"action = docker": "all", "action = narrow": "nothing", "action = web": "[{tcp 80 80}]", "port = all": tcp,
 	}
 	dir := stock(t, "")
-	for name, ban := range map[string]string{"docker": "", "narrow": "-p tcp --dport 80"} {
+	for name, ban := range map[string]string{"docker": "", "web": "-p tcp --dport 80", "narrow": "-p tcp --dport 80 -m string --string x"} {
 		text := "[Definition]\nactionban = iptables -I DOCKER-USER -s <ip> " + ban + " -j DROP\n"
 		check(t, os.WriteFile(filepath.Join(dir, "action.d", name+".conf"), []byte(text), 0o644))
 	}

@@ -76,7 +76,7 @@ func (o Options) policyOfJail(name string) (*policies.Policy, error) {
 	for _, jail := range modules.All[modules.Jail](o.Config) {
 		switch {
 		case jail.Name != name:
-		case !jail.Drops:
+		case !jail.Drops && jail.Policy.BansNobody:
 			return nil, errors.New("the jail " + name + " has no firewall action")
 		case jail.Policy.BansNobody:
 			return nil, errors.New("the jail " + name + " bans nobody: see autoban check")

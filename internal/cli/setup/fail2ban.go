@@ -36,7 +36,7 @@ func (d *Draft) addFail2ban(h host) {
 			return
 		}
 		names = append(names, jail.Name)
-		if jail.Drops && !jail.Idle {
+		if jail.Drops && !jail.Idle && !jail.ByHand {
 			filters = append(filters, jail.Filter.Name)
 		}
 	}
@@ -60,7 +60,7 @@ func (h host) obstacle(jail *fail2ban.Jail) string {
 	switch {
 	case jail.Fault != nil:
 		return "it cannot be read (" + jail.Fault.Error() + ")"
-	case jail.LogType == fail2ban.File && !jail.Recidive && !slices.ContainsFunc(jail.Files, exists):
+	case jail.LogType == fail2ban.File && !jail.Recidive && !jail.ByHand && !slices.ContainsFunc(jail.Files, exists):
 		return "not its log"
 	}
 	return ""

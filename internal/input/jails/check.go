@@ -22,8 +22,10 @@ import (
 // It does not fail on a log without a match, since many jails wait for what seldom comes.
 func (j Jail) Sample(ctx context.Context) (string, error) {
 	switch {
-	case j.Idle:
+	case j.Idle, j.Fault != nil:
 		return "reads nothing", nil
+	case j.ByHand:
+		return "has no failregex, and holds bans that are made by hand", nil
 	case j.Recidive:
 		return "counts the bans of other jails", nil
 	case j.LogType == fail2ban.Journal:
@@ -59,7 +61,7 @@ func (j Jail) Sample(ctx context.Context) (string, error) {
 // Describe says in one line whom the jail bans, and how.
 func (j Jail) Describe() string {
 	p := j.Policy
-	if p.MaxCount == 0 || p.NoDrop {
+	if p.BansNobody {
 		return "drops nobody"
 	}
 	closed, length := "everything", "ever"
@@ -69,7 +71,13 @@ func (j Jail) Describe() string {
 	if p.JailTime != ladder.Forever {
 		length = duration.Format(p.JailTime)
 	}
-	text := fmt.Sprintf("after %s in %s, closes %s for %s", plural.Count(p.MaxCount, "failure"), duration.Format(p.WatchTime), closed, length)
+	text := fmt.Sprintf("closes %s for %s", closed, length)
+	if p.NoDrop {
+		text = "has its enforcers ban for " + length
+	}
+	if !j.ByHand {
+		text = fmt.Sprintf("after %s in %s, %s", plural.Count(p.MaxCount, "failure"), duration.Format(p.WatchTime), text)
+	}
 	if p.Increments != nil {
 		text += ", and the next time for " + duration.Format(p.Increments.Sentences[0])
 	}

@@ -2,6 +2,7 @@
 package jails
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"regexp"
@@ -45,6 +46,14 @@ func Translate(jail *fail2ban.Jail, p *policies.Policy, longest time.Duration) {
 		MaxCount: jail.MaxRetry, WatchTime: jail.FindTime, JailTime: max(jail.BanTime, ladder.Forever),
 		RepeatMult: 1, MaxJailTime: longest, NoParole: true, Window: true,
 	}
+	if jail.Idle || jail.Fault != nil {
+		p.MaxCount = 0
+	}
+	if jail.Fault != nil { // A ban by hand needs times, and the jail's may be what is at fault.
+		const usual = 10 * time.Minute
+		p.WatchTime = usual
+		p.JailTime = max(cmp.Or(jail.BanTime, usual), ladder.Forever)
+	}
 	if jail.Increments != nil {
 		p.Increments = &ladder.Increments{Sentences: jail.Increments, Memory: jail.Memory}
 	}
@@ -69,6 +78,7 @@ recidives:
 			follows, err := next.Follows(j.Jail)
 			switch {
 			case err != nil:
+				next.Fault = err
 				faults = errors.Join(faults, fmt.Errorf("jail %s is left out: %w", next.Name, err))
 				continue recidives
 			case !follows || j.Jail == next.Jail:
@@ -79,7 +89,8 @@ recidives:
 			}
 		}
 		if !slices.ContainsFunc(jails, func(j Jail) bool { return j.Policy.Then == next.Policy }) {
-			next.Notes = append(next.Notes, "it reads fail2ban's own log, but no other jail's bans reach it, so it bans nobody")
+			next.Idle = true
+			next.Losses = append(next.Losses, fail2ban.Loss{Key: "logpath", Text: "it reads fail2ban's own log, but no other jail's bans reach it"})
 		}
 	}
 	return faults
@@ -88,6 +99,9 @@ recidives:
 func leadsTo(from, to *policies.Policy) bool {
 	return from != nil && (from == to || leadsTo(from.Then, to))
 }
+
+// ReadsLog reports whether the jail needs a watcher.
+func (j Jail) ReadsLog() bool { return j.Fault == nil && !j.Idle && !j.Recidive && !j.ByHand }
 
 // Spec returns the jail's filter.
 func (j Jail) Spec() filter.Spec {
