@@ -178,3 +178,20 @@ func TestTheManualsCommandsForFail2banClients(t *testing.T) {
 	n.Holds("jail_app")
 	n.Holds("jail_web", "192.0.2.3")
 }
+
+func TestAnEditToAnIgnoreipFileIsToldOfUntilItIsLoaded(t *testing.T) {
+	t.Parallel()
+	n := rig.NewNode(t)
+	useFail2ban(n, "[app]\nenabled = true\nmaxretry = 1\nignoreip = file:"+n.WriteFile("friends", "192.0.2.1\n")+"\n")
+	n.Daemon()
+	n.AwaitStatus(0)
+	n.WriteFile("friends", "192.0.2.1\n192.0.2.2 # the new office\n")
+	n.AwaitStatus(1, "reload")
+	n.Autoban("reload")
+	n.AwaitStatus(0)
+	for _, addr := range []string{"192.0.2.1", "192.0.2.2", "192.0.2.3"} {
+		failIn(n, "app", addr, 1)
+	}
+	n.Await("jail_app", "192.0.2.3")
+	n.Holds("jail_app", "192.0.2.3")
+}

@@ -89,7 +89,7 @@ func TestLossesAndWhatAFaultyJailCloses(t *testing.T) {
 func TestAJailWithNoExpressionIsToldFromASlip(t *testing.T) {
 	for filter, byHand := range map[string]bool{
 		"[Definition]\nfailregex =\nignoreregex =": true, "[Definition]": true,
-		"[Definition]\nfailregx = <HOST>": false, "[Defintion]\nfailregex = <HOST>": false,
+		"[Definition]\nfailregx = <HOST>": false, "[Filter]\nfailregex = <HOST>": false,
 	} {
 		j := onlyJail(t, tree{"jail.conf": "[custom]\nenabled = true\nfilter = custom", "filter.d/custom.conf": filter})
 		if j.ByHand != byHand || (j.Fault == nil) != byHand {
