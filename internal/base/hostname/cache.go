@@ -82,8 +82,21 @@ func (c *Cache) Put(a Answer) (changed bool) {
 	return changed
 }
 
+func (c *Cache) keepOnly(names []Name) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for name := range c.addrs {
+		if !slices.Contains(names, name) {
+			delete(c.addrs, name)
+			delete(c.origins, name)
+		}
+	}
+}
+
 // Save replaces the file, atomically, by one that holds just these names, unless it already does.
+// It forgets all other names, so that one which is configured again does not spare the address that it once had.
 func (c *Cache) Save(names []Name) error {
+	c.keepOnly(names)
 	if c.path == "" {
 		return nil
 	}
