@@ -1,6 +1,7 @@
 package asban
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"slices"
 
 	"autoban/internal/base/geo"
+	"autoban/internal/base/health"
 )
 
 // never returns the addresses that must stay open. It accepts outdated prefixes, but fails if a group has none.
@@ -22,10 +24,13 @@ func (r *round) never(ctx context.Context) (space, error) {
 	if r.config.Spared != nil {
 		spaces = append(spaces, spaceOf(r.config.Spared()...))
 	}
+	var gaps error
 	for _, gap := range r.gaps {
+		gaps = cmp.Or(gaps, error(gap))
 		r.config.Log.Warn(gap.Error())
 		spaces = append(spaces, spaceOf(gap.family()))
 	}
+	health.New(r.config.Log, "never").Set(health.Logged(gaps, "Do that, or take those groups out of never."))
 	for _, g := range r.config.Never {
 		s, known := r.spaces[g]
 		if !known {

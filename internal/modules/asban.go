@@ -121,9 +121,6 @@ func readCluster(s *config.Section) elastic.Cluster {
 	return cluster
 }
 
-// errNothingShipped says that the index to count in is autoban's own, and does not exist yet.
-var errNothingShipped = errors.New("nothing has been shipped yet")
-
 func (a *ASBan) count(ctx context.Context) (map[string]int, error) {
 	client, err := elastic.New(*a.Cluster)
 	if err != nil {
@@ -132,7 +129,7 @@ func (a *ASBan) count(ctx context.Context) (map[string]int, error) {
 	defer client.Close()
 	counts, err := client.Count(ctx, a.Query)
 	if errors.Is(err, elastic.ErrNoIndex) && a.Query.Index == a.ShipIndex {
-		err = fmt.Errorf("%w to %s in %s", errNothingShipped, a.ShipIndex, client)
+		err = fmt.Errorf("%w to %s in %s", groups.ErrNothingShipped, a.ShipIndex, client)
 	}
 	return counts, err
 }
@@ -218,7 +215,7 @@ func (a *ASBan) probes(c *Config) []Probe {
 				_, err = a.Count(ctx)
 				found = "it answers"
 			}
-			if errors.Is(err, errNothingShipped) {
+			if errors.Is(err, groups.ErrNothingShipped) {
 				return err.Error(), nil
 			}
 			return found, err

@@ -2,12 +2,15 @@ package health_test
 
 import (
 	"fmt"
+	"net/http"
 	"os"
 	"strings"
 	"testing"
 
 	"autoban/tests/loghost"
 	"autoban/tests/rig"
+	"autoban/tests/rig/asnode"
+	"autoban/tests/standin"
 )
 
 func TestAnUnknownKeyOrSectionIsAProblemUntilItIsMended(t *testing.T) {
@@ -164,4 +167,27 @@ func TestWhatStatusFindsByItselfReachesTheMetrics(t *testing.T) {
 	n.WriteFile("auth.log", "")
 	n.Reload(daemon, rig.AuthLogSection, metered)
 	n.AwaitMetrics(gauge("sources", 1), gauge("drops", 1))
+}
+
+func TestShippingThatFailsIsAProblem(t *testing.T) {
+	t.Parallel()
+	n := asnode.New(t)
+	pbx, _ := n.Guarded(n.Section("ship-index = autoban"))
+	n.AwaitStatus(0, "up: nothing has been shipped yet")
+	n.Elastic.Spoil(standin.Status(http.StatusInternalServerError))
+	pbx.Fail(rig.Attacker, 1)
+	n.AwaitStatus(1, "elasticsearch shipping fails: cannot ship events")
+	n.Elastic.Spoil(nil)
+	n.AwaitStatus(0, "All is well.")
+}
+
+func TestAFamilyThatASBanCannotBlockIsAProblem(t *testing.T) {
+	t.Parallel()
+	n := asnode.New(t)
+	standin.WriteMMDB(t, n.Path("country.mmdb"), standin.GeoLite2Country, standin.Network{Prefix: "192.0.2.0/24", Country: "SE"})
+	n.Autoban("add", "asban", "=", fmt.Sprint("AS", asnode.BadAS))
+	pbx, daemon := n.Guarded(n.Section("mmdb = country.mmdb", "never = SE"))
+	n.AwaitStatus(1, "no IPv6 network is blocked")
+	n.Reload(daemon, pbx.Section())
+	n.AwaitStatus(0, "All is well.")
 }

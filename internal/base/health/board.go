@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -103,3 +104,13 @@ func (b *Board) Changed() <-chan struct{} { return b.changed.Next() }
 
 // Notify is for a change that the board cannot see for itself.
 func (b *Board) Notify() { b.changed.Send() }
+
+// Forget takes off the board all parts of an owner, as named to Within. It is for code that cannot close its own.
+func Forget(log *slog.Logger, owner string) {
+	h := handlerOf(log)
+	for _, p := range h.board.list() {
+		if strings.HasPrefix(p.Condition().Name, h.prefix+owner+" ") {
+			p.Close()
+		}
+	}
+}

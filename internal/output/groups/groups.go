@@ -4,6 +4,7 @@ package groups
 import (
 	"cmp"
 	"context"
+	"errors"
 	"log/slog"
 	"runtime/debug"
 	"slices"
@@ -16,6 +17,9 @@ import (
 	"autoban/internal/core/spared"
 	"autoban/nftstate"
 )
+
+// ErrNothingShipped says that the index to count in is autoban's own, and does not exist yet.
+var ErrNothingShipped = errors.New("nothing has been shipped yet")
 
 // A Keeper makes a blocker for each use, so that nothing large stays in memory between them.
 type Keeper struct {
@@ -40,6 +44,8 @@ func (k Keeper) With(use func(*asban.Blocker) error) error {
 
 // KeepBlocking runs a round at once, and then after each interval, until the context ends.
 func (k Keeper) KeepBlocking(ctx context.Context, interval, afterFailure time.Duration, never *spared.List, part *health.Part) {
+	defer health.Forget(k.Log, "groups")
+	k.Log = health.Within(k.Log, "groups")
 	for ctx.Err() == nil {
 		before := never.Now()
 		var detail string
@@ -54,7 +60,11 @@ func (k Keeper) KeepBlocking(ctx context.Context, interval, afterFailure time.Du
 		if ctx.Err() != nil {
 			return
 		}
-		part.Report(detail, health.Terse(err, "the round has failed, and will be tried again",
+		fault := err
+		if isOnly(err, ErrNothingShipped) { // So it is on every host that has not been attacked yet.
+			detail, fault = err.Error(), nil
+		}
+		part.Report(detail, health.Terse(fault, "the round has failed, and will be tried again",
 			"Mend that. The daemon tries again after retry-interval, and autoban check tries it now."))
 		wait := interval
 		if err != nil {
@@ -63,6 +73,14 @@ func (k Keeper) KeepBlocking(ctx context.Context, interval, afterFailure time.Du
 		debug.FreeOSMemory()
 		awaitRound(ctx, time.After(wait), never, before)
 	}
+}
+
+// isOnly is errors.Is, but false if another error is joined to the target.
+func isOnly(err, target error) bool {
+	if joined, ok := err.(interface{ Unwrap() []error }); ok {
+		return !slices.ContainsFunc(joined.Unwrap(), func(err error) bool { return !isOnly(err, target) })
+	}
+	return errors.Is(err, target)
 }
 
 // awaitRound returns early for a new gateway, since only a round can tell which groups were blocked by hand.
