@@ -76,7 +76,8 @@ func TestTheDaemonRepairsWhatOthersBreak(t *testing.T) {
 		n.MustInput(damage, "nft", "-f", "-")
 		rig.Eventually(t, "it is repaired after "+damage, func() bool {
 			ruleset := n.Must("nft", "list", "ruleset")
-			return strings.Count(ruleset, "@jail ") == 2 && strings.Count(ruleset, rig.Attacker) == 2 && !strings.Contains(ruleset, "dormant")
+			const jailRules = 4 // for IPv4 and IPv6, and in the chains translated and sixtofour
+			return strings.Count(ruleset, "@jail ") == jailRules && strings.Count(ruleset, rig.Attacker) == 2 && !strings.Contains(ruleset, "dormant")
 		})
 		n.AwaitRepair() // The next damage must not fall into this repair.
 		rig.Dropped(clients, rig.Attacker)

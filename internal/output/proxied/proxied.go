@@ -4,6 +4,7 @@ package proxied
 import (
 	"fmt"
 	"log/slog"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -32,6 +33,7 @@ type Detector struct {
 type source struct {
 	failures []time.Time  // the last few, oldest first
 	health   *health.Part // nil until it has had the problem
+	problem  error
 }
 
 // New returns a Detector, whose problems last until Close at the most.
@@ -79,9 +81,16 @@ func (d *Detector) Take(v *judge.Verdict) {
 	if s.health == nil {
 		s.health = health.New(d.log, "clients of "+e.Source)
 	}
-	s.health.SetFor(period, health.Problem{
+	if s.problem == nil || s.health.Condition().Up { // Two proxies must not take turns in the log.
+		s.problem = problem(e.Addr, doors[0].Reason)
+	}
+	s.health.SetFor(period, s.problem)
+}
+
+func problem(proxy netip.Addr, reason string) error {
+	return health.Problem{
 		What:  "its log shows a proxy in the place of the clients, so no guesser behind that is banned",
-		Cause: fmt.Errorf("failures keep coming from %s, which is never jailed: %s", e.Addr, doors[0].Reason),
+		Cause: fmt.Errorf("failures keep coming from %s, which is spared: %s", proxy, reason),
 		Cure:  cure,
-	})
+	}
 }
