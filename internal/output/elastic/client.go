@@ -181,7 +181,7 @@ func (r *refusal) Error() string {
 	if r.status == http.StatusUnauthorized { // Its reason may quote the credentials.
 		return text + ": set elastic-user and elastic-password, or elastic-api-key, to ones that the cluster accepts"
 	} else if r.cause != (cause{}) {
-		text += fmt.Sprintf(": %.300q", r.cause.String())
+		text += fmt.Sprintf(": %.300q", r.String())
 	}
 	return text
 }
