@@ -110,7 +110,7 @@ func (p *place) appendElement(b []byte, e *Element) []byte {
 	}
 	if p.set.PerPort() {
 		b = fmt.Appendf(b, " . %d . %d", e.Port.Protocol, e.Port.Number) // Names would need /etc/protocols.
-	} else if p.set.Role == Excuse {
+	} else if p.set.Role.ByAccount() {
 		b = fmt.Appendf(b, " . 0x%08x", e.Account)
 	}
 	if l := lifeOf(*e); l.timeout != 0 {

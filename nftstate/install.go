@@ -243,7 +243,7 @@ func (p *place) keyType() nftables.SetDatatype {
 	switch {
 	case p.set.PerPort():
 		return nftables.MustConcatSetType(addr, nftables.TypeInetProto, nftables.TypeInetService)
-	case p.set.Role == Excuse:
+	case p.set.Role.ByAccount():
 		return nftables.MustConcatSetType(addr, nftables.TypeMark)
 	}
 	return addr

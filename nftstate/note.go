@@ -17,13 +17,15 @@ type Note struct {
 	Failures int
 	Source   string        // the watcher that heard of the last failure, or who else added the element
 	Reason   string        // the kind of that failure
-	Since    time.Time     // only for an element with no timeout to tell its age by
+	Since    time.Time     // for an element with no timeout to tell its age by, and the first of a login
 	Sentence time.Duration // on parole, the last one
 	Retries  int           // on watch, those that have yet to add up to a failure
 	Recent   string        // on watch under fail2ban's rules, when the failures came; one word, which only the ladder reads
 	Jailings int           // on parole under those rules, the sentences so far
+	Strict   string        // in jail, the rule for strangers that has brought the sentence forward
+	Doubted  time.Time     // of a login, until when it earns no trust
 	Text     string        // a person's own words, which must pass CheckText
-	Account  string        // of an excuse; it is a client's text, so the comment holds it escaped, and cut if it is long
+	Account  string        // of an excuse or a login; it is a client's text, so the comment holds it escaped, and cut if it is long
 }
 
 // The Source of elements that no watcher caused.
@@ -57,6 +59,12 @@ func (n Note) String() string {
 	}
 	if n.Jailings > 0 {
 		words = append(words, "jailings="+strconv.Itoa(n.Jailings))
+	}
+	if n.Strict != "" {
+		words = append(words, "strict="+word(n.Strict))
+	}
+	if !n.Doubted.IsZero() {
+		words = append(words, "doubt="+strconv.FormatInt(n.Doubted.Unix(), 10))
 	}
 	// Without room for it the count starts anew, which jails nobody sooner.
 	if recent := "recent=" + n.Recent; n.Recent != "" && len(strings.Join(words, " "))+1+len(recent) <= maxComment {
@@ -146,6 +154,12 @@ func (n *Note) set(key, value string) (known bool) {
 		n.Retries, _ = strconv.Atoi(value)
 	case "recent":
 		n.Recent = value
+	case "strict":
+		n.Strict = word(value)
+	case "doubt":
+		if seconds, err := strconv.ParseInt(value, 10, 36); err == nil {
+			n.Doubted = time.Unix(seconds, 0)
+		}
 	case "jailings":
 		n.Jailings, _ = strconv.Atoi(value)
 	case "account":

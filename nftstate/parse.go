@@ -217,11 +217,11 @@ func (k *Key) readParts(parts []string) error {
 		ports, err := ParsePortRange(protocol + "/" + parts[1])
 		k.Port = Port{ports.Protocol, ports.First}
 		return err
-	case k.Set.Role == Excuse && len(parts) == 1:
+	case k.Set.Role.ByAccount() && len(parts) == 1:
 		account, err := strconv.ParseUint(parts[0], 0, 32)
 		k.Account = uint32(account)
 		return err
-	case k.Set.PerPort() || k.Set.Role == Excuse || len(parts) > 0:
+	case k.Set.PerPort() || k.Set.Role.ByAccount() || len(parts) > 0:
 		return fmt.Errorf("the key does not fit set %s", k.Set)
 	}
 	return nil

@@ -61,7 +61,7 @@ func (p *place) keyLen() int {
 	switch {
 	case p.set.PerPort():
 		return p.addrLen() + 8
-	case p.set.Role == Excuse:
+	case p.set.Role.ByAccount():
 		return p.addrLen() + 4
 	}
 	return p.addrLen()
@@ -141,7 +141,7 @@ func (p *place) encodeRow(e *encoder, r row) {
 	e.buf = append(e.buf, addr[16-p.addrLen():]...)
 	if p.set.PerPort() {
 		e.buf = append(e.buf, byte(r.port.Protocol), 0, 0, 0, byte(r.port.Number>>8), byte(r.port.Number), 0, 0)
-	} else if p.set.Role == Excuse {
+	} else if p.set.Role.ByAccount() {
 		e.buf = binary.NativeEndian.AppendUint32(e.buf, r.account)
 	}
 	e.close(value)
@@ -216,7 +216,7 @@ func (p *place) decodeKey(r *row, key []byte) {
 	r.addr, _ = netip.AddrFromSlice(key[:p.addrLen()])
 	if rest := key[p.addrLen():]; p.set.PerPort() {
 		r.port = Port{Protocol(rest[0]), binary.BigEndian.Uint16(rest[4:])}
-	} else if p.set.Role == Excuse {
+	} else if p.set.Role.ByAccount() {
 		r.account = binary.NativeEndian.Uint32(rest)
 	}
 }

@@ -23,7 +23,7 @@ type Policy struct {
 	Name   string
 	Ports  []PortRange // none means all traffic
 	NoDrop bool        // something else does the dropping
-	Trust  bool        // it has Trust and Excuse sets
+	Trust  bool        // it has Trust, Excuse, Login and Customer sets
 }
 
 func (r Ruleset) withDefaults() Ruleset {
@@ -77,7 +77,7 @@ func (r *Ruleset) sets(more ...Set) []Set {
 	for _, p := range r.Policies {
 		sets = append(sets, Set{Watch, p.Name}, Set{Jail, p.Name}, Set{Parole, p.Name})
 		if p.Trust {
-			sets = append(sets, Set{Trust, p.Name}, Set{Excuse, p.Name})
+			sets = append(sets, Set{Trust, p.Name}, Set{Excuse, p.Name}, Set{Login, p.Name}, Set{Customer, p.Name})
 		}
 	}
 	slices.SortFunc(sets, Set.Compare)

@@ -23,14 +23,19 @@ const (
 	ASBan                 // networks that may not open connections
 	Trust                 // sources that have logged in
 	Excuse                // accounts on which a trusted source keeps failing
+	Login                 // accounts, each with a source from which it has logged in
+	Customer              // the sources of those logins
 )
 
-var roleNames = []string{"watch", "jail", "parole", "blacklist", "whitelist", "asban", "trust", "excuse"}
+var roleNames = []string{"watch", "jail", "parole", "blacklist", "whitelist", "asban", "trust", "excuse", "login", "customer"}
 
 func (r Role) String() string { return roleNames[r] }
 
 // HoldsNetworks reports whether sets of this role hold networks of any size. Such sets belong to no policy.
 func (r Role) HoldsNetworks() bool { return r == Blacklist || r == Whitelist || r == ASBan }
+
+// ByAccount reports whether the keys in sets of this role include an account.
+func (r Role) ByAccount() bool { return r == Excuse || r == Login }
 
 // PortPolicy names the policy whose elements each cover one port. With a suffix, as in "blocklistd/24",
 // they cover a network of that size: an IPv4 one up to /32, and an IPv6 one above that.
@@ -91,7 +96,7 @@ type Key struct {
 	Set     Set
 	Net     netip.Prefix
 	Port    Port   // in per-port sets only
-	Account uint32 // in Excuse sets only: a hash of the account's name
+	Account uint32 // in Excuse and Login sets only: a hash of the account's name
 }
 
 // An Element is a member of a set.

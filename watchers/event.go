@@ -67,6 +67,11 @@ type Event struct {
 	Account string
 	Fields  map[string]string
 
+	// Unknown says that the server has no such account. Its name is empty if the server does not tell it.
+	// Repeated marks a failure that may be a device trying the same wrong password again, a while after the last time.
+	// Passwordless marks a success that no guess can have led to, such as one by a key.
+	Unknown, Repeated, Passwordless bool
+
 	// Evidence is the log line that the event comes from, or the like, if the sink WantsEvidence. It may hold
 	// anything, and is valid only until Offer or Put returns.
 	Evidence []byte

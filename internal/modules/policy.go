@@ -2,12 +2,14 @@ package modules
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
 
 	"autoban/internal/base/duration"
 	"autoban/internal/config"
+	"autoban/internal/core/accounts"
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/policies"
 	"autoban/nftstate"
@@ -26,7 +28,7 @@ func (c *Config) addDefaultPolicy() {
 		Policy: ladder.Policy{
 			MaxCount: 10, WatchTime: 20 * time.Minute, JailTime: 20 * time.Minute, RepeatMult: 6, MaxJailTime: 1000 * duration.Day,
 		},
-		MaxJailed: 100000, MaxWatched: 100000,
+		MaxJailed: 100000, MaxWatched: 100000, OfficeSize: 3, Bait: baitOf(accounts.DefaultBait()),
 	}
 	c.Policies, c.drafts = []*policies.Policy{p}, map[*policies.Policy]*policyDraft{p: {}}
 }
@@ -72,11 +74,50 @@ func (c *Config) readPolicy(p *policies.Policy, s *config.Section) {
 		return !parole, err
 	})
 	config.Get(s, "trusttime", &p.TrustTime, config.TimeOrZero)
+	readStrangers(p, s)
 	config.Get(s, "maxjailed", &p.MaxJailed, config.Between(0, config.Unbounded))
 	config.Get(s, "maxwatched", &p.MaxWatched, config.Between(0, config.Unbounded))
 	config.GetAll(s, "ports", config.Plain, &p.Ports, asPorts)
 	config.Get(s, "then", &draft.then, config.Text)
 	readActions(&draft.actions, s)
+}
+
+func readStrangers(p *policies.Policy, s *config.Section) {
+	config.Get(s, "office", &p.OfficeSize, func(text string) (int, error) {
+		if on, err := config.Bool(text); err == nil && !on {
+			return 0, nil
+		}
+		return config.Between(2, config.Unbounded)(text)
+	})
+	config.Get(s, "strangers", &p.Strict, func(text string) (bool, error) {
+		word, err := config.OneOf("normal", "strict")(text)
+		return word == "strict", err
+	})
+	if p.Strict && p.TrustTime == 0 && s.Has("strangers") {
+		s.Fail("strangers", "without trusttime no login is remembered, and everybody would be a stranger: set trusttime = 1d")
+	}
+	var names []string
+	config.GetAll(s, "bait", config.Plain, &names, config.List(func(name string) (string, error) {
+		if name != "+" && strings.Trim(name, "+0123456789") == "" {
+			return "", fmt.Errorf("%s is a number, and a phone that is being set up may well fail on one: name only words", name)
+		}
+		return strings.ToLower(name), nil
+	}))
+	if s.Has("bait") {
+		p.Bait = baitOf(names)
+	}
+}
+
+// baitOf takes + for the built-in names.
+func baitOf(names []string) map[string]bool {
+	bait := map[string]bool{}
+	if i := slices.Index(names, "+"); i >= 0 {
+		names = slices.Concat(names[:i], names[i+1:], accounts.DefaultBait())
+	}
+	for _, name := range names {
+		bait[name] = true
+	}
+	return bait
 }
 
 // asPorts lets a bare number go on with the protocol before it, as in "tcp/25,465,587".

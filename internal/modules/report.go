@@ -110,10 +110,10 @@ func decideAlone(ctx context.Context, c *Config, event watchers.Event, log *slog
 	scan := func(seen func(nftstate.Element)) error {
 		return service.Peek(func(r bans.Reader) error { return r.Table.Export(io.Discard, time.Now(), seen) })
 	}
-	if err := j.Census.Recount(scan); err != nil { // For maxjailed and maxwatched.
+	if err := j.Recount(scan); err != nil { // For the limits, and to know the customers.
 		return err
 	}
-	feed := j.Subscribe(judge.Ignored, judge.Counted, judge.Jailed, judge.Excused, judge.Trusted, judge.Spared, judge.Full)
+	feed := j.Subscribe(judge.Ignored, judge.Counted, judge.Jailed, judge.Excused, judge.Trusted, judge.Spared, judge.Full, judge.Withheld)
 	j.Sink(reportSource).Offer(event)
 	ended, end := context.WithCancel(ctx)
 	end()

@@ -220,6 +220,7 @@ func (f *Filter) read(event *watchers.Event) bool {
 		f.account = string(m.account)
 	}
 	event.Addr, event.Count, event.Reason = m.addr, m.times, m.reason
+	event.Unknown = m.reason == reasonUser
 	event.Account, event.Fields = f.account, m.fields
 	if m.attempt != nil {
 		event.Part, event.Attempt, event.Cancels = m.attempt.Part, m.attempt.Attempt, m.attempt.Cancels

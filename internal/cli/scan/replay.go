@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"autoban/internal/base/addrlist"
+	"autoban/internal/core/accounts"
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/policies"
 	"autoban/internal/core/spared"
@@ -21,10 +22,12 @@ type replay struct {
 	ruleset nftstate.Ruleset
 	spared  *spared.Snapshot // knows no host, since the log may be another's
 
-	records map[netip.Prefix]*record
-	now     time.Time // of the last event that had a time
-	untimed int
-	pending ladder.Pending
+	records  map[netip.Prefix]*record
+	now      time.Time // of the last event that had a time
+	untimed  int
+	pending  ladder.Pending
+	policies []*policies.Policy
+	accounts accounts.Book
 
 	// Attacks come in runs, so the last address saves most look-ups.
 	addr   netip.Addr
@@ -39,10 +42,12 @@ type record struct {
 	standings []ladder.Standing // one for each policy of the chain
 	asOf      time.Time
 	retries   int64 // too few to make another failure
+	stopped   int64 // failures that came while it was in jail
+	logsIn    bool  // other than from jail, or by a guess
 }
 
 func newReplay(o *Options) *replay {
-	r := &replay{ruleset: o.Config.Ruleset(), records: map[netip.Prefix]*record{}}
+	r := &replay{ruleset: o.Config.Ruleset(), records: map[netip.Prefix]*record{}, policies: o.Config.Policies}
 	for p := o.Policy; p != nil && !slices.Contains(r.chain, p); p = p.Then {
 		r.chain = append(r.chain, p)
 	}
@@ -72,22 +77,60 @@ func (r *replay) judge(e *watchers.Event) {
 		r.untimed++
 	}
 	rec := r.record
+	before := rec.Failures
 	rec.count(e)
 	if r.listed || rec.Verdict == Spared {
+		r.assess(r.chain[0], e, true)
 		return
 	}
 	if rec.Verdict == Whitelisted {
 		rec.Verdict = Watched // Some of an IPv6 source is not on the list.
 	}
 	rec.advanceTo(r.now)
+	jailed := slices.ContainsFunc(rec.standings, func(s ladder.Standing) bool { return s.Jail.Held })
+	if jailed && e.Kind != watchers.Success {
+		rec.stopped += rec.Failures - before
+	}
 	for i, policy := range r.chain {
 		standing := &rec.standings[i]
-		if i > 0 && !r.spared.Counts(policy.Name, e.Addr) || policy.Step(standing, e, 0, ladder.Full{}) != ladder.Jailed {
+		if standing.Jail.Held || i > 0 && !r.spared.Counts(policy.Name, e.Addr) {
+			return
+		}
+		assessment := r.assess(policy, e, standing.Trust.Held)
+		standing.Circumstances = assessment.Circumstances
+		outcome := policy.Step(standing, e, 0, ladder.Full{})
+		r.noteExcuse(policy, standing, e)
+		if outcome == ladder.Withheld && rec.Verdict != Jailed {
+			rec.Verdict = Office
+		}
+		if outcome != ladder.Jailed {
 			return
 		}
 		rec.Verdict = Jailed
-		rec.Sentences = append(rec.Sentences, Sentence{policies.Label(policy.Name), r.now, Length(standing.Jail.Length)})
+		rec.Sentences = append(rec.Sentences, Sentence{policies.Label(policy.Name), r.now, Length(standing.Jail.Length), assessment.Rule})
 		e = &watchers.Event{Addr: e.Addr}
+	}
+}
+
+// clock stands still for a log that has no times.
+func (r *replay) clock() time.Time { return cmp.Or(r.now, time.Unix(1<<31, 0)) }
+
+func (r *replay) assess(policy *policies.Policy, e *watchers.Event, known bool) accounts.Assessment {
+	a := r.accounts.Assess(accounts.Attempt{Event: e, Policies: r.policies, Policy: policy, Source: r.record.net, At: r.clock(), Known: known})
+	r.record.logsIn = r.record.logsIn || e.Kind == watchers.Success && !a.Doubted
+	if a.Login.Source.IsValid() {
+		r.accounts.Put(a.Login)
+	}
+	return a
+}
+
+func (r *replay) noteExcuse(policy *policies.Policy, s *ladder.Standing, e *watchers.Event) {
+	if len(s.Excuses) == 0 {
+		return
+	}
+	key := nftstate.Key{Set: nftstate.Set{Role: nftstate.Excuse, Policy: policy.Name}, Net: r.record.net, Account: ladder.AccountKey(e.Account)}
+	if excuse := s.Excuses[key.Account]; excuse.Held {
+		r.accounts.Added(nftstate.Element{Key: key, Left: excuse.Left, Comment: nftstate.Note{Account: excuse.Account}.String()}, r.clock())
 	}
 }
 
@@ -161,6 +204,10 @@ func (r *replay) report() *Report {
 		}
 		rec.Addr = addrlist.Format(rec.net)
 		report.Failures += rec.Failures
+		if !rec.logsIn && rec.Verdict != Whitelisted && rec.Verdict != Spared {
+			report.Guesses += rec.Failures
+			report.Stopped += min(rec.stopped, rec.Failures)
+		}
 		report.Sources = append(report.Sources, rec.Source)
 	}
 	return report

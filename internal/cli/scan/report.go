@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"time"
 
+	"autoban/internal/core/accounts"
 	"autoban/internal/core/ladder"
 )
 
@@ -11,6 +12,8 @@ import (
 type Report struct {
 	Lines     int            `json:"lines"`
 	Failures  int64          `json:"failures"`
+	Guesses   int64          `json:"guesses"` // the failures of sources that neither log in nor are spared
+	Stopped   int64          `json:"stopped"` // those that came while their source would have been in jail
 	Successes int64          `json:"successes"`
 	Skipped   map[string]int `json:"skipped,omitempty"` // unusable input, by cause
 	Untimed   int            `json:"untimed,omitempty"` // lines with a failure and no time
@@ -38,13 +41,15 @@ const (
 	Jailed      Verdict = "jail"
 	Whitelisted Verdict = "whitelist"
 	Spared      Verdict = "spared"
+	Office      Verdict = "office" // it would have been jailed, but many log in from there
 )
 
 // A Sentence is one jailing.
 type Sentence struct {
-	Policy  string    `json:"policy"`
-	Since   time.Time `json:"since,omitzero"`
-	Timeout Length    `json:"timeout"`
+	Policy  string        `json:"policy"`
+	Since   time.Time     `json:"since,omitzero"`
+	Timeout Length        `json:"timeout"`
+	Strict  accounts.Rule `json:"strict,omitempty"`
 }
 
 // A Length is in JSON a number of seconds, or null for ever.

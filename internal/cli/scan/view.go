@@ -39,6 +39,10 @@ func (r *Report) WriteTable(w io.Writer) error {
 	_ = table.Flush() // out keeps the error.
 	fmt.Fprintf(out, "%s, %s, %s; %d of %s jailed\n", count(r.Lines, "line"), count(r.Failures, "failure"),
 		count(r.Successes, "login"), jailed, count(len(r.Sources), "source"))
+	if r.Guesses > 0 {
+		fmt.Fprintf(out, "The bans would have stopped %d of the %s by strangers: %.1f%%\n",
+			r.Stopped, count(r.Guesses, "failure"), 100*float64(r.Stopped)/float64(r.Guesses))
+	}
 	return out.Flush()
 }
 

@@ -250,7 +250,8 @@ func (s *Service) countOut(table *nftstate.Table, elements []nftstate.Element) e
 
 // removalOrder has the jail after watch and parole, so that no failure in between finds a reason to jail again.
 var removalOrder = []nftstate.Role{
-	nftstate.Watch, nftstate.Parole, nftstate.Jail, nftstate.Blacklist, nftstate.ASBan, nftstate.Trust, nftstate.Excuse, nftstate.Whitelist,
+	nftstate.Watch, nftstate.Parole, nftstate.Jail, nftstate.Blacklist, nftstate.ASBan,
+	nftstate.Trust, nftstate.Excuse, nftstate.Login, nftstate.Customer, nftstate.Whitelist,
 }
 
 func inRemovalOrder(sets []nftstate.Set) []nftstate.Set {

@@ -79,7 +79,7 @@ type Listing struct {
 	Elements []nftstate.Element
 }
 
-// List reads sets. Of all, it leaves out those that are empty and not classic, and the excuses.
+// List reads sets. Of all, it leaves out those that are empty and not classic, and the excuses, logins and customers.
 func (r Reader) List(names []string, policy string) (listings []Listing, err error) {
 	sets, err := r.Sets(names, policy)
 	if err != nil {
@@ -87,7 +87,7 @@ func (r Reader) List(names []string, policy string) (listings []Listing, err err
 	}
 	all := hasAll(names)
 	for _, set := range sets {
-		if all && set.Role == nftstate.Excuse {
+		if all && (set.Role.ByAccount() || set.Role == nftstate.Customer) {
 			continue
 		}
 		elements, err := r.Table.Elements(set)

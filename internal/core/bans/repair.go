@@ -268,7 +268,12 @@ func (s *Service) restoreLocked(c *policies.Settings, table *nftstate.Table, kno
 		return true, s.store.Recover(c, table, known, whitelist)
 	}
 	// A decision on sets that are half filled would take an old offender for a newcomer.
-	s.judge.Hold(func() { err = s.store.Recover(c, table, known, whitelist) })
+	s.judge.Hold(func() {
+		err = s.store.Recover(c, table, known, whitelist)
+		if err == nil && s.recovered { // The start loads them in any case.
+			err = s.judge.LoadAccounts(table)
+		}
+	})
 	s.publish(nftstate.Transaction{Partial: true})
 	s.markUnsaved()
 	return true, err

@@ -81,7 +81,7 @@ func Annotated(elements []nftstate.Element, text string) []nftstate.Element {
 func ByHand(c *policies.Settings, sets []nftstate.Set, nets []netip.Prefix, length *time.Duration) ([]nftstate.Element, error) {
 	elements, ruleset := make([]nftstate.Element, 0, len(sets)*len(nets)), c.Ruleset()
 	for _, set := range sets {
-		if set.PerPort() || set.Role == nftstate.ASBan || set.Role == nftstate.Excuse {
+		if set.PerPort() || set.Role == nftstate.ASBan || set.Role.ByAccount() || set.Role == nftstate.Customer {
 			return nil, Mistakef("addresses cannot be added to %s by hand", set)
 		}
 		e := nftstate.Element{Key: nftstate.Key{Set: set}, Timeout: usualTime(c, set)}
@@ -140,6 +140,7 @@ func (r Reader) Targets(q Request) (sets []nftstate.Set, nets []netip.Prefix, er
 		q.Sets = []string{All}
 	}
 	sets, err = r.Sets(q.Sets, q.Policy)
+	sets = withLogins(sets)
 	switch {
 	case err != nil:
 		return nil, nil, err
@@ -150,4 +151,16 @@ func (r Reader) Targets(q Request) (sets []nftstate.Set, nets []netip.Prefix, er
 	}
 	nets, err = r.Members(q)
 	return sets, nets, err
+}
+
+// withLogins keeps the two sets together that say who is a customer.
+func withLogins(sets []nftstate.Set) []nftstate.Set {
+	for _, set := range sets {
+		for role, other := range map[nftstate.Role]nftstate.Role{nftstate.Login: nftstate.Customer, nftstate.Customer: nftstate.Login} {
+			if twin := (nftstate.Set{Role: other, Policy: set.Policy}); set.Role == role && !slices.Contains(sets, twin) {
+				sets = append(sets, twin)
+			}
+		}
+	}
+	return sets
 }

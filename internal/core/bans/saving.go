@@ -28,7 +28,7 @@ func (s *Service) Save() error {
 			return s.store.Save(r.Settings, r.Table, nil)
 		}
 		return s.store.Save(r.Settings, r.Table, func(scan state.Scan) error {
-			err := s.judge.Census.Recount(scan)
+			err := s.judge.Recount(scan)
 			if intact, _ := s.Intact(r.Table); err == nil && !intact {
 				err = nftstate.ErrMissing
 			}

@@ -31,6 +31,9 @@ func (s *Service) Start() (err error) {
 	if err := s.Reinstate(context.Background()); err != nil {
 		return err
 	}
+	if err := s.judge.LoadAccounts(s.unobservedLocked()); err != nil && !wasReplaced(err) { // Otherwise the repair does it.
+		return err
+	}
 	if c.DryRun {
 		if err := s.copyLists(); err != nil {
 			return err

@@ -92,6 +92,9 @@ func (r Reader) Explain(addr netip.Addr, policy string) (Case, error) {
 		return c, err
 	}
 	for _, set := range sets {
+		if set.Role == nftstate.Login || set.Role == nftstate.Customer {
+			continue
+		}
 		elements, err := covering(r.Table, set, addr)
 		if err != nil {
 			return c, err
@@ -172,7 +175,7 @@ func (r Reader) addFeeds(c *Case) error {
 
 // covering dumps a set only if a lookup cannot tell: for a source's ports or accounts.
 func covering(table *nftstate.Table, set nftstate.Set, addr netip.Addr) ([]nftstate.Element, error) {
-	if set.Role != nftstate.Excuse && !set.PerPort() {
+	if !set.Role.ByAccount() && !set.PerPort() {
 		e, err := table.Covering(set, addr)
 		if !e.Exists() {
 			return nil, err

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"autoban/internal/base/wake"
+	"autoban/internal/core/accounts"
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/pardons"
 	"autoban/internal/core/policies"
@@ -43,9 +44,10 @@ func (s *Settings) policy(name string) *policies.Policy {
 
 // A Judge is safe for concurrent use.
 type Judge struct {
-	Census  *Census
-	Spared  *spared.List
-	Pardons *pardons.Log // replace it only before Run
+	Census   *Census
+	Accounts accounts.Book
+	Spared   *spared.List
+	Pardons  *pardons.Log // replace it only before Run
 
 	subscribers
 	queue
@@ -68,6 +70,7 @@ func New(table *nftstate.Table, never *spared.List, settings Settings, log *slog
 	j.round = round{
 		judge: j, table: table,
 		indexes: map[nftstate.Key]int{}, sizes: map[nftstate.Set]int{}, saidFull: map[nftstate.Set]bool{},
+		logins: map[nftstate.Key]nftstate.Element{}, renewed: map[nftstate.Key]nftstate.Element{},
 	}
 	j.Configure(settings)
 	return j
@@ -188,11 +191,13 @@ func (j *Judge) Witness(tx nftstate.Transaction) {
 	for _, c := range tx.Added {
 		stays[c.Key] = true
 		j.Census.Added(c.Element)
+		j.Accounts.Added(c.Element, now)
 		issue(Added, c.Element)
 	}
 	for _, c := range tx.Deleted {
 		j.Census.Deleted(c.Element)
 		if !stays[c.Key] {
+			j.Accounts.Deleted(c.Key)
 			issue(Deleted, c.Element)
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"autoban/internal/base/wake"
+	"autoban/internal/core/accounts"
 	"autoban/nftstate"
 	"autoban/watchers"
 )
@@ -28,6 +29,7 @@ type entry struct {
 	adopted    *nftstate.Element // the sentence of another node, if that is what the entry is
 	lines      chain
 	keepsLines bool
+	assessment *accounts.Assessment // so that a round that is decided again counts it once
 }
 
 // ByFleetCount is the Source of a sentence for failures over all nodes.
@@ -90,7 +92,8 @@ func (g *group) fold(e *entry, detailed bool, evidence *ring) bool {
 	if last.Kind != e.Kind || last.Part != e.Part || e.Part == watchers.Cancellation ||
 		last.adopted != nil || e.adopted != nil || !last.Time.Equal(e.Time) ||
 		e.Rule != nil && (last.Rule == nil || *last.Rule != *e.Rule) ||
-		detailed && (last.Account != e.Account || last.Reason != e.Reason || last.Source != e.Source) {
+		detailed && (last.Account != e.Account || last.Reason != e.Reason || last.Source != e.Source ||
+			last.Unknown != e.Unknown || last.Repeated != e.Repeated || last.Passwordless != e.Passwordless) {
 		return false
 	}
 	g.keepLine(e, last.Count, evidence)

@@ -4,7 +4,6 @@ import (
 	"math/rand/v2"
 	"net/netip"
 
-	"autoban/internal/core/ladder"
 	"autoban/nftstate"
 )
 
@@ -69,7 +68,7 @@ func (r *round) makeRoom(set nftstate.Set) bool {
 		}
 		if e := found[0]; hasFailedOnce(e) {
 			r.indexes[e.Key] = -1 // It may be on the list twice.
-			r.changes = append(r.changes, change{key: e.Key, before: ladder.Term{Held: true, Length: e.Timeout, Left: e.Left}})
+			r.changes = append(r.changes, change{key: e.Key, before: termOf(e)})
 			r.sizes[set]--
 			return true
 		}

@@ -18,20 +18,22 @@ type round struct {
 	saidFull map[nftstate.Set]bool
 	past     past
 
-	now       time.Time
-	inputs    []input
-	indexes   map[nftstate.Key]int // into sources
-	sources   []source
-	keys      []nftstate.Key
-	askedBy   []int // for each key, the input that wants it
-	found     []nftstate.Element
-	sizes     map[nftstate.Set]int
-	full      []*Verdict
-	verdicts  []*Verdict
-	followUps []*group
-	counts    []count
-	changes   []change
-	batch     nftstate.Batch
+	now             time.Time
+	policies        []*policies.Policy
+	logins, renewed map[nftstate.Key]nftstate.Element // in the login and customer sets, as read and as they are to be
+	inputs          []input
+	indexes         map[nftstate.Key]int // into sources
+	sources         []source
+	keys            []nftstate.Key
+	askedBy         []int // for each key, the input that wants it
+	found           []nftstate.Element
+	sizes           map[nftstate.Set]int
+	full            []*Verdict
+	verdicts        []*Verdict
+	followUps       []*group
+	counts          []count
+	changes         []change
+	batch           nftstate.Batch
 }
 
 // An input is one group of events in a round. The addresses of one IPv6 network share a source.
@@ -68,6 +70,8 @@ func (r *round) decide(groups []*group) (followUps []*group, err error) {
 func (r *round) reset() {
 	clear(r.indexes)
 	clear(r.sizes)
+	clear(r.logins)
+	clear(r.renewed)
 	clear(r.inputs)
 	clear(r.sources)
 	clear(r.verdicts)
@@ -81,6 +85,7 @@ func (r *round) reset() {
 // read asks the kernel about all of the round's sources at once.
 func (r *round) read(groups []*group) (err error) {
 	settings, never := r.judge.settings.Load(), r.judge.Spared.Now()
+	r.policies = settings.Policies
 	for _, g := range groups {
 		if policy := settings.policy(g.policy); policy != nil { // A reload may have taken it away.
 			r.open(g, policy, never)
@@ -97,6 +102,8 @@ func (r *round) read(groups []*group) (err error) {
 			in.whitelisted = true
 		case e.Set.Role == nftstate.Blacklist:
 			in.blacklisted = e
+		case e.Set.Role == nftstate.Login, e.Set.Role == nftstate.Customer:
+			r.logins[e.Key] = *e
 		default:
 			src := &r.sources[in.source]
 			src.load(&src.before, e)
@@ -169,7 +176,14 @@ func (r *round) open(g *group, policy *policies.Policy, never *spared.Snapshot) 
 	r.ask(src.keyIn(nftstate.Trust))
 	excuse := src.keyIn(nftstate.Excuse)
 	for i := range g.entries {
-		if e := &g.entries[i]; e.Kind == watchers.Failure && e.Account != "" {
+		e := &g.entries[i]
+		if e.Kind == watchers.Success {
+			login := src.keyIn(nftstate.Login)
+			login.Account = ladder.AccountKey(e.Account)
+			r.ask(login)
+			r.ask(src.keyIn(nftstate.Customer))
+		}
+		if e.Kind == watchers.Failure && e.Account != "" {
 			excuse.Account = ladder.AccountKey(e.Account)
 			r.ask(excuse)
 		} else if e.Part == watchers.Cancellation {
@@ -189,14 +203,19 @@ func (r *round) judgeEntry(in *input, e *entry) {
 		r.noteUnstopped(in, src, e)
 	}
 	switch {
-	case in.whitelisted, in.spared && e.Kind == watchers.Success,
-		in.blacklisted != nil && e.adopted == nil: // Another node's sentence may outlast the blacklist's entry.
+	case in.whitelisted, in.spared && e.Kind == watchers.Success:
+		if e.adopted == nil {
+			r.assess(in, src, e) // An account that logs in only from here is one that logs in.
+		}
+		r.issue(Ignored, src.key, e)
+	case in.blacklisted != nil && e.adopted == nil: // Another node's sentence may outlast the blacklist's entry.
 		r.issue(Ignored, src.key, e)
 	case in.spared:
+		r.assess(in, src, e)
 		r.issue(Spared, src.key, e)
 	case e.adopted != nil:
 		r.adopt(in, src, e)
-	case e.Kind != watchers.Success && r.isPardoned(in, e):
+	case e.Kind != watchers.Success && r.isPardoned(in, in.timeOf(e)):
 		r.issue(Ignored, src.key, e)
 	default:
 		r.step(in, src, e)
@@ -232,9 +251,8 @@ func (r *round) noteUnstopped(in *input, src *source, e *entry) {
 	}
 }
 
-// isPardoned reports whether the offender has been freed since an event happened.
-func (r *round) isPardoned(in *input, e *entry) bool {
-	at := in.timeOf(e)
+// isPardoned reports whether the offender has been freed since some time.
+func (r *round) isPardoned(in *input, at time.Time) bool {
 	offender := netip.PrefixFrom(in.addr, in.addr.BitLen())
 	// An unban pardons in the blacklist too, which so covers the policies that have come since.
 	for _, set := range [...]nftstate.Set{{Role: nftstate.Watch, Policy: in.policy.Name}, {Role: nftstate.Jail, Policy: in.policy.Name}, {Role: nftstate.Blacklist}} {
@@ -254,6 +272,12 @@ func (r *round) step(in *input, src *source, e *entry) {
 	if !e.Time.IsZero() {
 		age = max(r.now.Sub(e.Time), 0)
 	}
+	// A jailed source's failures are of no account, but a guess that was under way at its ban may still hit.
+	assessment := &noAssessment
+	if jail := src.after.Jail; !jail.Held || jail.Left+age < 0 || e.Kind == watchers.Success {
+		assessment = r.assess(in, src, e)
+	}
+	src.after.Circumstances = assessment.Circumstances
 	was := src.after
 	repeat := steps.OnParole(&was) && was.Parole.Left+age >= 0
 	excuses := len(was.Excuses)
@@ -280,8 +304,13 @@ func (r *round) step(in *input, src *source, e *entry) {
 		if v != nil {
 			v.Element = element(src.key, src.after.Watch, src.watchComment())
 		}
+	case Withheld:
+		r.nameAccounts(v, src)
 	case Jailed:
-		src.sentence = noteOf(src.after.JailedAfter, &e.Event, src.after.Jail, r.now).String()
+		note := noteOf(src.after.JailedAfter, &e.Event, src.after.Jail, r.now)
+		note.Strict = string(assessment.Rule)
+		src.sentence = note.String()
+		r.nameAccounts(v, src)
 		if v != nil {
 			v.Element = element(src.keyIn(nftstate.Jail), src.after.Jail, src.sentence)
 			v.Repeat, v.Latency = repeat, r.now.Sub(in.queued)
@@ -320,10 +349,15 @@ func (r *round) adopt(in *input, src *source, e *entry) {
 		r.issue(Ignored, src.key, e)
 		return
 	}
+	if byHand := e.adopted.Note().Failures == 0; !byHand && r.assess(in, src, e).Office {
+		r.nameAccounts(r.issue(Withheld, src.key, e), src)
+		return
+	}
 	r.join(src, nftstate.Jail, !jail.Held)
 	*jail, src.sentence = offered, e.adopted.Comment
 	if v := r.issue(Adopted, key, e); v != nil {
 		v.Element = element(key, offered, src.sentence)
+		r.nameAccounts(v, src)
 	}
 }
 
@@ -340,6 +374,9 @@ func (r *round) issue(o Outcome, key nftstate.Key, e *entry) *Verdict {
 func (r *round) commit() error {
 	for i := range r.sources {
 		r.changes = r.sources[i].appendChanges(r.changes)
+	}
+	for key, e := range r.renewed {
+		r.changes = append(r.changes, change{key, termOf(r.logins[key]), termOf(e), e.Comment})
 	}
 	if len(r.changes) > r.table.MaxBatch() {
 		return errTooLarge
@@ -359,6 +396,9 @@ func (r *round) announce() {
 		}
 		if c.after.Held {
 			r.judge.Census.Added(element(c.key, c.after, c.comment))
+		}
+		if c.key.Set.Role == nftstate.Excuse && c.after.Held {
+			r.judge.Accounts.Added(element(c.key, c.after, c.comment), now)
 		}
 	}
 	for _, v := range r.full {

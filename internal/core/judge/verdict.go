@@ -3,6 +3,7 @@ package judge
 import (
 	"time"
 
+	"autoban/internal/core/accounts"
 	"autoban/internal/core/ladder"
 	"autoban/nftstate"
 	"autoban/watchers"
@@ -19,23 +20,28 @@ const (
 	Excused  = Outcome(ladder.Excused)
 	Trusted  = Outcome(ladder.Trusted)
 	Forgiven = Outcome(ladder.Forgiven)
+	Withheld = Outcome(ladder.Withheld) // also for another node's sentence
 )
 
 // The other outcomes.
 const (
-	Spared    = Forgiven + 1 + iota // the source is one that is never jailed
-	Adopted                         // another node's sentence is served here too
-	Full                            // Element.Set has reached its limit; said once until it has emptied a little
-	Added                           // someone else, such as the CLI or nft, added or renewed the element
-	Deleted                         // someone else deleted it
-	Edited                          // another program, such as nft, committed a transaction, which the verdict has whole
-	Unstopped                       // a banned source has failed, live; the event is also Ignored
+	Spared       = Withheld + 1 + iota // the source is one that is never jailed
+	Adopted                            // another node's sentence is served here too
+	Full                               // Element.Set has reached its limit; said once until it has emptied a little
+	Added                              // someone else, such as the CLI or nft, added or renewed the element
+	Deleted                            // someone else deleted it
+	Edited                             // another program, such as nft, committed a transaction, which the verdict has whole
+	Unstopped                          // a banned source has failed, live; the event is also Ignored
+	OfficeFailed                       // an office has failed; the event has another verdict too
+	Doubted                            // a stranger's login earns no trust, since the password may have been guessed
+	Attacked                           // an attack has begun on the event's account, which logs in here
 	outcomes
 )
 
 func (o Outcome) String() string {
 	return [outcomes]string{
-		"ignored", "counted", "jailed", "excused", "trusted", "forgiven", "spared", "adopted", "full", "added", "deleted", "edited", "unstopped",
+		"ignored", "counted", "jailed", "excused", "trusted", "forgiven", "withheld", "spared", "adopted", "full", "added", "deleted", "edited", "unstopped",
+		"office failed", "doubted", "attacked",
 	}[o]
 }
 
@@ -57,6 +63,12 @@ type Verdict struct {
 	Harmless bool          // its policy bans nobody
 	Latency  time.Duration // from when the event was queued until the commit
 	Evidence Evidence      // is kept only while some feed takes Edited, as the history's does
+
+	// For Jailed, Adopted and Withheld: whether the source has logged in, and with which accounts.
+	Customer bool
+	Accounts []string
+
+	Doubt accounts.Doubt // for Doubted
 
 	// For Edited.
 	Edits   []nftstate.Edit

@@ -54,6 +54,7 @@ const (
 	Excused                 // a trusted source failed again on one account
 	Trusted                 // a success made the source trusted
 	Forgiven                // a success ended the watch, or took back a failure
+	Withheld                // the source would have got a sentence, but is an office
 )
 
 // Full says which of a policy's sets take no newcomers.
@@ -71,7 +72,7 @@ func (p Policy) Step(s *Standing, e *watchers.Event, age time.Duration, full Ful
 	count, retries := min(max(e.Count, 1), math.MaxInt32), s.Retries
 	switch {
 	case e.Kind != watchers.Failure:
-	case p.Trusts(s):
+	case p.excuses(s):
 		count = p.excuse(s, e, count, age, full)
 		if count == 0 {
 			return Excused
@@ -84,8 +85,11 @@ func (p Policy) Step(s *Standing, e *watchers.Event, age time.Duration, full Ful
 	if p.Window {
 		failures, recent, enough = p.countInWindow(s, count, age)
 	}
-	due := e.Kind == watchers.Abuse || p.strict(s) || enough
+	due := e.Kind == watchers.Abuse || p.strict(s) || s.Strict || enough
 	switch {
+	case due && s.Office:
+		s.EndWatch()
+		return Withheld
 	case due && !full.Jail:
 		p.jail(s, s.Failures+min(count, p.FailuresLeft(s)), age, full) // The rest of a burst is not counted.
 		return Jailed
@@ -136,7 +140,7 @@ func (p Policy) succeed(s *Standing, e *watchers.Event, age time.Duration, full 
 	case p.Forgives && s.Watch.Held:
 		s.EndWatch()
 		return Forgiven
-	case p.TrustTime > 0 && (s.Trust.Held || !full.Trust):
+	case p.TrustTime > 0 && !s.Doubted && (s.Trust.Held || !full.Trust):
 		s.Trust = renewed(s.Trust, age, p.TrustTime)
 		if outcome != Forgiven {
 			outcome = Trusted
@@ -168,7 +172,7 @@ func (p Policy) OnParole(s *Standing) bool {
 }
 
 // strict reports whether one failure would send the source back to jail.
-func (p Policy) strict(s *Standing) bool { return s.Parole.Held && !p.NoParole && !p.Trusts(s) }
+func (p Policy) strict(s *Standing) bool { return s.Parole.Held && !p.NoParole && !p.excuses(s) }
 
 // FailuresLeft returns how many more failures would jail the source.
 func (p Policy) FailuresLeft(s *Standing) int {

@@ -43,6 +43,14 @@ func (t *Term) pass(d time.Duration) {
 	}
 }
 
+// Circumstances are what the accounts say of one event and its source.
+type Circumstances struct {
+	Office  bool // many log in from there, so it is not jailed
+	Strict  bool // a rule for strangers calls for the sentence now
+	Stale   bool // a customer's device is known to fail on the account, and may have moved here
+	Doubted bool // the login earns no trust
+}
+
 // A Standing is all that one policy knows of one source.
 type Standing struct {
 	Watch, Jail, Parole, Trust Term
@@ -53,6 +61,8 @@ type Standing struct {
 	Recent      string        // on watch in a policy with a Window: when the failures came, in a form that fits a comment
 	Jailings    int           // on parole in a policy with Increments
 	JailedAfter int           // the failures that led to the sentence
+
+	Circumstances // of the event that is to be judged
 
 	// Excuses need hold only the accounts of the events to come, by AccountKey.
 	Excuses map[uint32]Excuse

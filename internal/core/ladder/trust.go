@@ -28,6 +28,10 @@ func AccountKey(account string) uint32 {
 // Trusts reports whether the source has logged in lately.
 func (p Policy) Trusts(s *Standing) bool { return p.TrustTime > 0 && s.Trust.Held }
 
+// excuses is also true of a known stale device after its sentence, since its office may have a new address, from which
+// the good devices have yet to log in.
+func (p Policy) excuses(s *Standing) bool { return p.Trusts(s) || s.Stale && s.Parole.Held }
+
 // excuse returns how many of a trusted source's failures on one account count.
 func (p Policy) excuse(s *Standing, event *watchers.Event, failures int, age time.Duration, full Full) (counted int) {
 	if event.Account == "" && event.Part == watchers.Opening {

@@ -32,6 +32,10 @@ type Policy struct {
 	Enforced4, Enforced6  bool                 // something else does, in IPv4 and in IPv6
 	BansNobody            bool                 // it is a jail of fail2ban's that nothing enforces
 
+	OfficeSize int             // a source from which so many accounts log in is never jailed automatically; 0 for no such rule
+	Strict     bool            // towards strangers
+	Bait       map[string]bool // names in lower case, on which a stranger must not fail even once
+
 	// These are not counted in this policy. Unlike the whitelist, they may be in others.
 	Ignore      []netip.Prefix
 	IgnoreNames []hostname.Name

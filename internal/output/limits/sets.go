@@ -27,6 +27,8 @@ func Problem(set nftstate.Set) health.Problem {
 		p.What = "parole has reached maxjailed plus maxwatched: new sentences do not lengthen the next"
 	case nftstate.Trust:
 		p.What = "the set has reached maxwatched: new logins earn no trust"
+	case nftstate.Login:
+		p.What = "the set has reached maxwatched: new logins are not remembered"
 	default:
 		p.What = "the set has reached maxwatched: each failure of a trusted source on a new account counts"
 	}
@@ -53,7 +55,7 @@ func (s set) check(census *judge.Census) error {
 func KeepSets(ctx context.Context, all []*policies.Policy, census *judge.Census, full *judge.Feed, log *slog.Logger) {
 	sets := map[nftstate.Set]set{}
 	for _, p := range all {
-		for _, role := range []nftstate.Role{nftstate.Watch, nftstate.Jail, nftstate.Parole, nftstate.Trust, nftstate.Excuse} {
+		for _, role := range []nftstate.Role{nftstate.Watch, nftstate.Jail, nftstate.Parole, nftstate.Trust, nftstate.Excuse, nftstate.Login} {
 			s := set{Set: nftstate.Set{Role: role, Policy: p.Name}, limit: p.Limit(role)}
 			if s.limit == 0 {
 				continue

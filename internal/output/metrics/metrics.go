@@ -21,7 +21,7 @@ import (
 
 // Outcomes are those that Count wants.
 var Outcomes = []judge.Outcome{
-	judge.Ignored, judge.Counted, judge.Jailed, judge.Excused, judge.Trusted, judge.Forgiven, judge.Spared, judge.Adopted,
+	judge.Ignored, judge.Counted, judge.Jailed, judge.Excused, judge.Trusted, judge.Forgiven, judge.Spared, judge.Adopted, judge.Withheld,
 }
 
 // Metrics is safe for concurrent use.
