@@ -94,8 +94,17 @@ func (t *Table) lookupLive(found []Element, keys []Key, placeOf func(Key) *place
 	return found, err
 }
 
+// SawOthers reports whether LookupLive has found, since the last call, that another connection has committed.
+func (t *Table) SawOthers() bool {
+	saw := t.sawOthers
+	t.sawOthers = false
+	return saw
+}
+
 // checkStampAges goes by the stamps' age alone, which costs much less than Stamps does.
 func (t *Table) checkStampAges() error {
+	expected := t.liveGeneration
+	defer func() { t.sawOthers = t.sawOthers || t.liveGeneration != expected }()
 	t.liveGeneration = unknownGeneration
 	var first shortGeneration
 	for _, f := range families {

@@ -19,6 +19,7 @@ type Table struct {
 	forkPort uint32 // 0 if there is no fork
 
 	liveGeneration shortGeneration // at which the tables are known to be live
+	sawOthers      bool
 
 	observer func([]Edit)
 	edits    []Edit // kept for its memory

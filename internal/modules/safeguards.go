@@ -34,7 +34,7 @@ func (safeguards) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	}
 	tasks := []daemon.Task{
 		{Name: "limits", Wants: []judge.Outcome{judge.Full}, Run: keepSets},
-		{Name: "outcome", Wants: outcome.Outcomes, Acts: true, Settings: c.Ruleset(), Run: checkBans},
+		{Name: "outcome", Wants: outcome.Outcomes, Acts: true, Settings: daemon.Unchanging{}, Run: checkBans},
 	}
 	if c.ASBanDrops || len(c.blockFeeds()) > 0 {
 		tasks = append(tasks, daemon.Task{Name: "tracking", Acts: true, Settings: daemon.Unchanging{}, Run: func(ctx context.Context, _ daemon.Wiring) error {

@@ -53,9 +53,10 @@ type watch struct {
 	suspect, saveDue, pardonsDue wake.Signal
 	repaired                     wake.Broadcast
 
-	loads, loadsUndone atomic.Uint64                   // files that were loaded over the tables, and those that have been corrected
-	fault              atomic.Pointer[error]           // of the last repair
-	unsaved            atomic.Bool                     // the state file lacks a change that matters
+	loads, loadsUndone atomic.Uint64         // files that were loaded over the tables, and those that have been corrected
+	fault              atomic.Pointer[error] // of the last repair
+	unsaved            atomic.Bool           // the state file lacks a change that matters
+	loadingPardons     atomic.Bool
 	commandRan         atomic.Bool                     // one has written by itself, and may have left pardons
 	lifted             atomic.Pointer[spared.Snapshot] // nothing covers these any more
 }

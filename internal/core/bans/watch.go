@@ -3,7 +3,6 @@ package bans
 import (
 	"context"
 	"errors"
-	"net/netip"
 	"os"
 	"slices"
 	"strings"
@@ -22,6 +21,7 @@ import (
 func (s *Service) Start() (err error) {
 	c := s.Settings()
 	s.watch.on = true
+	s.judge.CatchUp = s.awaitPardons
 	if c.DryRun {
 		if err := s.table.Uninstall(); err != nil { // One that was killed leaves its tables behind.
 			return err
@@ -44,7 +44,7 @@ func (s *Service) Start() (err error) {
 		return err
 	}
 	s.watch.suspect.Send()
-	if _, err := s.Pardons.Load(); err != nil {
+	if err := s.Pardons.Load(0); err != nil {
 		health.Happened(s.log, "old pardons", health.Because(err, "cannot read who was freed: an old log line or the fleet may jail them again",
 			"See that autoban can read that file, and free them again if need be."))
 	}
@@ -125,65 +125,6 @@ func (s *Service) witness(tx nftstate.Transaction) {
 		s.pardonDeleted(tx)
 	}
 	s.judge.Witness(tx)
-}
-
-func (s *Service) pardonDeleted(tx nftstate.Transaction) {
-	stays := map[nftstate.Key]bool{}
-	for _, c := range tx.Added {
-		stays[c.Key] = true
-	}
-	for _, c := range tx.Deleted {
-		if !stays[c.Key] {
-			s.Pardons.Add([]nftstate.Set{c.Set}, []netip.Prefix{c.Net}, time.Now())
-			s.watch.pardonsDue.Send()
-		}
-	}
-}
-
-// keepPardons saves those of other programs, and takes in those of commands.
-func (s *Service) keepPardons(ctx context.Context) {
-	part := health.New(s.log, "pardons")
-	defer part.Close()
-	for more := true; more; {
-		select {
-		case <-s.watch.pardonsDue:
-		case <-ctx.Done():
-			more = false
-		}
-		var err error
-		if s.watch.commandRan.Swap(false) {
-			err = s.honourPardons(ctx)
-		}
-		err = errors.Join(err, s.Pardons.Save())
-		part.SetFor(health.LossTime, health.Because(err, "cannot keep the list of pardons: after a restart, the fleet may undo a del", health.MakeRoom))
-	}
-}
-
-// catchUpTime is how long a daemon that has hung may take to read what came meanwhile, which then passes for live.
-const catchUpTime = 2 * time.Second
-
-// honourPardons takes in the pardons that a command has given while the daemon hung, and undoes what they were too late for.
-func (s *Service) honourPardons(ctx context.Context) error {
-	news, err := s.Pardons.Load()
-	s.Pardons.Extend(news, time.Now().Add(catchUpTime))
-	bySet := map[nftstate.Set][]netip.Prefix{}
-	for _, p := range news {
-		if !p.Set.Role.HoldsNetworks() {
-			bySet[p.Set] = append(bySet[p.Set], p.Net)
-		}
-	}
-	for set, nets := range bySet {
-		// The command has removed all that was there, so what is younger than the catching up has come from that.
-		c := Change{Op: Remove, Sets: []nftstate.Set{set}, Nets: nets, Only: func(e nftstate.Element, _ time.Time) bool {
-			return isAutomatic(e) && e.Age() < catchUpTime
-		}}
-		if set.Role == nftstate.Jail {
-			c.Sets = append(c.Sets, nftstate.Set{Role: nftstate.Parole, Policy: set.Policy})
-		}
-		_, errApply := s.Apply(ctx, c)
-		err = errors.Join(err, errApply)
-	}
-	return err
 }
 
 func (s *Service) keepRepairing(ctx context.Context) {

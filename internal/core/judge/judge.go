@@ -49,6 +49,8 @@ type Judge struct {
 	Spared   *spared.List
 	Pardons  *pardons.Log // replace it only before Run
 
+	// CatchUp, if not nil, is called before a round that follows someone else's commit, and must not wait long.
+	CatchUp func()
 	subscribers
 	queue
 	settings     atomic.Pointer[Settings]

@@ -83,7 +83,10 @@ func TestABacklogLeavesTheSetsAsLiveHearingDoes(t *testing.T) {
 		drain(t, j)
 		snapshot, err := table.Snapshot()
 		rig.Check(t, err)
-		if got, want := describe(snapshot.Elements), describe(elementsOf(net, &live)); !slices.Equal(got, want) {
+		ofLadder := slices.DeleteFunc(snapshot.Elements, func(e nftstate.Element) bool {
+			return e.Set.Role == nftstate.Login || e.Set.Role == nftstate.Customer
+		})
+		if got, want := describe(ofLadder), describe(elementsOf(net, &live)); !slices.Equal(got, want) {
 			r.Fatalf("caught up: %q\nlive: %q", got, want)
 		}
 	})

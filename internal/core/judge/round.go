@@ -95,6 +95,9 @@ func (r *round) read(groups []*group) (err error) {
 	if err != nil {
 		return err
 	}
+	if r.table.SawOthers() && r.judge.CatchUp != nil {
+		r.judge.CatchUp()
+	}
 	for i := range r.found {
 		switch e, in := &r.found[i], &r.inputs[r.askedBy[i]]; {
 		case !e.Exists():

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
+	"os"
 	"slices"
 	"strconv"
 	"strings"
@@ -35,8 +36,10 @@ type Log struct {
 	ruleset nftstate.Ruleset
 	latest  atomic.Pointer[time.Time] // spares a live event the lock
 
-	fileMu sync.Mutex // guards lines, and is held while the file is used
+	fileMu sync.Mutex // guards the next three, and is held while the file is used
 	lines  int        // pardons in the file
+	size   int64      // of the file, as far as this process has read and written it
+	loaded time.Time
 
 	mu      sync.Mutex // guards the rest
 	times   map[Pardon]time.Time
@@ -75,15 +78,6 @@ func (l *Log) Add(sets []nftstate.Set, nets []netip.Prefix, at time.Time) (whole
 
 // maxUnsaved bounds the memory that a full disk costs.
 const maxUnsaved = 8 << 20
-
-// Extend lets pardons cover what happens until a time. It is not saved.
-func (l *Log) Extend(pardons []Pardon, until time.Time) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	for _, p := range pardons {
-		l.addLocked(p, until)
-	}
-}
 
 func (p Pardon) appendLine(text []byte, at time.Time) []byte {
 	return fmt.Appendln(text, "pardon", time.Now().Add(time.Until(at)).UnixMilli(), p.Set, p.Net) // by the clock as it is set now
@@ -164,25 +158,30 @@ func (l *Log) Save() error {
 	l.mu.Lock()
 	l.unsaved = slices.Clone(l.unsaved[len(lines):])
 	l.mu.Unlock()
+	l.size += int64(len(lines))
 	l.lines += strings.Count(string(lines), "\n")
 	return l.shortenLocked()
 }
 
-// Load takes in the file, and returns the pardons that other processes have added to it.
-func (l *Log) Load() (news []Pardon, err error) {
+// Load takes in the file, if it has changed. With some grace, what another process has added to it also covers the time
+// from now until that is over.
+func (l *Log) Load(grace time.Duration) error {
 	l.fileMu.Lock()
 	defer l.fileMu.Unlock()
-	news, _, err = l.readLocked()
-	if err != nil {
-		return news, err
+	if info, err := os.Stat(l.file.Path); err == nil && info.Size() == l.size {
+		return nil
 	}
-	return news, l.shortenLocked()
+	if _, err := l.readLocked(grace); err != nil {
+		return err
+	}
+	return l.shortenLocked()
 }
 
-func (l *Log) readLocked() (news []Pardon, otherLines []byte, err error) {
-	l.lines = 0
+func (l *Log) readLocked(grace time.Duration) (otherLines []byte, err error) {
+	l.lines, l.size = 0, 0
 	now := time.Now()
 	err = l.file.Read(func(line string) {
+		l.size += int64(len(line))
 		p, at, ok := parseLine(line, now)
 		if !ok {
 			otherLines = append(otherLines, line...)
@@ -192,11 +191,16 @@ func (l *Log) readLocked() (news []Pardon, otherLines []byte, err error) {
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		const rounding = 5 * time.Millisecond // so that this process's own lines are no news
-		if at.After(l.times[p].Add(rounding)) && l.addLocked(p, at) {
-			news = append(news, p)
+		if !at.After(l.times[p].Add(rounding)) {
+			return
 		}
+		if grace > 0 && at.After(l.loaded.Add(-time.Minute)) { // An older one was known, and has made way for others.
+			at = now.Add(grace)
+		}
+		l.addLocked(p, at)
 	})
-	return news, otherLines, err
+	l.loaded = now
+	return otherLines, err
 }
 
 // parseLine takes a time in the future, which a clock that was ahead has left, for now.
@@ -217,12 +221,12 @@ func (l *Log) shortenLocked() error {
 		return nil
 	}
 	return l.file.Rewrite(func() ([]byte, error) {
-		_, text, err := l.readLocked()
+		text, err := l.readLocked(0)
 		all := l.All()
 		for p, at := range all {
 			text = p.appendLine(text, at)
 		}
-		l.lines = len(all)
+		l.lines, l.size = len(all), int64(len(text))
 		return text, err
 	})
 }

@@ -23,8 +23,7 @@ func nth(n int) netip.Prefix {
 func loaded(t testing.TB, stateFile string) (*memory, *pardons.Log) {
 	c := &Settings{Settings: &policies.Settings{StateFile: stateFile}}
 	m, freed := newMemory(c), pardons.New(c.Beside(stored.Fleet), c.Ruleset())
-	_, err := freed.Load()
-	if err := errors.Join(err, m.load()); err != nil {
+	if err := errors.Join(freed.Load(0), m.load()); err != nil {
 		t.Fatal(err)
 	}
 	return m, freed

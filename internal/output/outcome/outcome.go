@@ -150,9 +150,14 @@ func likelyCause(c *policies.Settings, set nftstate.Set) (cause, cure string) {
 func (c *Checker) leaksLocked() (keys []nftstate.Key) {
 	maps.DeleteFunc(c.tallies, func(_ nftstate.Key, t *tally) bool { return time.Since(t.Last) > memory })
 	for key, t := range c.tallies {
-		if t.Failures >= tooMany {
-			keys = append(keys, key)
+		if t.Failures < tooMany {
+			continue
 		}
+		if cause, _ := likelyCause(c.Settings(), key.Set); cause != t.Cause { // A reload may have cured it.
+			delete(c.tallies, key)
+			continue
+		}
+		keys = append(keys, key)
 	}
 	slices.SortFunc(keys, func(a, b nftstate.Key) int { return c.tallies[b].Failures - c.tallies[a].Failures })
 	return keys
