@@ -144,7 +144,7 @@ func lookoutTask(c *Config, p *process) daemon.Task {
 		parts := map[string]notice.Part{}
 		for _, part := range p.Board.Conditions() {
 			if part.Known { // One that has started afresh has not recovered yet.
-				parts[part.Name] = notice.Part{Up: part.Up, Pending: part.Pending(), Detail: part.Detail}
+				parts[part.Name] = notice.Part{Up: part.Up, Pending: part.Pending(), Detail: part.Detail, Cure: part.Cure}
 			}
 		}
 		return parts

@@ -32,7 +32,7 @@ var Formats = []string{string(JSON), string(Slack), string(Discord), string(Team
 const (
 	discordRoom = 1600 // of 2,000
 	usualRoom   = 3600 // of 4,096 in Telegram and ntfy; Slack and Teams take more
-	maxLine     = 600
+	maxLine     = 800
 )
 
 // inert rewrites all that could end a code block, mention someone, start a URL or call a function of a Teams card.
@@ -87,15 +87,15 @@ func (d *digest) lines(room int) []string {
 		parts = append(parts, n.headline()+": nobody more is jailed until there is room")
 	}
 	for _, a := range d.alerts {
-		if a.kind == accountFailing {
-			accounts = append(accounts, chatLine(a.headline(), a.detail, a.account))
+		if a.Kind == accountFailing {
+			accounts = append(accounts, chatLine(a.Headline, a.Detail, a.Account, ""))
 		} else {
-			parts = append(parts, chatLine(a.headline(), a.detail, ""))
+			parts = append(parts, chatLine(a.Headline, a.Detail, a.Account, a.advice()))
 		}
 	}
 	for _, n := range d.listed {
 		cause := strings.Join(strings.Fields(n.Field("source")+" "+n.Field("reason")+" "+n.Field("port")), " ")
-		jailings = append(jailings, chatLine(n.headline(), cause, n.Field("account")))
+		jailings = append(jailings, chatLine(n.headline(), cause, n.Field("account"), ""))
 	}
 	lines := slices.Concat(parts, accounts, jailings)
 	total := len(lines) + d.jailings - len(d.listed)
@@ -112,13 +112,16 @@ func (d *digest) lines(room int) []string {
 	return lines
 }
 
-func chatLine(headline, detail, account string) string {
+func chatLine(headline, detail, account, advice string) string {
 	line := headline
 	if detail != "" {
 		line += ": " + template.Plain(detail)
 	}
 	if account != "" {
 		line += ", account " + template.Plain(account)
+	}
+	if advice != "" {
+		line += ". " + advice
 	}
 	line = inert.Replace(line)
 	return strings.ToValidUTF8(line[:min(len(line), maxLine)], "")

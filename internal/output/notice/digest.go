@@ -15,17 +15,17 @@ type digest struct {
 	jailings int
 	listed   []*Notice
 	full     []*Notice // one for each policy
-	alerts   []alert   // the latest
+	alerts   []Alert   // the latest
 }
 
 func (d *digest) empty() bool { return d.jailings+len(d.full)+len(d.alerts) == 0 }
 
 // urgent reports whether the digest should not wait for a storm to pass.
 func (d *digest) urgent() bool {
-	return len(d.full) > 0 || slices.ContainsFunc(d.alerts, func(a alert) bool { return a.kind != accountFailing })
+	return len(d.full) > 0 || slices.ContainsFunc(d.alerts, func(a Alert) bool { return a.Kind != accountFailing })
 }
 
-func (d *digest) add(notices []*Notice, alerts []alert) {
+func (d *digest) add(notices []*Notice, alerts []Alert) {
 	for _, n := range notices {
 		if n.Outcome != judge.Full {
 			d.jailings++
@@ -51,7 +51,7 @@ func (d *digest) subject() string {
 	case len(d.full) > 0:
 		return d.full[0].headline()
 	case len(d.alerts) == 1:
-		return d.alerts[0].headline()
+		return d.alerts[0].Headline
 	case len(d.alerts) > 1:
 		return plural.Count(len(d.alerts), "alert")
 	case d.jailings == 1:

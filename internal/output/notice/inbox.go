@@ -7,13 +7,14 @@ import (
 
 	"autoban/internal/base/health"
 	"autoban/internal/core/judge"
+	"autoban/internal/core/policies"
 	"autoban/nftstate"
 )
 
 // Interests say what a receiver is told, by the names of policies.
 type Interests struct {
 	Policies []string // their jailings and full jails
-	Alerting []string // their failing accounts and, if there is any such policy, the daemon's failing parts
+	Alerting []string // their alerts and, if there is any such policy, those of no policy
 }
 
 // An Inbox is where a receiver's notices come from.
@@ -32,12 +33,12 @@ func report(part *health.Part, to, what string, fault error) {
 }
 
 // each passes on what is of interest until the context ends, and then what is left.
-func (in Inbox) each(ctx context.Context, wanted Interests, use func([]*Notice, []alert)) {
+func (in Inbox) each(ctx context.Context, wanted Interests, use func([]*Notice, []Alert)) {
 	for {
 		last := ctx.Err() != nil
 		alerts, more := in.Alerts.take()
-		alerts = slices.DeleteFunc(alerts, func(a alert) bool {
-			return len(wanted.Alerting) == 0 || a.kind == accountFailing && !slices.Contains(wanted.Alerting, a.policy)
+		alerts = slices.DeleteFunc(alerts, func(a Alert) bool {
+			return !slices.ContainsFunc(wanted.Alerting, func(name string) bool { return a.Policy == "" || a.Policy == policies.Label(name) })
 		})
 		use(take(in.Feed, wanted.Policies), alerts)
 		if last {
@@ -56,7 +57,7 @@ func (in Inbox) digests(ctx context.Context, wanted Interests) <-chan digest {
 	out := make(chan digest)
 	go func() {
 		defer close(out)
-		in.each(ctx, wanted, func(notices []*Notice, alerts []alert) {
+		in.each(ctx, wanted, func(notices []*Notice, alerts []Alert) {
 			var d digest
 			d.add(notices, alerts)
 			out <- d

@@ -38,6 +38,7 @@ type post struct {
 	Part     string            `json:"part,omitempty"`
 	Since    string            `json:"since,omitempty"`
 	Detail   string            `json:"detail,omitempty"`
+	Cure     string            `json:"cure,omitempty"`
 }
 
 func postOf(n *Notice) post {
@@ -57,13 +58,13 @@ func postOf(n *Notice) post {
 	return p
 }
 
-func postOfAlert(a alert) post {
+func postOfAlert(a Alert) post {
 	p := post{
-		Event: string(a.kind), Text: titled(a.headline()), Time: stamp(a.time), Host: hostname(),
-		Policy: a.policyLabel(), Account: template.Plain(a.account), Part: a.part, Detail: template.Plain(a.detail),
+		Event: string(a.Kind), Text: titled(a.Headline), Time: stamp(a.time), Host: hostname(),
+		Policy: a.Policy, Account: template.Plain(a.Account), Part: a.part, Detail: template.Plain(a.Detail), Cure: a.advice(),
 	}
-	if a.addr.IsValid() {
-		p.Addr = addrlist.Format(a.addr)
+	if a.Addr.IsValid() {
+		p.Addr = addrlist.Format(a.Addr)
 	}
 	if !a.since.IsZero() {
 		p.Since = stamp(a.since)
@@ -88,7 +89,7 @@ func (p *poster) queue(ctx context.Context, in Inbox, wanted Interests) <-chan p
 	}
 	go func() {
 		defer close(queue)
-		in.each(ctx, wanted, func(notices []*Notice, alerts []alert) {
+		in.each(ctx, wanted, func(notices []*Notice, alerts []Alert) {
 			for _, a := range alerts {
 				offer(postOfAlert(a))
 			}

@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"autoban/internal/base/addrlist"
 	"autoban/internal/base/template"
 )
 
@@ -48,11 +49,17 @@ func (d *digest) write(w io.Writer, names []string) {
 		}
 	}
 	for _, a := range d.alerts {
-		fmt.Fprintln(w, a.headline())
+		fmt.Fprintln(w, a.Headline)
 		line("time", stamp(a.time))
-		line("policy", a.policyLabel())
-		line("account", a.account)
-		line("detail", a.detail)
+		line("policy", a.Policy)
+		if a.Addr.IsValid() {
+			line("address", addrlist.Format(a.Addr))
+		}
+		line("account", a.Account)
+		line("detail", a.Detail)
+		if advice := a.advice(); advice != "" {
+			fmt.Fprintln(w, " ", advice)
+		}
 		fmt.Fprintln(w)
 	}
 	for _, n := range d.full {

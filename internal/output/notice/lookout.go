@@ -8,10 +8,12 @@ import (
 	"slices"
 	"time"
 
+	"autoban/internal/base/addrlist"
 	"autoban/internal/base/duration"
 	"autoban/internal/base/safefile"
 	"autoban/internal/base/template"
 	"autoban/internal/core/judge"
+	"autoban/internal/core/policies"
 )
 
 // A Part is the condition of a source, a feed or another part of the daemon.
@@ -19,9 +21,10 @@ type Part struct {
 	Up      bool
 	Pending bool // it is too early to say that it fails
 	Detail  string
+	Cure    string
 }
 
-// A Lookout raises the alerts. It sets no timer while all is well.
+// A Lookout raises the alerts of failing parts and accounts. It sets no timer while all is well.
 type Lookout struct {
 	Parts   func() map[string]Part
 	Changed func() <-chan struct{} // is closed when a part has next gone up or down
@@ -113,7 +116,10 @@ func (l *Lookout) lookAtParts(now time.Time) (waits []time.Duration) {
 			waits = append(waits, l.After-now.Sub(since))
 		default:
 			l.told.Down[name] = since
-			l.raise(alert{kind: partDown, time: now, part: name, since: since, detail: part.Detail})
+			l.raise(Alert{
+				Kind: partDown, Headline: name + " has been failing since " + stamp(since), Detail: part.Detail, Cure: part.Cure,
+				time: now, part: name, since: since,
+			})
 		}
 	}
 	return waits
@@ -121,7 +127,7 @@ func (l *Lookout) lookAtParts(now time.Time) (waits []time.Duration) {
 
 func (l *Lookout) recovered(name, detail string, now time.Time) {
 	if since, wasTold := l.told.Down[name]; wasTold {
-		l.raise(alert{kind: partUp, time: now, part: name, since: since, detail: detail})
+		l.raise(Alert{Kind: partUp, Headline: name + " no longer fails", Detail: detail, time: now, part: name, since: since})
 	}
 	delete(l.told.Down, name)
 	delete(l.down, name)
@@ -151,14 +157,14 @@ func (l *Lookout) countExcused(v *judge.Verdict) {
 	maps.DeleteFunc(l.told.Accounts, func(_ string, at time.Time) bool { return !recent(at) })
 	if len(l.told.Accounts) < maxAccounts {
 		l.told.Accounts[key] = v.Time
-		l.raise(alert{
-			kind: accountFailing, time: v.Time, addr: v.Element.Net, policy: policy, account: account,
-			detail: "mend the device that uses it",
+		l.raise(Alert{
+			Kind: accountFailing, Headline: "an account keeps failing from the trusted address " + addrlist.Format(v.Element.Net),
+			Detail: "mend the device that uses it", Account: account, Addr: v.Element.Net, Policy: policies.Label(policy), time: v.Time,
 		})
 	}
 }
 
-func (l *Lookout) raise(a alert) {
+func (l *Lookout) raise(a Alert) {
 	l.unsaved = true
 	l.Alerts.add(a)
 }

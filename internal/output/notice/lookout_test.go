@@ -19,7 +19,7 @@ func newLookout(parts map[string]Part) (*Lookout, *AlertReader) {
 func kindsOf(r *AlertReader) (kinds string) {
 	alerts, _ := r.take()
 	for _, a := range alerts {
-		kinds += string(a.kind)
+		kinds += string(a.Kind)
 	}
 	return kinds
 }

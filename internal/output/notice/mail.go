@@ -74,7 +74,7 @@ func (m Mailing) Run(ctx context.Context, in Inbox, log *slog.Logger) {
 
 // Test mails a test notice.
 func (m Mailing) Test(ctx context.Context) (found string, err error) {
-	return "a test notice was handed over", m.send(ctx, m.To, digest{alerts: []alert{newTestAlert()}})
+	return "a test notice was handed over", m.send(ctx, m.To, digest{alerts: []Alert{newTestAlert()}})
 }
 
 func (m Mailing) send(ctx context.Context, to []string, d digest) error {

@@ -25,7 +25,7 @@ func (p pacer) run(ctx context.Context, in <-chan digest) {
 		waiting, underWay digest
 		paused            <-chan time.Time // nil in a quiet time
 		pause             = p.firstPause
-		lastAlarm         time.Time
+		alarmed           <-chan time.Time // nil unless an urgent digest has gone within the first pause
 		failing           bool
 		sent              = make(chan error, 1)
 	)
@@ -46,18 +46,20 @@ func (p pacer) run(ctx context.Context, in <-chan digest) {
 			finish(err)
 			paused = time.After(pause)
 			pause = min(2*pause, maxStretch*p.firstPause)
+		case <-alarmed:
+			alarmed = nil
 		case <-paused:
 			paused = nil
 			if waiting.empty() {
 				pause = p.firstPause
 			}
 		}
-		alarm := waiting.urgent() && time.Since(lastAlarm) > p.firstPause
+		alarm := waiting.urgent() && alarmed == nil
 		if open && underWay.empty() && !waiting.empty() && (paused == nil || alarm && !failing) {
 			underWay, waiting = waiting, digest{}
 			paused = nil
 			if alarm {
-				lastAlarm = time.Now()
+				alarmed = time.After(p.firstPause)
 			}
 			go func(d digest) { sent <- p.send(ctx, d) }(underWay)
 		}

@@ -58,7 +58,7 @@ func (w Webhook) Test(ctx context.Context) (found string, err error) {
 	defer p.client.CloseIdleConnections()
 	r := jsonRequest(postOfAlert(newTestAlert()))
 	if w.Format != JSON {
-		r = w.chatRequest(digest{alerts: []alert{newTestAlert()}})
+		r = w.chatRequest(digest{alerts: []Alert{newTestAlert()}})
 	}
 	return "it took a test notice", p.post(ctx, r)
 }
