@@ -31,7 +31,7 @@ type Config struct {
 
 	// Spared, if set, returns networks that are cut out of every blocked group.
 	Spared func() []netip.Prefix
-	// SparedUnlessManual, if set, returns more. Like the trusted sources, they stay in a group that is blocked by hand.
+	// SparedUnlessManual, if set, returns more. Like customers and trusted sources, they stay in a group that is blocked by hand.
 	SparedUnlessManual func() []netip.Prefix
 
 	// MMDB names the files that place sources in groups, and list the groups' prefixes.

@@ -1,6 +1,7 @@
 package asban
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -53,11 +54,49 @@ func (b *Blocker) inRoles(roles ...nftstate.Role) (all []nftstate.Element, err e
 
 // sparedUnlessManual returns what only a block by hand may cover.
 func (b *Blocker) sparedUnlessManual() (space, error) {
-	trusted, err := b.inRoles(nftstate.Trust)
+	trusted, err := b.inRoles(nftstate.Trust, nftstate.Customer)
 	if b.config.SparedUnlessManual == nil {
 		return spaceOfElements(trusted), err
 	}
 	return union(spaceOfElements(trusted), spaceOf(b.config.SparedUnlessManual()...)), err
+}
+
+// Reopen cuts those whom only a block by hand may cover out of the other blocks. It counts nothing, asks no server,
+// and blocks nothing new.
+func (b *Blocker) Reopen(ctx context.Context) error {
+	defer b.store.lock(ctx)()
+	tables := b.installedTables()
+	_, claimed, err := b.held()
+	if err != nil || claimed.empty() {
+		return err
+	}
+	open, err := b.sparedUnlessManual()
+	if err != nil {
+		return err
+	}
+	open = open.within(claimed)
+	if open.empty() {
+		return nil
+	}
+	manual, err := b.store.manual()
+	if err != nil {
+		return err
+	}
+	for _, g := range manual {
+		c, _ := b.store.cached(g)
+		open = open.without(c.space)
+	}
+	if open.empty() {
+		return nil
+	}
+	if tables == (nftstate.Identity{}) || tables != b.installedTables() {
+		return nftstate.ErrMissing
+	}
+	wanted := claimed.without(open)
+	if err := b.config.Claim(ctx, comment, wanted.set.Prefixes()); err != nil {
+		return err
+	}
+	return b.Mirror()
 }
 
 func (b *Blocker) read(role nftstate.Role) (space, error) {

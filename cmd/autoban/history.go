@@ -52,7 +52,7 @@ func (a *app) historyCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().StringVar(&since, "since", "", sinceUsage)
-	cmd.Flags().StringVar(&q.Account, "account", "", "show only jailings for failures on the account `NAME`")
+	cmd.Flags().StringVar(&q.Account, "account", "", "show only jailings for failures on the account `NAME`, which may be a glob such as '1??'")
 	cmd.Flags().IntVarP(&limit, "limit", "n", 100, "show only the latest `N` records; 0 is all")
 	a.jsonFlag(cmd)
 	return cmd

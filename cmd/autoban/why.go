@@ -1,6 +1,8 @@
 package main
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -20,13 +22,27 @@ import (
 )
 
 func (a *app) whyCommand() *cobra.Command {
-	var policy string
+	var policy, account string
 	var fleet bool
 	cmd := &cobra.Command{
-		Use:   "why ADDRESS",
-		Short: "Explain whether an address is dropped, why, and how to free it",
-		Args:  cobra.ExactArgs(1),
+		Use:     "why {ADDRESS | --account NAME}",
+		Short:   "Explain whether an address is dropped, why, and how to free it",
+		Example: "  autoban why 203.0.113.5\n  autoban why --account 101",
+		Args: func(cmd *cobra.Command, args []string) error {
+			switch {
+			case !cmd.Flags().Changed("account"):
+				return cobra.ExactArgs(1)(cmd, args)
+			case account == "":
+				return errors.New("--account needs a name")
+			case len(args) > 0 || fleet:
+				return errors.New("--account goes with neither an address nor --fleet")
+			}
+			return nil
+		},
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if account != "" {
+				return a.whyAccount(cmd.Context(), account, policy)
+			}
 			nets, err := addrlist.Parse(args[0]) // An IPv6 source is shown as a network, and may be pasted so.
 			switch {
 			case err != nil:
@@ -39,6 +55,9 @@ func (a *app) whyCommand() *cobra.Command {
 			return a.withSessionEvenIfBroken(func(s *edit.Session) error {
 				c, isReal, err := s.Why(cmd.Context(), nets[0].Addr(), policy)
 				if err != nil {
+					return err
+				}
+				if err := s.AddVisits(cmd.Context(), &c, policy); err != nil {
 					return err
 				}
 				conf := s.Config
@@ -70,9 +89,30 @@ func (a *app) whyCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().StringVarP(&policy, "policy", "p", "", "leave out all policies but `NAME`")
+	cmd.Flags().StringVar(&account, "account", "", "list where the account `NAME` logs in and fails from")
 	cmd.Flags().BoolVar(&fleet, "fleet", false, "ask about all nodes, from Redis")
 	a.jsonFlag(cmd)
 	return cmd
+}
+
+func (a *app) whyAccount(ctx context.Context, name, policy string) error {
+	return a.withSessionEvenIfBroken(func(s *edit.Session) error {
+		c, err := s.WhyAccount(ctx, name, policy)
+		if err != nil {
+			return err
+		}
+		switch {
+		case !s.Config.RemembersLogins():
+			note("no policy has a trusttime, so logins are not remembered, and only failures that led to a jail are known")
+		case !c.Counted:
+			note("no daemon answers, so only failures that were excused or led to a jail are known")
+		}
+		if a.json {
+			return printJSON(view.AccountJSON(c, s.Config.DryRun))
+		}
+		view.WhyAccount(os.Stdout, c, &s.Config.Settings, time.Now())
+		return nil
+	})
 }
 
 func whyJSON(c bans.Case, leaks []outcome.Leak, past history.Past, groups []string, dryRun bool) error {
@@ -80,6 +120,7 @@ func whyJSON(c bans.Case, leaks []outcome.Leak, past history.Past, groups []stri
 		Policy   string   `json:"policy"`
 		Failures int      `json:"failures"`
 		Sentence *float64 `json:"sentence"`
+		Strict   bool     `json:"strict,omitempty"`
 	}
 	report := struct {
 		Addr       string                `json:"addr"`
@@ -97,12 +138,15 @@ func whyJSON(c bans.Case, leaks []outcome.Leak, past history.Past, groups []stri
 		DryRun     bool                  `json:"dry_run,omitempty"`
 		Past       history.Past          `json:"past"`
 		NotStopped []outcome.Leak        `json:"not_stopped,omitempty"`
-	}{c.Addr.String(), len(c.Droppers()) > 0, c.Droppers(), []bans.Entry{}, groups, c.Feeds, c.Spared, append([]string{}, c.IgnoredBy...), []prospect{}, view.Cure(c), c.Failing, append([]string{}, c.Gaps...), dryRun, past, leaks}
+		Customer   bool                  `json:"customer"`
+		OfficeIn   []string              `json:"office_in,omitempty"`
+		bans.Visits
+	}{c.Addr.String(), len(c.Droppers()) > 0, c.Droppers(), []bans.Entry{}, groups, c.Feeds, c.Spared, append([]string{}, c.IgnoredBy...), []prospect{}, view.Cure(c), c.Failing, append([]string{}, c.Gaps...), dryRun, past, leaks, c.Customer, c.OfficeIn, c.Visits}
 	for _, e := range c.Elements {
 		report.Entries = append(report.Entries, bans.EntryOf(e, time.Now()))
 	}
 	for _, p := range c.Prospects {
-		next := prospect{Policy: policies.Label(p.Policy.Name), Failures: p.Failures}
+		next := prospect{Policy: policies.Label(p.Policy.Name), Failures: p.Failures, Strict: p.Strict}
 		if p.Sentence != ladder.Forever {
 			next.Sentence = new(p.Sentence.Seconds())
 		}

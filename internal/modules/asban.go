@@ -171,6 +171,9 @@ func (a *ASBan) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	tasks := []daemon.Task{{Name: "asban", Acts: true, Run: func(ctx context.Context, w daemon.Wiring) error {
 		c.groups(p.Bans.Apply, log).KeepBlocking(ctx, a.Interval, a.RetryInterval, p.Judge.Spared, w.Health)
 		return nil
+	}}, {Name: "asban openings", Wants: groups.OpenOutcomes, Acts: true, Run: func(ctx context.Context, w daemon.Wiring) error {
+		c.groups(p.Bans.Apply, log).KeepOpen(ctx, w.Feed)
+		return nil
 	}}}
 	if a.ShipIndex == "" {
 		return tasks, nil

@@ -133,7 +133,7 @@ func (c *Config) makeDry() {
 func Keys() map[string][]string { return config.Keys(defaults(config.Input{}).kinds()) }
 
 func defaults(in config.Input) *Config {
-	c := &Config{modules: []module{basics{}, findings{}, bookmarks{}, peers{}, proxies{}, reports{}, feeds{}, outputs{}, safeguards{}, notices{}, recorder{}}, mail: defaultMail(), history: defaultHistory()}
+	c := &Config{modules: []module{basics{}, findings{}, bookmarks{}, peers{}, proxies{}, customerReports{}, reports{}, feeds{}, outputs{}, safeguards{}, notices{}, recorder{}}, mail: defaultMail(), history: defaultHistory()}
 	c.Enabled, c.LogFormat = true, logging.Text
 	c.Table, c.IPv6Prefix, c.PeerDir = "autoban", 64, asteriskconf.DefaultDir
 	c.StateFile = filepath.Join(cmp.Or(in.Variable("DOCKER_NFT_DIR"), "/etc/nftables.d"), cmp.Or(in.Variable("DOCKER_NFT_FILE"), "autoban.nft"))

@@ -14,6 +14,7 @@ import (
 	"autoban/internal/config"
 	"autoban/internal/core/judge"
 	"autoban/internal/daemon"
+	"autoban/internal/output/customers"
 	"autoban/internal/output/notice"
 )
 
@@ -143,6 +144,9 @@ func lookoutTask(c *Config, p *process) daemon.Task {
 	parts := func() map[string]notice.Part {
 		parts := map[string]notice.Part{}
 		for _, part := range p.Board.Conditions() {
+			if part.Name == customers.OfficePart { // It has an alert of its own.
+				continue
+			}
 			if part.Known { // One that has started afresh has not recovered yet.
 				parts[part.Name] = notice.Part{Up: part.Up, Pending: part.Pending(), Detail: part.Detail, Cure: part.Cure}
 			}

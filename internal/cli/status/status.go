@@ -35,6 +35,8 @@ type Status struct {
 	Failing  []bans.FailingAccount `json:"failing"`
 	Problems []Problem             `json:"problems"`
 
+	JailedCustomers []bans.JailedCustomer `json:"jailed_customers,omitempty"`
+
 	Feeds         []modules.FeedStatus `json:"feeds,omitempty"`          // while no daemon lists them among its parts
 	StillDropping []string             `json:"still_dropping,omitempty"` // in the real tables, during a dry run
 }
@@ -163,6 +165,13 @@ func (s *Status) readSets(c *modules.Config, r bans.Reader, sizes map[string]int
 		if slices.Contains(sets, nftstate.Set{Role: role}) && (role != nftstate.ASBan || c.ASBan != nil) {
 			s.Lists[role.String()] = sizes[role.String()]
 		}
+	}
+	if slices.ContainsFunc(s.Policies, func(p PolicyCounts) bool { return p.Jailed > 0 }) && len(sets) > 0 {
+		jailed, err := r.JailedCustomers(time.Now())
+		if err != nil {
+			return err
+		}
+		s.JailedCustomers = jailed
 	}
 	wrong, err := modules.WrongDrops(r)
 	for _, p := range wrong {

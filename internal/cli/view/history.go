@@ -14,6 +14,7 @@ import (
 	"autoban/internal/base/addrlist"
 	"autoban/internal/base/duration"
 	"autoban/internal/base/plural"
+	"autoban/internal/core/accounts"
 	"autoban/internal/core/policies"
 	"autoban/internal/output/history"
 )
@@ -112,6 +113,9 @@ func jailing(r history.Record, term string) string {
 	if len(names) > 0 {
 		text += " on " + strings.Join(names, ", ")
 	}
+	if r.Strict != "" {
+		text += ", since " + accounts.Rule(r.Strict).Explain()
+	}
 	return text
 }
 
@@ -142,12 +146,12 @@ func Past(w io.Writer, addr netip.Addr, p history.Past) {
 		fmt.Fprintf(w, " since %s, the last", p.First.Format(time.DateOnly))
 	}
 	fmt.Fprintf(w, " at %s.\n", p.Last.Format(timeLayout))
-	var accounts []string
+	var named []string
 	for _, account := range p.Accounts {
-		accounts = append(accounts, fmt.Sprintf("%q (%s)", account.Name, plural.Count(account.Bans, "ban")))
+		named = append(named, fmt.Sprintf("%q (%s)", account.Name, plural.Count(account.Bans, "ban")))
 	}
-	if len(accounts) > 0 {
-		fmt.Fprintf(w, "  accounts: %s\n", strings.Join(accounts, ", "))
+	if len(named) > 0 {
+		fmt.Fprintf(w, "  accounts: %s\n", strings.Join(named, ", "))
 	}
 	fmt.Fprintf(w, "  details: autoban history %s\n", addr)
 }
@@ -171,6 +175,7 @@ type recordJSON struct {
 	Failures int            `json:"failures,omitempty"`
 	Source   string         `json:"source,omitempty"`
 	Reason   string         `json:"reason,omitempty"`
+	Strict   string         `json:"strict,omitempty"`
 	Accounts []string       `json:"accounts"`
 	Evidence []lineJSON     `json:"evidence"`
 	User     string         `json:"user,omitempty"`
@@ -194,7 +199,7 @@ func HistoryJSON(records []history.Record, total int, dryRun bool) HistoryReport
 	for _, r := range records {
 		j := recordJSON{
 			Time: r.Time, Action: r.Action, More: r.More, Sets: append([]string{}, r.Sets...), Port: r.Port,
-			Failures: r.Failures, Source: r.Source, Reason: r.Reason, Accounts: append([]string{}, r.Accounts...), Evidence: []lineJSON{},
+			Failures: r.Failures, Source: r.Source, Reason: r.Reason, Strict: r.Strict, Accounts: append([]string{}, r.Accounts...), Evidence: []lineJSON{},
 			User: r.User, From: r.From, Program: r.Program, Node: r.Node, Note: r.Note, DryRun: r.DryRun,
 		}
 		for _, net := range r.Nets {

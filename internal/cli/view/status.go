@@ -11,7 +11,9 @@ import (
 
 	"autoban/internal/base/duration"
 	"autoban/internal/base/plural"
+	"autoban/internal/base/template"
 	"autoban/internal/cli/status"
+	"autoban/internal/core/bans"
 	"autoban/internal/modules"
 )
 
@@ -101,6 +103,7 @@ func Status(w io.Writer, s status.Status, now time.Time) error {
 	if more := len(s.Failing) - maxFailing; more > 0 {
 		fmt.Fprintf(w, "  and %s, which --json lists\n", plural.Count(more, "other"))
 	}
+	jailedCustomers(w, s.JailedCustomers)
 	if len(s.StillDropping) > 0 {
 		fmt.Fprintf(w, "\nThe real tables still drop by %s.\n", strings.Join(s.StillDropping, ", "))
 		fmt.Fprintln(w, "  autoban unban and autoban allow free an address. autoban purge lifts everything, and deletes the lists and the history.")
@@ -113,4 +116,20 @@ func Status(w io.Writer, s status.Status, now time.Time) error {
 		fmt.Fprintf(w, "\n%s\n  %s\n", p.What, p.Cure)
 	}
 	return nil
+}
+
+func jailedCustomers(w io.Writer, jailed []bans.JailedCustomer) {
+	if len(jailed) > 0 {
+		fmt.Fprintln(w, "\nThese customers are in jail. autoban why ADDRESS explains, and autoban unban ADDRESS frees one.")
+	}
+	for _, c := range jailed[:min(len(jailed), maxFailing)] {
+		fmt.Fprintf(w, "  %s, by policy %s", c.Addr, c.Policy)
+		if len(c.Accounts) > 0 {
+			fmt.Fprint(w, ", logs in as ", template.Names(c.Accounts))
+		}
+		fmt.Fprintln(w)
+	}
+	if more := len(jailed) - maxFailing; more > 0 {
+		fmt.Fprintf(w, "  and %s, which --json lists\n", plural.Count(more, "other"))
+	}
 }

@@ -9,6 +9,7 @@ import (
 
 	"autoban/internal/base/duration"
 	"autoban/internal/base/plural"
+	"autoban/internal/core/accounts"
 	"autoban/internal/core/bans"
 	"autoban/internal/core/policies"
 	"autoban/internal/output/outcome"
@@ -27,6 +28,9 @@ func Why(w io.Writer, c bans.Case, groups []string, conf *policies.Settings, now
 		} else if cause := cause(e); cause != "" && e.Set.Role != nftstate.ASBan {
 			fmt.Fprintf(w, "    %s\n", cause)
 		}
+		if rule := accounts.Rule(e.Note().Strict); rule != "" {
+			fmt.Fprintf(w, "    by the strict rule %s: %s\n", asText(string(rule)), asText(rule.Explain()))
+		}
 		if text := e.Note().Text; text != "" {
 			fmt.Fprintf(w, "    note: %q\n", text)
 		}
@@ -40,6 +44,7 @@ func Why(w io.Writer, c bans.Case, groups []string, conf *policies.Settings, now
 	for _, gap := range c.Gaps {
 		fmt.Fprintf(w, "But %s.\n", gap)
 	}
+	addressVisits(w, c, now)
 	for _, f := range c.Failing {
 		fmt.Fprintf(w, "The account %q keeps failing from here (%s in the latest watchtime): mend the device that uses it.\n",
 			f.Account, plural.Count(f.Failures, "time"))
@@ -55,7 +60,11 @@ func Why(w io.Writer, c bans.Case, groups []string, conf *policies.Settings, now
 		if p.Policy.Name != "" {
 			policy = " in policy " + p.Policy.Name
 		}
-		fmt.Fprintf(w, "Next sentence%s: %s, after %s.\n", policy, duration.Term(p.Sentence), plural.Count(p.Failures, "more failure"))
+		sooner := ""
+		if p.Strict {
+			sooner = ", or sooner by a strict rule, since it is a stranger"
+		}
+		fmt.Fprintf(w, "Next sentence%s: %s, after %s%s.\n", policy, duration.Term(p.Sentence), plural.Count(p.Failures, "more failure"), sooner)
 	}
 	if cure := Cure(c); cure != "" {
 		fmt.Fprintf(w, "To free it: %s\n", cure)

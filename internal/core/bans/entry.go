@@ -21,6 +21,7 @@ type Entry struct {
 	Failures int        `json:"failures,omitempty"`
 	Source   string     `json:"source,omitempty"`
 	Reason   string     `json:"reason,omitempty"`
+	Strict   string     `json:"strict,omitempty"`
 	Note     string     `json:"note,omitempty"`
 }
 
@@ -29,7 +30,7 @@ func EntryOf(e nftstate.Element, now time.Time) Entry {
 	note := e.Note()
 	entry := Entry{
 		Addr: addrlist.Format(e.Net), Set: e.Set.String(), Port: e.Port.String(),
-		Since: note.Since, Failures: Failures(e), Source: note.Source, Reason: note.Reason, Note: note.Text,
+		Since: note.Since, Failures: Failures(e), Source: note.Source, Reason: note.Reason, Strict: note.Strict, Note: note.Text,
 	}
 	if !e.Set.Role.HoldsNetworks() {
 		entry.Policy = policies.Label(e.Set.Policy)

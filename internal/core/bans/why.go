@@ -28,6 +28,11 @@ type Case struct {
 	IgnoredBy   []string // the policies that have it in their ignoreip
 	Prospects   []Prospect
 	Failing     []FailingAccount
+
+	// Explain leaves these to its caller, since the daemon knows them best. See WeighLogins.
+	Visits   Visits
+	Customer bool
+	OfficeIn []string // the labels of the policies that take it for an office
 }
 
 // A FeedMatch is a feed that lists an address.
@@ -81,6 +86,7 @@ type Prospect struct {
 	Policy   *policies.Policy
 	Failures int // that it would take
 	Sentence time.Duration
+	Strict   bool // a rule for strangers may bring it sooner
 }
 
 // Explain looks an address up in every set, or in the lists and the sets of one policy. Unlike Check, it goes by the
@@ -215,7 +221,7 @@ func (r Reader) prospects(c Case, policy string) (prospects []Prospect) {
 		if watch := c.element(nftstate.Set{Role: nftstate.Watch, Policy: p.Name}); watch.Exists() {
 			standing.Failures = Failures(watch)
 		}
-		prospects = append(prospects, Prospect{p, p.FailuresLeft(&standing), p.NextSentence(&standing)})
+		prospects = append(prospects, Prospect{Policy: p, Failures: p.FailuresLeft(&standing), Sentence: p.NextSentence(&standing)})
 	}
 	return prospects
 }

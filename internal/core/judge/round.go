@@ -307,8 +307,6 @@ func (r *round) step(in *input, src *source, e *entry) {
 		if v != nil {
 			v.Element = element(src.key, src.after.Watch, src.watchComment())
 		}
-	case Withheld:
-		r.nameAccounts(v, src)
 	case Jailed:
 		note := noteOf(src.after.JailedAfter, &e.Event, src.after.Jail, r.now)
 		note.Strict = string(assessment.Rule)
@@ -353,7 +351,7 @@ func (r *round) adopt(in *input, src *source, e *entry) {
 		return
 	}
 	if byHand := e.adopted.Note().Failures == 0; !byHand && r.assess(in, src, e).Office {
-		r.nameAccounts(r.issue(Withheld, src.key, e), src)
+		r.issue(Withheld, src.key, e)
 		return
 	}
 	r.join(src, nftstate.Jail, !jail.Held)
@@ -402,6 +400,9 @@ func (r *round) announce() {
 		}
 		if c.key.Set.Role == nftstate.Excuse && c.after.Held {
 			r.judge.Accounts.Added(element(c.key, c.after, c.comment), now)
+		}
+		if role := c.key.Set.Role; (role == nftstate.Trust || role == nftstate.Customer) && !c.before.Held && r.judge.wants(Admitted) {
+			r.verdicts = append(r.verdicts, &Verdict{Outcome: Admitted, Element: nftstate.Element{Key: c.key}})
 		}
 	}
 	for _, v := range r.full {

@@ -35,13 +35,14 @@ const (
 	OfficeFailed                       // an office has failed; the event has another verdict too
 	Doubted                            // a stranger's login earns no trust, since the password may have been guessed
 	Attacked                           // an attack has begun on the event's account, which logs in here
+	Admitted                           // a login has put its source in Element.Set, which is a trust or customer set
 	outcomes
 )
 
 func (o Outcome) String() string {
 	return [outcomes]string{
 		"ignored", "counted", "jailed", "excused", "trusted", "forgiven", "withheld", "spared", "adopted", "full", "added", "deleted", "edited", "unstopped",
-		"office failed", "doubted", "attacked",
+		"office failed", "doubted", "attacked", "admitted",
 	}[o]
 }
 
@@ -64,7 +65,7 @@ type Verdict struct {
 	Latency  time.Duration // from when the event was queued until the commit
 	Evidence Evidence      // is kept only while some feed takes Edited, as the history's does
 
-	// For Jailed, Adopted and Withheld: whether the source has logged in, and with which accounts.
+	// For Jailed and Adopted: whether the source has logged in, and with which accounts.
 	Customer bool
 	Accounts []string
 

@@ -58,8 +58,10 @@ func (a *Announcer) Announce(v *judge.Verdict) {
 	switch v.Outcome {
 	case judge.Jailed:
 		a.jailing(v)
+		a.nameCustomer(v)
 	case judge.Adopted:
 		a.write(slog.LevelInfo, "adopted", v, slog.String("sentence", duration.Term(v.Element.Timeout)), slog.String("note", v.Element.Comment))
+		a.nameCustomer(v)
 	case judge.Spared:
 		if v.Time.Sub(a.saidSpared) >= 10*time.Minute {
 			a.saidSpared = v.Time
@@ -67,6 +69,13 @@ func (a *Announcer) Announce(v *judge.Verdict) {
 		}
 	case judge.Excused:
 		a.nameAccount(v)
+	}
+}
+
+// nameCustomer writes a line of its own, since that of a jailing may be the user's template.
+func (a *Announcer) nameCustomer(v *judge.Verdict) {
+	if v.Customer && !v.Harmless {
+		a.write(slog.LevelWarn, "that sentence is a customer's", v, slog.String("logs_in_as", template.Names(v.Accounts)))
 	}
 }
 
@@ -109,8 +118,12 @@ func (a *Announcer) jailing(v *judge.Verdict) {
 	line := slog.NewRecord(v.Time, own.Level, what, 0)
 	switch text := own.Template.Fill((*notice.Notice)(v).Field); {
 	case own.Template.Empty():
+		note := v.Element.Note()
 		line.AddAttrs(a.describe(v, slog.String("sentence", duration.Term(v.Element.Timeout)),
-			slog.Int("failures", v.Element.Note().Failures), slog.Bool("repeat", v.Repeat))...)
+			slog.Int("failures", note.Failures), slog.Bool("repeat", v.Repeat))...)
+		if note.Strict != "" {
+			line.AddAttrs(slog.String("strict", note.Strict))
+		}
 	case a.DryRun:
 		line.Message += ": " + text
 	default:

@@ -38,6 +38,9 @@ const (
 
 const rowEnd = "\t."
 
+// strictNote begins the note of a jailing that has a rule. Release 2 would pass over a row with another column.
+const strictNote = "strict="
+
 // An extent is where a record's evidence lies. The sum tells it from what was written there after a power cut.
 type extent struct{ offset, size, sum int64 }
 
@@ -103,10 +106,14 @@ func (b row) record(r *Record) row {
 	if r.DryRun {
 		dry = "dry"
 	}
+	note := r.Note
+	if r.Strict != "" {
+		note = strictNote + r.Strict
+	}
 	nets := r.Nets[:min(len(r.Nets), maxNets)]
 	b = b.number(r.Time.UnixMilli()).nets(nets).text(string(r.Action)).list(r.Sets).text(r.Port).number(r.Term.Milliseconds())
 	b = b.number(int64(r.Failures)).text(r.Source).text(r.Reason).list(r.Accounts)
-	b = b.text(r.User).text(from).text(r.Program).text(r.Node).text(r.Note)
+	b = b.text(r.User).text(from).text(r.Program).text(r.Node).text(note)
 	b = b.number(int64(r.More + len(r.Nets) - len(nets))).text(dry)
 	return append(b.number(r.stored.offset).number(r.stored.size).number(r.stored.sum), ".\n"...)
 }
@@ -169,6 +176,9 @@ func (r *Record) parse(line string) bool {
 		Accounts: parseList(r.Accounts[:0], f[colAccounts]), Note: parseText(f[colNote]),
 		Author: Author{User: parseText(f[colUser]), Program: parseText(f[colProgram]), Node: parseText(f[colNode])},
 		stored: extent{parseNumber(f[colOffset]), parseNumber(f[colSize]), parseNumber(f[colSum])},
+	}
+	if rule, isStrict := strings.CutPrefix(r.Note, strictNote); isStrict && rule != "" && r.Action == Jailed {
+		r.Strict, r.Note = rule, ""
 	}
 	if f[colFrom] != "" {
 		r.From, _ = netip.ParseAddr(f[colFrom]) // The rest is of use without it.

@@ -41,6 +41,7 @@ type Record struct {
 
 	Failures       int
 	Source, Reason string // the watcher, and its word for the last failure
+	Strict         string // the rule of strangers = strict that brought the sentence
 	Accounts       []string
 	Evidence       []judge.Line
 
@@ -82,6 +83,7 @@ func AppendVerdict(records []Record, v *judge.Verdict, withLines bool) []Record 
 		return append(records, r)
 	}
 	r.Source, r.Reason = v.Event.Source, v.Event.Reason
+	r.Strict = note.Strict
 	if withLines {
 		r.Evidence = v.Evidence.Lines()
 	}

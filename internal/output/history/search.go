@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"net/netip"
 	"os"
+	"path"
 	"slices"
 	"strings"
 	"time"
@@ -19,7 +20,16 @@ import (
 type Query struct {
 	Nets    []netip.Prefix // any that overlap one of these
 	Since   time.Time
-	Account string
+	Account string // a name, or a glob
+}
+
+// isAccount lets * and ? stand for a slash too, which means nothing in a name.
+func (q *Query) isAccount(name string) bool {
+	if name == q.Account || !strings.ContainsAny(q.Account, `*?[\`) {
+		return name == q.Account
+	}
+	matches, _ := path.Match(strings.ReplaceAll(q.Account, "/", "\x00"), strings.ReplaceAll(name, "/", "\x00")) // What is no glob is a name.
+	return matches
 }
 
 // admits looks at only the start of a row, since a search passes over most.
@@ -57,7 +67,7 @@ func (s Store) each(q Query, use func(*match)) error {
 	for _, seg := range segments {
 		m.segment = seg.path
 		err := eachLine(seg.path+rowsSuffix, func(line string) {
-			if q.admits(line, since) && m.parse(line) && (q.Account == "" || slices.Contains(m.Accounts, q.Account)) {
+			if q.admits(line, since) && m.parse(line) && (q.Account == "" || slices.ContainsFunc(m.Accounts, q.isAccount)) {
 				m.line = line
 				use(&m)
 			}

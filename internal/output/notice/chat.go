@@ -95,7 +95,7 @@ func (d *digest) lines(room int) []string {
 	}
 	for _, n := range d.listed {
 		cause := strings.Join(strings.Fields(n.Field("source")+" "+n.Field("reason")+" "+n.Field("port")), " ")
-		jailings = append(jailings, chatLine(n.headline(), cause, n.Field("account"), ""))
+		jailings = append(jailings, chatLine(n.headline(), cause, n.Field("account"), n.customerAdvice()))
 	}
 	lines := slices.Concat(parts, accounts, jailings)
 	total := len(lines) + d.jailings - len(d.listed)

@@ -16,6 +16,8 @@ import (
 const (
 	maxPosts  = 1000 // the length of the queue
 	postTries = 3
+
+	maxPostedAccounts = 100
 )
 
 // A post is the body of a request in the format JSON.
@@ -34,6 +36,8 @@ type post struct {
 	Source   string            `json:"source,omitempty"`
 	Reason   string            `json:"reason,omitempty"`
 	Account  string            `json:"account,omitempty"`
+	Customer bool              `json:"customer,omitempty"`
+	Accounts []string          `json:"accounts,omitempty"` // that log in from there
 	Fields   map[string]string `json:"fields,omitempty"`
 	Part     string            `json:"part,omitempty"`
 	Since    string            `json:"since,omitempty"`
@@ -51,6 +55,10 @@ func postOf(n *Notice) post {
 	p.Account, p.Fields = template.Plain(n.Field("account")), map[string]string{}
 	for name, value := range n.Event.Fields {
 		p.Fields[name] = template.Plain(value)
+	}
+	p.Customer = n.Customer
+	for _, name := range n.Accounts[:min(len(n.Accounts), maxPostedAccounts)] {
+		p.Accounts = append(p.Accounts, template.Plain(name))
 	}
 	if n.Element.Timeout != 0 {
 		p.Until = n.Field("until")

@@ -76,6 +76,9 @@ func (d *digest) write(w io.Writer, names []string) {
 				line(field, n.Field(field))
 			}
 		}
+		if advice := n.customerAdvice(); advice != "" {
+			fmt.Fprintln(w, " ", advice)
+		}
 		fmt.Fprintln(w)
 	}
 	if more := d.jailings - len(d.listed); more > 0 {

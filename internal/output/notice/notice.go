@@ -14,6 +14,7 @@ import (
 
 	"autoban/internal/base/addrlist"
 	"autoban/internal/base/duration"
+	"autoban/internal/base/template"
 	"autoban/internal/core/judge"
 )
 
@@ -91,7 +92,25 @@ func (n *Notice) headline() string {
 	if n.Element.Timeout != 0 {
 		term = n.Field("sentence")
 	}
-	return fmt.Sprintf("%s jailed for %s by policy %s", n.Field("addr"), term, n.Field("policy"))
+	headline := fmt.Sprintf("%s jailed for %s by policy %s", n.Field("addr"), term, n.Field("policy"))
+	if n.Customer {
+		return headline + ", and it is a customer"
+	}
+	return headline
+}
+
+func (n *Notice) cutsOffCustomer() bool { return n.Customer && !n.Harmless }
+
+// customerAdvice names a jailed customer's accounts.
+func (n *Notice) customerAdvice() string {
+	if !n.cutsOffCustomer() {
+		return ""
+	}
+	advice := "To free it: autoban unban " + n.Field("addr")
+	if len(n.Accounts) == 0 {
+		return advice
+	}
+	return "It logs in as " + template.Names(n.Accounts) + ". " + advice
 }
 
 func titled(headline string) string { return "autoban on " + hostname() + ": " + headline }
