@@ -14,7 +14,8 @@ import (
 	"autoban/tests/rig"
 )
 
-var modelSets = strings.Fields("whitelist blacklist watch jail parole trust watch_ssh jail_ssh parole_ssh trust_ssh jail_web")
+var modelSets = append(loginSets(),
+	strings.Fields("whitelist blacklist watch jail parole trust customer watch_ssh jail_ssh parole_ssh trust_ssh customer_ssh jail_web")...)
 
 // An observation is what a real node held and let through within a period.
 type observation struct {
@@ -32,6 +33,9 @@ func (s *observation) add(set, key string, m rig.Member) {
 		span = netipx.MustParseIPRange(key)
 	}
 	known := markerNet.Contains(span.From()) || feedMarkerNet.Contains(span.From())
+	if strings.HasPrefix(set, "login") || strings.HasPrefix(set, "customer") {
+		known = span.From().IsLoopback() // The daemon itself logs in to the AMI.
+	}
 	for _, source := range modelSources {
 		if span.Overlaps(netipx.RangeOfPrefix(source)) {
 			s.members[slot{set, source}], known = m, true
@@ -50,6 +54,11 @@ func (n *modelNode) look() observation {
 			continue
 		}
 		for key, m := range members {
+			if _, account, isLogin := strings.Cut(m.Comment, "account="); isLogin {
+				source, _, _ := strings.Cut(key, " ")
+				s.add(set+" "+strings.Fields(account)[0], source, m)
+				continue
+			}
 			s.add(set, key, m)
 		}
 	}
@@ -160,6 +169,8 @@ func (s *observation) compare(at slot, present truth, want term) string {
 		return ""
 	case want.endless() != (got.Timeout == 0) && !want.brief(), !want.endless() && (end.from.After(want.end.to) || end.to.Before(want.end.from)):
 		return fmt.Sprintf("has %+v, %s", got, wanted)
+	case strings.HasPrefix(at.set, "login") && strings.Contains(got.Comment, "doubt=") != want.doubted:
+		return fmt.Sprintf("has %+v, want doubted: %t", got, want.doubted)
 	case want.failures > 0 && count != strconv.Itoa(want.failures):
 		return fmt.Sprintf("has %+v, want %d failures", got, want.failures)
 	}

@@ -83,7 +83,7 @@ type modelNode struct {
 }
 
 func newModelNode(redis *rig.RedisHost, name string, settings modelSettings) *modelNode {
-	n := &modelNode{Node: rig.NewNode(redis.T), model: model{modelSettings: settings, terms: map[slot]term{}}, name: name, redis: redis, marker: markerNet.Addr()}
+	n := &modelNode{Node: rig.NewNode(redis.T), model: model{modelSettings: settings, terms: map[slot]term{}, failed: map[slot]int{}}, name: name, redis: redis, marker: markerNet.Addr()}
 	if binary := os.Getenv("AUTOBAN_TEST_MODEL_BINARY"); binary != "" {
 		n.Binary = binary
 	}

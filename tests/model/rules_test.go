@@ -56,6 +56,7 @@ type term struct {
 	end      period
 	failures int           // on watch
 	sentence time.Duration // on parole
+	doubted  bool          // of a login
 	byHand   bool          // a person added it, and the node can tell
 }
 
@@ -118,7 +119,8 @@ type slot struct {
 type model struct {
 	modelSettings
 	surroundings
-	terms map[slot]term
+	terms  map[slot]term
+	failed map[slot]int // by policy: at least as many as the node remembers
 	// Block feeds come back from a flush or an old file only with the daemon.
 	feedsLag bool
 }
@@ -206,6 +208,10 @@ func (m *model) fail(policy string, source netip.Prefix, when period) (jailed bo
 	failures, onParole := m.terms[watch].failures+1, m.has(parole.set, source)
 	if failures < modelMaxCount && (!onParole || m.has("trust"+policy, source)) {
 		m.terms[watch] = term{end: termOf(when, m.watchTime).end, failures: failures}
+		return false
+	}
+	if m.isOffice(source) {
+		delete(m.terms, watch)
 		return false
 	}
 	sentence := m.jailTime

@@ -219,7 +219,7 @@ func (r *round) webFailure() bool {
 		n.logWeb(hostIn(source))
 		n.awaitWebLogRead()
 	})
-	if !n.ignores("_web", source) {
+	if !n.ignores("_web", source) && !n.isOffice(source) {
 		when.from = when.from.Add(-time.Second) // A jail's sentence runs from a whole second.
 		n.terms[slot{"jail_web", source}] = termOf(when, modelWebTime)
 		r.share(r.peer, "jail_web", source, n.term("jail_web", source))

@@ -28,7 +28,9 @@ var modelSteps = []step{
 	{"ignore a jailed source", 10, (*round).ignoreJailed},
 	{"need a source that the fleet blacklists", 10, (*round).needOrdered},
 	{"feed update", 8, (*round).feedUpdate},
-	{"login", 3, (*round).login},
+	{"login", 8, (*round).login},
+	{"a guessed password", 3, (*round).guess},
+	{"failures of an office", 8, (*round).officeFailures},
 	{"add", 10, (*round).add},
 	{"del", 7, (*round).del},
 	{"expiry", 2, (*round).expiry},
@@ -99,7 +101,11 @@ func (r *round) failures(n *modelNode, policy string, source netip.Prefix) bool 
 	if !n.up() {
 		return false
 	}
-	times := r.anyTimes(n, policy, source)
+	r.fail(n, policy, source, r.anyTimes(n, policy, source))
+	return true
+}
+
+func (r *round) fail(n *modelNode, policy string, source netip.Prefix, times int) {
 	r.outwait(source)
 	r.note("%s: %d failures of %s in watch%s", n.name, times, source, policy)
 	var events string
@@ -107,7 +113,6 @@ func (r *round) failures(n *modelNode, policy string, source netip.Prefix) bool 
 		events += rig.Failure(hostIn(source), fmt.Sprint(len(r.history), "-", i)) // Trust excuses no new account.
 	}
 	r.count(n, policy, source, times, timed(func() { n.report(policy, events) }))
-	return true
 }
 
 // anyTimes returns a number of failures whose outcome is certain.
@@ -129,6 +134,7 @@ func (r *round) count(n *modelNode, policy string, source netip.Prefix, times in
 	if n == r.peer {
 		other = r.main
 	}
+	n.failed[slot{policy, source}] += times
 	for range times {
 		if n.fail(policy, source, when) {
 			r.share(other, "jail"+policy, source, n.term("jail"+policy, source))
@@ -140,18 +146,6 @@ func (r *round) count(n *modelNode, policy string, source netip.Prefix, times in
 // share passes a term through Redis, where it may be held up between the reading of the clock and its use.
 func (r *round) share(to *modelNode, set string, source netip.Prefix, t term) {
 	r.tell(to, source, func() { to.adopt(set, source, t.blurred(time.Second)) })
-}
-
-func (r *round) login() bool {
-	n, policy, source := r.main, r.anyPolicy(), oneOf(r, modelSources...)
-	if !n.up() || n.ignores(policy, source) {
-		return false
-	}
-	r.outwait(source)
-	r.note("a login of %s for trust%s", source, policy)
-	when := timed(func() { n.report(policy, rig.Success(hostIn(source), "100")) })
-	n.terms[slot{"trust" + policy, source}] = termOf(when, modelTrustTime)
-	return true
 }
 
 func lengthFlag(length time.Duration) string {
