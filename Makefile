@@ -63,12 +63,20 @@ bin/release1:
 	$(MAKE) -C $@.partial deb VERSION=v0.1.0
 	mv $@.partial $@
 
+# Release 2's binary.
+bin/release2:
+	rm -rf $@.partial
+	mkdir -p $@.partial
+	git archive b7ed7ab | tar -xC $@.partial
+	cd $@.partial && CGO_ENABLED=0 go build -trimpath -buildvcs=false -ldflags=-w -o bin/autoban ./cmd/autoban
+	mv $@.partial $@
+
 test-upgrade: export AUTOBAN_TEST_UPGRADE = yes
 test-upgrade: bin/release1 test-tools
 	scripts/need $$(cat tests/packages.txt)
 	CI=true go test $(AS_ROOT) ./tests/packaging -run '^TestUpgradeInPlace$$' -v -count=1
 
-bench: bin/release1
+bench: bin/release1 bin/release2
 	scripts/need $$(cat tests/packages.txt) sshguard fail2ban python3-pyinotify time
 	scripts/fetch-crowdsec
 	AUTOBAN_TEST_SSHD_LOG=$(abspath $(SSHD_LOG)) go test $(AS_ROOT) ./tests/bench -run '^$$' -bench '$(or $(BENCH),.)' -benchtime 1x -timeout 60m
