@@ -39,7 +39,8 @@ func (a *app) scanCommand() *cobra.Command {
 		Example: `  autoban scan --filter sshd /var/log/auth.log*
   journalctl --output json --unit ssh | autoban scan --filter sshd:aggressive -
   autoban scan --filter 'fail2ban:postfix[mode=auth]' /var/log/mail.log
-  autoban scan --match 'login failed from <ADDR>' --lines app.log`,
+  autoban scan --match 'login failed from <ADDR>' --lines app.log
+  autoban scan --address client.ip --account user --failure 'status=401 message~^Login' app.json`,
 		Args: func(_ *cobra.Command, files []string) error {
 			if len(files) == 0 {
 				return errors.New("name a file to scan, or - for standard input")
@@ -60,6 +61,10 @@ func (a *app) scanCommand() *cobra.Command {
 	flags.StringVar(&spec.Name, "filter", "", "use fail2ban:NAME, fail2ban:PATH, or the built-in filter `NAME` or NAME:aggressive: "+strings.Join(filters, ", "))
 	flags.StringArrayVar(&spec.Match, "match", nil, "count lines that match `REGEXP`, in which <ADDR> stands for the source")
 	flags.StringArrayVar(&spec.Contains, "contains", nil, "count lines that hold `TEXT`, against their last address")
+	flags.StringVar(&spec.Address, "address", "", "read lines of JSON, whose `FIELD` holds the source")
+	flags.StringVar(&spec.Account, "account", "", "take the account from this `FIELD` of JSON")
+	flags.StringArrayVar(&spec.Failure, "failure", nil, "count lines of JSON where all `TERMS` hold, each FIELD=VALUE or FIELD~REGEXP")
+	flags.StringArrayVar(&spec.Login, "login", nil, "take lines that fit `PATTERN` for logins: as --match, or with --address as --failure")
 	flags.StringArrayVar(&spec.Ignore, "ignore", nil, "never count lines that match `REGEXP`")
 	flags.StringVar(&policy, "policy", policies.DefaultName, "judge by the policy `NAME` of the configuration")
 	flags.BoolVar(&showLines, "lines", false, "show each line that counts, and as what")

@@ -2,6 +2,7 @@ package modules
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"autoban/internal/base/plural"
@@ -12,10 +13,15 @@ import (
 
 // This file has what log files and the journal share.
 
+var ownFilterKeys = []string{"match", "contains", "login", "address", "account", "failure"}
+
 // readFilter tries each pattern by itself, so that an error names its line.
 func (c *Config) readFilter(s *config.Section, logType fail2ban.LogType) (spec filter.Spec) {
+	const anyField, anyTerm = "ip", "status=401" // They complete a part that cannot stand alone.
+	sound := true
 	try := func(part filter.Spec) error {
 		_, err := filter.New(part)
+		sound = sound && err == nil
 		return err
 	}
 	config.Get(s, "filter", &spec.Name, func(name string) (_ string, err error) {
@@ -26,6 +32,7 @@ func (c *Config) readFilter(s *config.Section, logType fail2ban.LogType) (spec f
 		// It is compiled only when it is to run, since every command reads the configuration.
 		here, _ := s.Path(".")
 		spec.Fail2ban, err = fail2ban.NewReader(c.Fail2banDir, s).Filter(rest, here, logType)
+		sound = err == nil
 		return name, err
 	})
 	config.GetAll(s, "match", config.Verbatim, &spec.Match, func(text string) ([]string, error) {
@@ -37,8 +44,23 @@ func (c *Config) readFilter(s *config.Section, logType fail2ban.LogType) (spec f
 	config.GetAll(s, "ignore", config.Verbatim, &spec.Ignore, func(text string) ([]string, error) {
 		return []string{text}, try(filter.Spec{Name: "sshd", Ignore: []string{text}})
 	})
-	if s.Has("filter") == (s.Has("match") || s.Has("contains")) { // Both, or neither.
-		if err := try(spec); err != nil {
+	config.Get(s, "address", &spec.Address, func(field string) (string, error) {
+		return field, try(filter.Spec{Address: field, Failure: []string{anyTerm}})
+	})
+	config.Get(s, "account", &spec.Account, func(field string) (string, error) {
+		return field, try(filter.Spec{Address: anyField, Account: field, Failure: []string{anyTerm}})
+	})
+	config.GetAll(s, "failure", config.Verbatim, &spec.Failure, func(text string) ([]string, error) {
+		return []string{text}, try(filter.Spec{Address: anyField, Failure: []string{text}})
+	})
+	config.GetAll(s, "login", config.Verbatim, &spec.Login, func(text string) ([]string, error) {
+		if s.Has("address") || s.Has("failure") {
+			return []string{text}, try(filter.Spec{Address: anyField, Login: []string{text}})
+		}
+		return []string{text}, try(filter.Spec{Login: []string{text}})
+	})
+	if sound && (spec.Fail2ban == nil || slices.ContainsFunc(ownFilterKeys, s.Has)) {
+		if err := try(spec); err != nil { // The keys do not go together.
 			s.Fail("filter", "%v", err)
 		}
 	}
@@ -51,7 +73,10 @@ func (c *Config) readFilter(s *config.Section, logType fail2ban.LogType) (spec f
 // recognition fails if a filter knows none of a log's lines, which is how detection dies unnoticed.
 func recognition(spec filter.Spec, recognised, lines int, cure string) (string, error) {
 	subject := "the filter " + spec.Name + " recognises"
-	if spec.Name == "" {
+	switch {
+	case spec.Address != "":
+		subject = "the field " + spec.Address + " holds an address in"
+	case spec.Name == "":
 		subject = "the patterns match"
 	}
 	if recognised == 0 {

@@ -127,6 +127,13 @@ var forms = map[string][]string{
 		`-[pid 4] [ftp] OK LOGIN: Client "@", anon password "%"`,
 		`+[pid 4] [alice] OK LOGIN: Client "@"`,
 	},
+	"http": {
+		`!@ - a^ [21/Dec/2026:12:00:00 +0000] "GET /^ HTTP/1.1" 401 5 "^" "^"`,
+		`!a.example:443 @ - a^ [21/Dec/2026:12:00:00 +0000] "GET /^ HTTP/1.1" 401 5 "^" "^" "^"`,
+		`-@ - - [21/Dec/2026:12:00:00 +0000] "PUT /^ HTTP/1.1" 401 5 "^" "^"`,
+		`-@ - a^ [21/Dec/2026:12:00:00 +0000] "GET /^ HTTP/1.1" 200 5 "^" "^"`,
+		`-@ - - [21/Dec/2026:12:00:00 +0000] "GET /a?^ HTTP/1.1" 404 5 "^" "^"`,
+	},
 	"kamailio": {
 		`!NOTICE: <script>: auth failed from @ code -2 user %`,
 		`?NOTICE: {1 1 REGISTER %} <script>: auth failed from @ code -2 user %`,
@@ -168,6 +175,8 @@ func fill(form, addr string, chosen func() string) string {
 			line.WriteString(chosen())
 		case '~':
 			line.WriteString(strings.ReplaceAll(chosen(), ":", ""))
+		case '^': // Access logs escape quotes.
+			line.WriteString(strings.NewReplacer(`\`, `\\`, `"`, `\"`).Replace(chosen()))
 		default:
 			line.WriteRune(c)
 		}
@@ -292,6 +301,7 @@ func FuzzPostfix(f *testing.F)  { fuzzFilter(f, "postfix") }
 func FuzzDovecot(f *testing.F)  { fuzzFilter(f, "dovecot") }
 func FuzzNginx(f *testing.F)    { fuzzFilter(f, "nginx") }
 func FuzzApache(f *testing.F)   { fuzzFilter(f, "apache") }
+func FuzzHTTP(f *testing.F)     { fuzzFilter(f, "http") }
 func FuzzExim(f *testing.F)     { fuzzFilter(f, "exim") }
 func FuzzVsftpd(f *testing.F)   { fuzzFilter(f, "vsftpd") }
 func FuzzKamailio(f *testing.F) { fuzzFilter(f, "kamailio") }

@@ -1,6 +1,6 @@
 package filter
 
-// Colours are taken off only where the program writes them: around the parts of the prefix, and at the end.
+// For a built-in filter, colours are taken off only where the program writes them: around the parts of the prefix, and at the end.
 // Those in a client's text must stay, or it could use them to hide a separator or the true length of a line.
 
 const escape = 0x1b

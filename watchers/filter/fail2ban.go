@@ -16,7 +16,7 @@ func CutFail2ban(name string) (rest string, found bool) {
 	return rest, found && strings.EqualFold(kind, "fail2ban")
 }
 
-// useFail2ban has the filter leave each line whole, since a fail2ban filter reads the prefix itself.
+// useFail2ban has the filter leave a syslog header on each line, since a fail2ban filter reads that itself.
 func (f *Filter) useFail2ban(spec Spec) (_ *Filter, err error) {
 	if spec.Fail2ban == nil {
 		name, _ := CutFail2ban(spec.Name)
@@ -30,6 +30,8 @@ func (f *Filter) useFail2ban(spec Spec) (_ *Filter, err error) {
 	if err != nil {
 		return nil, err
 	}
+	f.rawMatcher, _ = f.definition.NewMatcher() // It has just made one.
+	f.forRawDocker = anyForRawDocker([]string{f.definition.Prefix}, f.definition.Fail, f.definition.Ignore)
 	return f, nil
 }
 
@@ -42,6 +44,8 @@ func (f *Filter) Skipped() string {
 		return "too_slow"
 	case errors.Is(f.fault, errUnvouched):
 		return "unvouched"
+	case errors.Is(f.fault, errDoubledKey):
+		return "doubled_key"
 	}
 	return "no_address"
 }
@@ -54,48 +58,51 @@ func (f *Filter) JournalMatch() [][]string {
 	return slices.Clone(f.definition.Journal)
 }
 
-func (f *Filter) fail2banLine(line []byte) (watchers.Event, bool) {
+// fail2banLine tries the bare line, and then the line as it came. A filter for Docker's JSON never gets the bare
+// line, since it may rely on a client's quotes being escaped.
+func (f *Filter) fail2banLine(record []byte) (watchers.Event, bool) {
+	line, written := record, []byte(nil)
+	if !f.forRawDocker {
+		line, written = f.wrappers.unwrap(record)
+	}
+	if line == nil && len(record) > 0 {
+		f.fault, f.matched = nil, false
+		return watchers.Event{}, false
+	}
+	line = f.withoutColours(line)
 	var failure fail2ban.Failure
 	failure, f.fault = f.matcher.Line(line)
-	return f.fail2banEvent(failure, line)
+	f.matched = f.matcher.Matched()
+	if f.matched && written != nil {
+		failure.Time = f.clock.time(written)
+	}
+	if !f.matched && f.fault == nil && len(line) < len(record) {
+		failure, f.fault = f.rawMatcher.Line(record)
+		f.matched = f.rawMatcher.Matched()
+	}
+	return f.fail2banEvent(failure, record, line)
 }
 
 func (f *Filter) fail2banEntry(e Entry) (watchers.Event, bool) {
+	record := e.asLine()
+	line := f.withoutColours(record)
 	var failure fail2ban.Failure
-	failure, f.fault = f.matcher.Undated(e.asLine())
+	failure, f.fault = f.matcher.Undated(line)
+	f.matched = f.matcher.Matched()
+	if !f.matched && f.fault == nil && len(line) < len(record) {
+		failure, f.fault = f.rawMatcher.Undated(record)
+		f.matched = f.rawMatcher.Matched()
+	}
 	failure.Time = e.Time
-	return f.fail2banEvent(failure, e.message)
+	return f.fail2banEvent(failure, e.message, f.withoutColours(e.message))
 }
 
-func (f *Filter) fail2banEvent(failure fail2ban.Failure, line []byte) (event watchers.Event, ok bool) {
-	f.knewOne = f.knewOne || f.matcher.Matched()
-	if !failure.Addr.IsValid() {
+func (f *Filter) fail2banEvent(failure fail2ban.Failure, record, line []byte) (event watchers.Event, ok bool) {
+	f.knewOne = f.knewOne || f.matched
+	if !failure.Addr.IsValid() || f.ignores(record) || f.ignores(line) {
 		return event, false
 	}
-	for _, re := range f.ignore {
-		if re.Match(line) {
-			return event, false
-		}
-	}
 	return watchers.Event{Addr: failure.Addr, Count: 1, Reason: "failregex", Account: failure.User, Time: failure.Time}, true
-}
-
-// sampler returns a twin of the filter, whose lines do not change what this one remembers.
-func (f *Filter) sampler() *fail2ban.Matcher {
-	if f.twin == nil {
-		f.twin, _ = f.definition.NewMatcher() // It has made one before.
-	}
-	return f.twin
-}
-
-func (f *Filter) fail2banRecognises(line []byte) bool {
-	_, _ = f.sampler().Line(line) // Matched tells all that matters here.
-	return f.twin.Matched()
-}
-
-func (f *Filter) fail2banRecognisesEntry(e Entry) bool {
-	_, _ = f.sampler().Undated(e.asLine()) // Likewise.
-	return f.twin.Matched() && !e.byPerson()
 }
 
 // byPerson reports whether someone with a login wrote the entry, other than through a system service.

@@ -1,6 +1,6 @@
 // Package filter turns log lines and journal entries into events.
 //
-// A line is first taken out of its wrappers (Docker's JSON, a time, a syslog header). What remains is
+// A line is first taken out of its wrappers (Docker's JSON, Kubernetes' prefix, a time, a syslog header). What remains is
 // read by the grammar of one program, or by the user's own patterns. Grammars are anchored at the start
 // of the message, so that text which a client chose is never taken for the program's.
 // A Filter owns what it remembers of recent connections. The logfile and journal watchers and the scan command call it.
@@ -18,12 +18,17 @@ import (
 	"autoban/watchers/fail2ban"
 )
 
-// A Spec describes a filter: a built-in one or fail2ban's by Name, or the user's own by Match and Contains.
+// A Spec describes a filter: a built-in one or fail2ban's by Name, or the user's own by the other fields.
 type Spec struct {
 	Name     string   // such as "sshd", "sshd:aggressive" or "fail2ban:sshd[mode=ddos]"
 	Match    []string // regular expressions with <ADDR>
 	Contains []string // plain texts; the last address on the line is the source
 	Ignore   []string // regular expressions for lines that never count
+	Login    []string // as Match, or with an Address as Failure, but for successes
+
+	// With an Address, lines are JSON. It and Account name fields, such as "client.ip".
+	Address, Account string
+	Failure          []string // alternatives, each of terms such as `status=401 message~^Login`
 
 	// Fail2ban is the filter that Name stands for, if it has been read. Otherwise New reads it from /etc/fail2ban.
 	Fail2ban *fail2ban.Definition
@@ -40,17 +45,22 @@ type Filter struct {
 	knewOne bool     // see RecognisedAny
 	trusted []string // user ids that may speak for the program
 
-	definition    *fail2ban.Definition // nil unless it is one of fail2ban's
-	matcher, twin *fail2ban.Matcher
-	fault         error // of the last line
+	definition   *fail2ban.Definition // nil unless it is one of fail2ban's
+	matcher      *fail2ban.Matcher
+	rawMatcher   *fail2ban.Matcher // reads the lines that were wrapped, as they came
+	twin         *Filter           // for Recognises
+	fault        error             // of the last line
+	matched      bool              // the user's filter or fail2ban's has recognised the last line
+	forRawDocker bool              // it was written for Docker's JSON
 
 	spec    Spec
 	doubter *Filter // reads the entries that are not believed, so that they do not change what this one remembers
 
-	docker  docker
-	clock   clock
-	message message // the current one, kept here so that it does not escape to the heap
-	account string  // the last one, reused while an attacker keeps to one name
+	wrappers wrappers
+	plain    []byte // the line without its colours
+	clock    clock
+	message  message // the current one, kept here so that it does not escape to the heap
+	account  string  // the last one, reused while an attacker keeps to one name
 }
 
 // New returns the filter that spec describes.
@@ -63,19 +73,27 @@ func New(spec Spec) (*Filter, error) {
 		}
 		f.ignore = append(f.ignore, re)
 	}
-	hasOwn := len(spec.Match)+len(spec.Contains) > 0
+	byField := spec.Address != "" || spec.Account != "" || len(spec.Failure) > 0
+	byPattern := len(spec.Match)+len(spec.Contains)+len(spec.Login) > 0
 	switch {
-	case hasOwn && spec.Name != "":
-		return nil, errors.New("give either a built-in filter or match and contains, not both")
-	case hasOwn:
-		own, err := newPatterns(spec.Match, spec.Contains)
+	case (byField || byPattern) && spec.Name != "":
+		return nil, errors.New("give either a built-in filter or your own match, contains, login or address, not both")
+	case byField:
+		own, err := newByField(spec)
 		if err != nil {
 			return nil, err
 		}
-		f.grammar, f.fields = own, own.fields()
+		f.grammar, f.fields, f.wrappers.docker.strict = own, own.fields(), true
+		return f, nil
+	case byPattern:
+		own, err := newPatterns(spec)
+		if err != nil {
+			return nil, err
+		}
+		f.grammar, f.fields, f.forRawDocker = own, own.fields(), anyForRawDocker(spec.Match, spec.Login)
 		return f, nil
 	case spec.Name == "":
-		return nil, fmt.Errorf("give a filter (%s), or match or contains", strings.Join(Names(), ", "))
+		return nil, fmt.Errorf("give a filter (%s), or match or contains, or address and failure", strings.Join(Names(), ", "))
 	}
 	if _, ok := CutFail2ban(spec.Name); ok {
 		return f.useFail2ban(spec)
@@ -122,24 +140,63 @@ func (f *Filter) Line(line []byte) (event watchers.Event, ok bool) {
 	return event, ok
 }
 
-func (f *Filter) readLine(line []byte, event *watchers.Event) (ok bool) {
+func (f *Filter) readLine(record []byte, event *watchers.Event) (ok bool) {
 	if f.matcher != nil {
-		*event, ok = f.fail2banLine(line)
+		*event, ok = f.fail2banLine(record)
 		return ok
 	}
 	m := &f.message
-	line, written := f.docker.unwrap(line)
-	m.split(line, f.program)
-	if !f.read(event) {
+	line, written := f.wrappers.unwrap(record)
+	if f.program != nil {
+		m.split(line, f.program)
+		ok = f.read(event)
+	} else {
+		ok = f.readOwn(record, line, event)
+	}
+	if !ok || written != nil && f.ignoresPrefix(record) {
 		return false
 	}
 	if written != nil {
 		m.stamp = written
 	} else if m.stamp == nil {
-		m.stamp = findStamp(line)
+		m.stamp = findStamp(m.line)
 	}
 	event.Time = f.clock.time(m.stamp)
 	return true
+}
+
+// readOwn tries the user's filter on the bare line, and then with the wrappers that it may have been written for.
+func (f *Filter) readOwn(record, line []byte, event *watchers.Event) (ok bool) {
+	m := &f.message
+	try := func(text []byte) {
+		m.split(text, nil)
+		ok = f.read(event)
+	}
+	plain := f.withoutColours(line)
+	try(plain)
+	coloured := len(plain) < len(line)
+	if coloured && !f.matched {
+		try(line)
+	}
+	wrapped := line != nil && len(record) > len(line)
+	if wrapped && !f.matched && f.spec.Address == "" && (f.forRawDocker || !starts(record, dockerOpening)) {
+		try(record)
+	}
+	return ok && (!coloured || !f.ignores(line))
+}
+
+// ignoresPrefix lets an ignore pattern see Kubernetes' prefix.
+func (f *Filter) ignoresPrefix(record []byte) bool {
+	return !starts(record, dockerOpening) && f.ignores(record)
+}
+
+func (f *Filter) ignores(line []byte) bool {
+	for _, re := range f.ignore {
+		if re.Match(line) {
+			return true
+		}
+	}
+	return false
 }
 
 // Entry reads one journal entry. A built-in filter reads it only if the journal vouches that the
@@ -159,12 +216,16 @@ func (f *Filter) readEntry(e Entry) (event watchers.Event, ok bool) {
 	if f.matcher != nil {
 		return f.fail2banEntry(e)
 	}
-	m := &f.message
-	m.split(e.message, f.program)
-	if m.pid == nil {
-		m.pid = e.pid
+	if f.program == nil {
+		ok = f.readOwn(e.message, e.message, &event)
+	} else {
+		m := &f.message
+		m.split(e.message, f.program)
+		if m.pid == nil {
+			m.pid = e.pid
+		}
+		ok = f.read(&event)
 	}
-	ok = f.read(&event)
 	if ok {
 		event.Time = e.Time
 	}
@@ -172,21 +233,28 @@ func (f *Filter) readEntry(e Entry) (event watchers.Event, ok bool) {
 }
 
 // Recognises reports whether the line is one of the program's, even a harmless one. For the user's own
-// filter, it reports whether a pattern matches. It has no effect on what Line counts.
+// filter, it reports whether a pattern matches, or the address's field holds one. It has no effect on what Line counts.
 func (f *Filter) Recognises(line []byte) bool {
-	if f.matcher != nil {
-		return f.fail2banRecognises(line)
+	if f.program == nil {
+		f.sampler().Line(line)
+		return f.twin.matched
 	}
 	var m message
-	line, _ = new(docker).unwrap(line)
+	line, _ = new(wrappers).unwrap(line)
 	m.split(line, f.program)
-	if f.program == nil {
-		return f.grammar.read(&m) != foreign
-	}
 	if f.spare == nil {
 		f.spare = f.program.newGrammar()
 	}
-	return m.tagged || f.spare.read(&m) != foreign
+	return m.tagged && !f.program.sharesTag || f.spare.read(&m) != foreign
+}
+
+// sampler returns a twin of the filter, whose lines do not change what this one remembers.
+func (f *Filter) sampler() *Filter {
+	if f.twin == nil {
+		f.spec.Fail2ban = f.definition
+		f.twin, _ = New(f.spec) // It has made this one.
+	}
+	return f.twin
 }
 
 // RecognisedAny reports whether the filter has recognised any of what Line and Entry were given.
@@ -194,27 +262,22 @@ func (f *Filter) RecognisedAny() bool { return f.knewOne }
 
 // RecognisesEntry is Recognises for the journal, which must vouch for a program's entry.
 func (f *Filter) RecognisesEntry(e Entry) bool {
-	if f.matcher != nil {
-		return f.fail2banRecognisesEntry(e)
-	}
 	if f.program == nil {
-		return f.Recognises(e.message)
+		f.sampler().readEntry(e)
+		return f.twin.matched && f.believes(e)
 	}
-	return f.vouchedFor(e)
+	return f.vouchedFor(e) && (!f.program.sharesTag || f.Recognises(e.message))
 }
 
 // read fills in the event, but for its time, if the current message amounts to one.
 func (f *Filter) read(event *watchers.Event) bool {
 	m := &f.message
+	m.fault = nil
 	found := f.grammar.read(m)
-	f.knewOne = f.knewOne || found != foreign || m.tagged && f.program != nil
-	if !m.counts(found) {
+	f.fault, f.matched = m.fault, found != foreign
+	f.knewOne = f.knewOne || f.matched || m.tagged && f.program != nil && !f.program.sharesTag
+	if !m.counts(found) || len(f.ignore) > 0 && (f.ignores(m.line) || f.ignores(m.text)) {
 		return false
-	}
-	for _, re := range f.ignore {
-		if re.Match(m.line) || re.Match(m.text) {
-			return false
-		}
 	}
 	if f.account != string(m.account) {
 		f.account = string(m.account)

@@ -20,6 +20,9 @@ type message struct {
 	usual      []byte // a copy of the last header that was accepted, up to its PID
 	ownStamp   []byte // holds a stamp that had to be put together
 
+	fieldStamp []byte // holds the stamp from a field of JSON
+	fault      error  // why a line that would count does not
+
 	// What a grammar has found. Without a valid address, as when the program logged a host name, it makes no event.
 	addr    netip.Addr
 	account []byte

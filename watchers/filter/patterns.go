@@ -14,6 +14,8 @@ import (
 type patterns struct {
 	matches  []match
 	contains []string
+	logins   []match
+	json     object
 	unfolded []byte // a repeated message as the line that it stands for
 }
 
@@ -40,9 +42,9 @@ func expand(text string) string {
 	return strings.ReplaceAll(userTags.ReplaceAllString(text, `(?P<user>$1)`), addrToken, addrPattern)
 }
 
-func newPatterns(matches, contains []string) (*patterns, error) {
-	p := &patterns{contains: slices.Clone(contains)}
-	for _, text := range contains {
+func newPatterns(spec Spec) (_ *patterns, err error) {
+	p := &patterns{contains: slices.Clone(spec.Contains)}
+	for _, text := range p.contains {
 		if strings.TrimSpace(text) == "" {
 			return nil, errors.New("contains is empty, and would count every line")
 		}
@@ -50,14 +52,23 @@ func newPatterns(matches, contains []string) (*patterns, error) {
 			return nil, fmt.Errorf("contains `%s` is plain text: use match for a pattern with %s", text, addrToken)
 		}
 	}
-	for _, text := range matches {
+	p.matches, err = compileMatches("match", spec.Match)
+	if err != nil {
+		return nil, err
+	}
+	p.logins, err = compileMatches("login", spec.Login)
+	return p, err
+}
+
+func compileMatches(key string, texts []string) (matches []match, err error) {
+	for _, text := range texts {
 		m, err := compileMatch(text)
 		if err != nil {
-			return nil, fmt.Errorf("match pattern `%s`: %w", text, err)
+			return nil, fmt.Errorf("%s pattern `%s`: %w", key, text, err)
 		}
-		p.matches = append(p.matches, m)
+		matches = append(matches, m)
 	}
-	return p, nil
+	return matches, nil
 }
 
 func compileMatch(text string) (match, error) {
@@ -136,16 +147,22 @@ func hasAnchor(tree *syntax.Regexp) bool {
 }
 
 func (p *patterns) fields() (names []string) {
-	for _, m := range p.matches {
-		for _, name := range m.re.SubexpNames() {
-			if name != "" && name != addrGroup && !slices.Contains(names, name) {
-				names = append(names, name)
-			}
+	for _, m := range slices.Concat(p.matches, p.logins) {
+		names = appendGroups(names, m.re)
+	}
+	return names
+}
+
+func appendGroups(names []string, re *regexp.Regexp) []string {
+	for _, name := range re.SubexpNames() {
+		if name != "" && name != addrGroup && !slices.Contains(names, name) {
+			names = append(names, name)
 		}
 	}
 	return names
 }
 
+// read tries the failures first, so that no choice of a name turns one into a login.
 func (p *patterns) read(m *message) outcome {
 	line := m.line
 	if m.times > 1 {
@@ -153,54 +170,102 @@ func (p *patterns) read(m *message) outcome {
 		p.unfolded = append(append(p.unfolded[:0], prefix...), m.text...)
 		line = p.unfolded
 	}
-	for _, match := range p.matches {
-		if !has(line, match.literal) {
-			continue
-		}
-		found := match.read(m, line)
-		if found == foreign && match.anchored && len(m.text) < len(line) {
-			found = match.read(m, m.text)
-		}
-		if found != foreign {
-			return found
-		}
+	if addr, account := firstMatch(p.matches, m, line); addr.IsValid() {
+		return p.confirm(m, m.failed(addr, account, m.ownReason("match")))
 	}
-	for _, text := range p.contains {
-		if has(line, text) {
-			return m.failed(sourceOf(line), nil, "contains")
-		}
+	if found := p.readContains(m, line); found != foreign || m.fault != nil {
+		return found
+	}
+	if addr, account := firstMatch(p.logins, m, line); addr.IsValid() {
+		return p.confirm(m, m.loggedIn(addr, account))
 	}
 	return foreign
 }
 
-func (p match) read(m *message, text []byte) outcome {
+// confirm holds a line that happens to be JSON to the rules for such lines.
+func (p *patterns) confirm(m *message, found outcome) outcome {
+	if p.json.read(m) {
+		return p.json.confirm(m, found)
+	}
+	return found
+}
+
+func (p *patterns) readContains(m *message, line []byte) outcome {
+	for _, text := range p.contains {
+		if !has(line, text) {
+			continue
+		}
+		isJSON := p.json.parse(m.text)
+		if !isJSON && (!looksLikeJSON(m.text) || !m.startsProgramsText()) {
+			return m.failed(sourceOf(line), nil, "contains")
+		}
+		if isJSON {
+			if addr := p.json.addressBeside(text); addr.IsValid() {
+				m.fault = nil
+				return p.json.confirm(m, m.failed(addr, nil, "contains"))
+			}
+		}
+		m.fault = errNoAddress
+	}
+	return foreign
+}
+
+func firstMatch(matches []match, m *message, line []byte) (addr netip.Addr, account []byte) {
+	for _, match := range matches {
+		if !has(line, match.literal) {
+			continue
+		}
+		addr, account = match.read(m, line)
+		if !addr.IsValid() && match.anchored && len(m.text) < len(line) {
+			addr, account = match.read(m, m.text)
+		}
+		if addr.IsValid() {
+			break
+		}
+	}
+	return addr, account
+}
+
+func (p match) read(m *message, text []byte) (addr netip.Addr, account []byte) {
 	spans := p.re.FindSubmatchIndex(text)
 	if spans == nil {
-		return foreign
+		return addr, nil
 	}
-	var addr netip.Addr
-	var account []byte
-	var fields map[string]string
 	for i, name := range p.re.SubexpNames() {
-		switch start, end := spans[2*i], spans[2*i+1]; {
-		case name == "" || start < 0:
-		case name == addrGroup:
-			addr = addressAround(text, start, end)
-		default:
-			if fields == nil {
-				fields = map[string]string{}
-			}
-			fields[name] = string(text[start:end])
-			if name == "account" || name == "user" && account == nil {
-				account = text[start:end]
-			}
+		if name == addrGroup && spans[2*i] >= 0 {
+			addr = addressAround(text, spans[2*i], spans[2*i+1])
 		}
 	}
 	if !addr.IsValid() {
-		return foreign
+		return addr, nil
 	}
-	m.fields = fields
-	return m.failed(addr, account, "match")
+	return addr, m.takeGroups(p.re, text, spans)
+}
+
+// takeGroups adds the named groups of a match to the message's fields, and returns the one that names the account.
+func (m *message) takeGroups(re *regexp.Regexp, text []byte, spans []int) (account []byte) {
+	for i, name := range re.SubexpNames() {
+		start, end := spans[2*i], spans[2*i+1]
+		if name == "" || name == addrGroup || start < 0 {
+			continue
+		}
+		if m.fields == nil {
+			m.fields = map[string]string{}
+		}
+		m.fields[name] = string(text[start:end])
+		if name == "account" || name == "user" && account == nil {
+			account = text[start:end]
+		}
+	}
+	return account
+}
+
+// ownReason returns the usual reason, unless a group named "unknown" has caught the server's words for no such account.
+func (m *message) ownReason(usual string) string {
+	if m.fields["unknown"] != "" {
+		return reasonUser
+	}
+	return usual
 }
 
 // addressAround returns the whole address of which text[start:end] is part. A greedy ".*" before <ADDR>
@@ -224,7 +289,7 @@ var otherTags = regexp.MustCompile(`(?:^|[^?P]|[^?]P|[^(]\?)(</?F-[\w-]+/?>|<(?:
 
 // Slips lists what New accepts in the Spec, but what cannot do as its author meant.
 func (s Spec) Slips() (slips []string) {
-	for _, text := range slices.Concat(s.Match, s.Ignore) {
+	for _, text := range slices.Concat(s.Match, s.Ignore, s.Failure, s.Login) {
 		if found := otherTags.FindStringSubmatch(expand(text)); found != nil {
 			slips = append(slips, fmt.Sprintf("the pattern `%s` takes %s for plain text: write <ADDR> for the client and <F-USER> for the account, and no other tag", text, found[1]))
 		}

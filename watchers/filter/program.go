@@ -12,6 +12,7 @@ type program struct {
 	accounts    []string // the users other than root that it logs as, on the usual distributions
 	units       []string // how the names of its systemd units begin
 	quotesMail  bool     // it logs a refused mail's headers, on lines that start with a space
+	sharesTag   bool     // it writes another log under the same name, so its tag alone does not show that this is the right one
 	newGrammar  func() grammar
 }
 
@@ -73,6 +74,14 @@ var programs = []program{
 		accounts:    []string{"kamailio"},
 		units:       []string{"kamailio"},
 		newGrammar:  func() grammar { return new(kamailio) },
+	},
+	{
+		name:        "http",
+		identifiers: []string{"nginx", "apache2", "httpd", "caddy", "haproxy", "traefik"},
+		accounts:    []string{"nginx", "caddy", "haproxy", "traefik"},
+		units:       []string{"nginx", "apache2", "httpd", "caddy", "haproxy", "traefik"},
+		sharesTag:   true,
+		newGrammar:  func() grammar { return new(web) },
 	},
 }
 

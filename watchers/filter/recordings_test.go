@@ -107,6 +107,8 @@ func TestRecordings(t *testing.T) {
 		exim     = guesses.with(counts{".43": 1, ".44": 2, ".45": 1, ".51": 1})
 		postfix  = guesses.with(counts{".43": 1, ".44": 3, ".45": 1})
 		smtpJunk = each(".46 .47 .48 .49 .50 .51 .52 .53 .54 .55")
+		web      = guesses.with(counts{".43": 1, ".44": 3, ".45": 1})
+		scans    = counts{".50": 1, ".54": 3}
 		vsftpd   = guesses.with(counts{".43": 1, ".44": 3, ".50": 1})
 	)
 	tested := 0
@@ -135,6 +137,10 @@ func TestRecordings(t *testing.T) {
 		{"nginx/*-access.log", nil, nil, nil},
 		{"apache/*-http2.log", each(".41"), nil, nil},
 		{"apache/*-error.log", guesses.with(counts{".43": 1, ".44": 4, ".45": 1, ".52": 2}), nil, each(".48 .49 .50")},
+		{"http/*-combined.log", web, logins, scans},
+		{"http/caddy-*", web, logins, scans},
+		{"http/haproxy-*-syslog.log", web, logins, scans},
+		{"http/haproxy-*-stock.log", nil, nil, scans},
 		{"vsftpd/*[3g].log", vsftpd, logins, nil},
 		{"vsftpd/*-protocol.log", vsftpd, logins, each(".46 .48")},
 		{"kamailio/5.4-*", guesses.with(each(".43 .44 .45")), logins, counts{".46": 1, ".51": 7}},
@@ -197,7 +203,7 @@ func TestNoFilterCountsAnotherProgramsLog(t *testing.T) {
 	t.Parallel()
 	for _, file := range recordings(t, "*/*.*") {
 		for _, name := range Names() {
-			if name == filepath.Base(filepath.Dir(file)) {
+			if name == filepath.Base(filepath.Dir(file)) || name == "http" && strings.Contains(file, "access") {
 				continue
 			}
 			if failures, successes := count(t, name+":aggressive", file); len(failures)+len(successes) > 0 {
@@ -213,6 +219,7 @@ func TestRecognisesOnlyItsOwnLog(t *testing.T) {
 		lines := readLines(t, file)
 		for _, name := range Names() {
 			own := name == filepath.Base(filepath.Dir(file)) && !strings.Contains(file, "access") ||
+				name == "http" && strings.Contains(file, "access") ||
 				name == "dovecot" && strings.Contains(file, "postfix") // It checked the passwords.
 			if got := slices.ContainsFunc(lines, newFilter(t, Spec{Name: name}).Recognises); got != own {
 				t.Errorf("%s recognises %s: %v", name, file, got)
@@ -230,7 +237,8 @@ func TestLinesCostNoAllocation(t *testing.T) {
 	for _, prefix := range prefixesOf(newFilter(t, Spec{Name: "sshd"})) {
 		lines = append(lines, []byte(prefix+"Starting session"))
 	}
-	specs := []Spec{{Match: []string{`no such text from <ADDR>`}, Contains: []string{"no such text"}}}
+	specs := []Spec{{Match: []string{`no such text from <ADDR>`}, Contains: []string{"no such text"}},
+		{Address: "request.remote_ip", Failure: []string{"status=418"}}}
 	for _, name := range Names() {
 		specs = append(specs, Spec{Name: name})
 	}

@@ -20,7 +20,7 @@ const (
 // Add takes a copy of the line, unless the survey has enough.
 func (s *Survey) Add(line []byte) {
 	if len(s.lines) < surveyLines {
-		line, _ = new(docker).unwrap(line)
+		line, _ = new(wrappers).unwrap(line)
 		s.lines = append(s.lines, bytes.Clone(line[:min(len(line), maxSyslogLine)]))
 	}
 }
@@ -29,15 +29,23 @@ func (s *Survey) Add(line []byte) {
 func (s *Survey) Hint(spec Spec) string {
 	name, _, _ := strings.Cut(strings.ToLower(spec.Name), ":")
 	i := slices.Index(Names(), name)
-	if i < 0 {
+	isJSON := s.most(looksLikeJSON)
+	switch {
+	case spec.Address != "" && !isJSON:
+		return "the lines are not JSON, so have the program log JSON or write a match pattern"
+	case spec.Address != "":
+		return "name the field that holds the client's address, with dots between its levels"
+	case len(spec.Contains) > 0 && isJSON:
+		return "the lines are JSON, where contains reads only the message, so name the fields with address and failure"
+	case i < 0:
 		return ""
 	}
 	p := &programs[i]
-	if s.most(isAccessLine) {
-		return "this looks like an access log, so follow the error log or write a match pattern"
+	if name != "http" && s.most(isAccessLine) {
+		return "this looks like an access log, so use the filter http or follow the error log"
 	}
-	if s.most(func(line []byte) bool { return starts(line, `{"`) }) {
-		return "the lines are JSON, so have the program log plain text or write a match pattern"
+	if isJSON {
+		return "the lines are JSON, so name their fields with address and failure, or use the filter http for Caddy and Traefik"
 	}
 	if prefix := s.unknownPrefix(p); isComposePrefix(prefix) {
 		return fmt.Sprintf("its messages follow %q, which does not say what program wrote them, so use docker compose logs --no-log-prefix SERVICE", prefix)

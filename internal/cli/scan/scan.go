@@ -46,7 +46,7 @@ func (s *Scanner) newFilter() (*filter.Filter, error) {
 	if !strings.EqualFold(spec.Name, AMI) {
 		return filter.New(spec)
 	}
-	if len(spec.Match)+len(spec.Contains)+len(spec.Ignore) > 0 {
+	if len(spec.Match)+len(spec.Contains)+len(spec.Ignore)+len(spec.Login)+len(spec.Failure)+len(spec.Address)+len(spec.Account) > 0 {
 		return nil, fmt.Errorf("patterns are for lines of a log, and %s reads a recording of events", AMI)
 	}
 	return nil, nil
