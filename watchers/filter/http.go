@@ -27,6 +27,7 @@ type request struct {
 
 func (w *web) read(m *message) outcome {
 	var r request
+	m.text = nginxEntry(m)
 	if !starts(m.text, "{") {
 		if !r.readHAProxy(m) && !r.readCombined(m) {
 			return foreign
