@@ -52,7 +52,7 @@ func loginsFrom(sources int) func(int) string {
 
 func (c *contender) assertLogins(b *testing.B) {
 	listed := c.Must("nft", "list", "set", "ip", "autoban", "login")
-	rig.Equal(b, strings.Count(listed, "account="), rememberedLogins)
+	rig.Equal(b, strings.Count(listed, "account=phone"), rememberedLogins)
 }
 
 const (

@@ -50,6 +50,11 @@ func (m *model) isDoubted(source netip.Prefix) bool {
 	return m.logins("", source, true)+m.logins("_ssh", source, true) > 0
 }
 
+// mayBeDoubted cannot be sure, since a restart forgets what a stranger has failed on.
+func (m *model) mayBeDoubted(policy string, source netip.Prefix) bool {
+	return m.isStranger(policy, source) && m.failed[slot{policy, source}] >= modelGuesses
+}
+
 // logIn renews no login, since that takes an hour.
 func (m *model) logIn(policy string, source netip.Prefix, account string, doubted bool, when period) {
 	remember := func(set string) {
@@ -64,7 +69,7 @@ func (m *model) logIn(policy string, source netip.Prefix, account string, doubte
 	}
 }
 
-// login takes only a source whose outcome is certain: a restart forgets what a stranger has failed on.
+// login takes only a source whose outcome is certain.
 func (r *round) login() bool {
 	n, policy, source := r.main, r.anyPolicy(), oneOf(r, modelSources...)
 	accounts := modelAccounts[oneOf(r, 0, 1):][:oneOf(r, 1, 2, 3, 3)]
@@ -72,7 +77,7 @@ func (r *round) login() bool {
 		accounts = modelAccounts[:1]
 	}
 	doubted := n.isDoubted(source)
-	if !n.up() || n.ignores(policy, source) || !doubted && n.isStranger(policy, source) && n.failed[slot{policy, source}] >= modelGuesses {
+	if !n.up() || n.ignores(policy, source) || !doubted && n.mayBeDoubted(policy, source) {
 		return false
 	}
 	r.outwait(source)
@@ -103,8 +108,14 @@ func (r *round) guess() bool {
 	return true
 }
 
-// officeFailures makes sure that an office meets the limit.
+// officeFailures has an office fail often enough for a sentence.
 func (r *round) officeFailures() bool {
-	i := slices.IndexFunc(localSources, r.main.isOffice)
-	return i >= 0 && r.failures(r.main, r.anyPolicy(), localSources[i])
+	n, policy, source := r.main, r.anyPolicy(), oneOf(r, localSources...)
+	if !n.up() || n.ignores(policy, source) || n.isDoubted(source) || n.mayBeDoubted(policy, source) {
+		return false
+	}
+	r.outwait(source)
+	r.logIn(policy, source, false, modelAccounts[:modelOffice]...)
+	r.fail(n, r.anyPolicy(), source, modelMaxCount)
+	return true
 }
