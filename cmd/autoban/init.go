@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"autoban/internal/base/engine"
 	"autoban/internal/cli/edit"
 	"autoban/internal/cli/setup"
 	"autoban/internal/core/bans"
@@ -29,6 +30,7 @@ func (a *app) initCommand() *cobra.Command {
 			path := cmp.Or(append(args, a.configPath, os.Getenv("AUTOBAN_CONFIG"))...)
 			admin, _ := loginAddr()
 			draft := setup.Detect(os.DirFS("/"), admin)
+			draft.OfferContainers(cmd.Context(), engine.Sockets())
 			if path == "-" {
 				_, err := fmt.Print(draft.Text)
 				return err

@@ -12,17 +12,24 @@ import (
 	"autoban/watchers/logfile"
 )
 
-// A Log is one [log.NAME] section.
+// A Log is a [log.NAME] section that names files.
 type Log struct {
 	daemon.Source
 	Follow logfile.Config
 }
 
 func (c *Config) readLog(s *config.Section) {
+	if s.Has("container") {
+		c.readContainers(s)
+		return
+	}
 	follow := logfile.Config{WholeBacklog: true}
 	config.GetAll(s, "file", config.Plain, &follow.Patterns, func(text string) ([]string, error) { return parseGlobs(s, text) })
 	if !s.Has("file") {
-		s.Fail("file", "name the log, such as /var/log/auth.log")
+		s.Fail("file", "name the log, such as /var/log/auth.log, or set container")
+	}
+	if s.Has("socket") {
+		s.Warn("socket has no effect without container")
 	}
 	follow.Filter = c.readFilter(s, fail2ban.File)
 	config.Get(s, "poll", &follow.Poll, config.TimeOrZero)

@@ -18,6 +18,8 @@ type Watched struct {
 	Filter *filter.Spec // nil if it reads no log
 	Files  []string     // paths or globs; none for the journal
 	IsJail bool
+
+	Containers []string // names or globs, in place of Files
 }
 
 // Sources describes all that the configuration watches.

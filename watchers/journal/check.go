@@ -2,8 +2,6 @@ package journal
 
 import (
 	"context"
-
-	"autoban/watchers/filter"
 )
 
 // sampleSize is how many of the selected entries Check reads.
@@ -21,10 +19,10 @@ func (w *Watcher) Check(ctx context.Context) (Sample, error) {
 		return Sample{}, err
 	}
 	entries, err := w.latest(ctx, sampleSize, w.matches...)
-	f, _ := filter.New(w.config.Filter) // New has tried this Spec.
+	r := w.newReader()
 	sample := Sample{Entries: len(entries)}
 	for _, entry := range entries {
-		if f.RecognisesEntry(entry) {
+		if r.recognises(entry) {
 			sample.Recognised++
 		}
 	}

@@ -11,7 +11,6 @@ import (
 	"autoban/internal/base/health"
 	"autoban/internal/base/lines"
 	"autoban/watchers"
-	"autoban/watchers/filter"
 	"autoban/watchers/internal/bookmark"
 	"autoban/watchers/internal/hearing"
 )
@@ -37,7 +36,7 @@ type follower struct {
 	writers  *writers
 	reporter *bookmark.Reporter
 	keeper   *bookmark.Keeper[position]
-	filter   *filter.Filter
+	reader   reader
 
 	position
 	placed bool
@@ -107,8 +106,8 @@ func (f *follower) place(ctx context.Context, end position) {
 	}
 	for _, entry := range slices.Backward(before) {
 		if !entry.Time.After(f.Time) {
-			event, ok := f.filter.Entry(entry)
-			f.writers.note(ok && event.Kind != watchers.Success, f.filter.Skipped())
+			event, ok, skipped := f.reader.read(entry)
+			f.writers.note(ok && event.Kind != watchers.Success, skipped)
 		}
 	}
 }
@@ -126,7 +125,7 @@ func (f *follower) from() string {
 }
 
 func (f *follower) line(line []byte) {
-	entry, err := filter.ParseEntry(line)
+	entry, err := f.parse(line)
 	if err != nil || entry.Cursor == "" {
 		f.sink.Skipped("malformed")
 		return
@@ -134,8 +133,8 @@ func (f *follower) line(line []byte) {
 	if entry.Cursor == f.Cursor || f.reporter.Refused() {
 		return
 	}
-	event, ok := f.filter.Entry(entry)
-	f.writers.note(ok && event.Kind != watchers.Success, f.filter.Skipped())
+	event, ok, skipped := f.reader.read(entry)
+	f.writers.note(ok && event.Kind != watchers.Success, skipped)
 	if ok && f.reporter.WantsEvidence() {
 		event.Evidence = []byte(entry.Message())
 	}
@@ -143,8 +142,8 @@ func (f *follower) line(line []byte) {
 		f.reporter.Backlog(event, entry.Time)
 	} else if ok {
 		f.reporter.Live(event)
-	} else if cause := f.filter.Skipped(); cause != "" {
-		f.reporter.Skipped(cause)
+	} else if skipped != "" {
+		f.reporter.Skipped(skipped)
 	}
 	f.position = position{entry.Cursor, entry.Time}
 	if f.reporter.Reported() {

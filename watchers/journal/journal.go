@@ -6,6 +6,8 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
+	"slices"
+	"strings"
 	"time"
 
 	"autoban/internal/base/health"
@@ -19,6 +21,7 @@ import (
 type Config struct {
 	// In a Selection, values of one field are alternatives, and different fields must all fit. With
 	// none, a built-in filter gets its program's entries, one of fail2ban's those of its journalmatch, and the user's own all.
+	// One that names a container lets a built-in filter read what Docker or Podman writes for it.
 	Selection []Match
 	Filter    filter.Spec
 
@@ -42,6 +45,8 @@ type Config struct {
 type Watcher struct {
 	config  Config
 	matches []string // the selection, as journalctl takes it
+
+	engineUIDs []string // see the function
 }
 
 // New checks the configuration. It starts nothing.
@@ -50,7 +55,10 @@ func New(config Config) (*Watcher, error) {
 	if err != nil {
 		return nil, err
 	}
-	var matches []string
+	var matches, engines []string
+	if slices.Contains(filter.Names(), programOf(config.Filter)) {
+		engines = engineUIDs(config.Selection)
+	}
 	if len(config.Selection) == 0 {
 		config.Selection = programSelection(f.Identifiers())
 		matches, err = anyOf(f.JournalMatch())
@@ -62,7 +70,12 @@ func New(config Config) (*Watcher, error) {
 		matches = append(matches, m.field+"="+m.value)
 	}
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
-	return &Watcher{config, matches}, nil
+	return &Watcher{config, matches, engines}, nil
+}
+
+func programOf(spec filter.Spec) string {
+	name, _, _ := strings.Cut(strings.ToLower(spec.Name), ":")
+	return name
 }
 
 // Run follows the journal until the context ends, and starts journalctl again whenever it dies. Its
@@ -73,12 +86,12 @@ func (w *Watcher) Run(ctx context.Context, sink watchers.Sink) error {
 	f := &follower{
 		Watcher:  w,
 		sink:     sink,
+		reader:   w.newReader(),
 		hearing:  hearing.Of(sink, w.config.Log),
 		writers:  &writers{part: health.New(w.config.Log, "entries")},
 		reporter: bookmark.NewReporter(late, sink, bookmark.Limits{MaxAge: w.config.MaxAge, MaxLag: w.config.MaxLag, WholeBacklog: w.config.WholeBacklog}),
 		keeper:   bookmark.Open[position](late, w.config.Bookmark, sink, w.config.Log),
 	}
-	f.filter, _ = filter.New(w.config.Filter) // New has tried this Spec.
 	defer f.keeper.Close()
 	defer f.writers.part.Close()
 	f.run(ctx)

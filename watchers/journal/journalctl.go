@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"autoban/internal/base/lines"
-	"autoban/watchers/filter"
 )
 
 const queryTimeout = 20 * time.Second
@@ -25,7 +24,7 @@ var errNoJournal = errors.New("the journal is empty or hidden: start systemd-jou
 func (w *Watcher) journalctl(ctx context.Context, out io.Writer, args ...string) error {
 	common := []string{
 		"--quiet", "--no-pager", "--all", "--output=json",
-		"--output-fields=MESSAGE,SYSLOG_IDENTIFIER,_UID,_PID,_SYSTEMD_UNIT,_HOSTNAME,_COMM,SYSLOG_PID",
+		"--output-fields=MESSAGE,SYSLOG_IDENTIFIER,_UID,_PID,_SYSTEMD_UNIT,_HOSTNAME,_COMM,SYSLOG_PID,PRIORITY,CONTAINER_ID,CONTAINER_PARTIAL_MESSAGE",
 	}
 	if w.config.Directory != "" {
 		common = append(common, "--directory="+w.config.Directory)
@@ -51,12 +50,12 @@ func (w *Watcher) journalctl(ctx context.Context, out io.Writer, args ...string)
 }
 
 // latest returns up to n of the entries that args select, the newest first.
-func (w *Watcher) latest(ctx context.Context, n int, args ...string) (entries []filter.Entry, err error) {
+func (w *Watcher) latest(ctx context.Context, n int, args ...string) (entries []entry, err error) {
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
 	defer cancel()
 	out := &lines.Splitter{Line: func(line []byte) {
-		if entry, err := filter.ParseEntry(line); err == nil {
-			entries = append(entries, entry)
+		if e, err := w.parse(line); err == nil {
+			entries = append(entries, e)
 		}
 	}}
 	err = w.journalctl(ctx, out, append([]string{"--reverse", "--lines=" + strconv.Itoa(n)}, args...)...)

@@ -23,8 +23,8 @@ func (w *writers) note(counted bool, skipped string) {
 	if w.refused == tooManyRefused {
 		w.part.Set(health.Problem{
 			What: "the failures that it selects do not count, since the journal does not show that the service wrote them",
-			Cure: "If they come from a container or a user's service, follow its log file, or select it in a [journal.NAME] " +
-				"with a pattern of your own. If not, a local user is forging them.",
+			Cure: "If they come from a container, select it with field = CONTAINER_NAME=NAME. If from a user's service, follow its " +
+				"log file, or select it with a pattern of your own. If not, a local user is forging them.",
 		})
 	}
 }

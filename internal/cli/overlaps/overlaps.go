@@ -27,7 +27,7 @@ func Probes(sources []modules.Watched) (probes []modules.Probe) {
 				continue
 			}
 			warning := "warning: both count the same lines: remove one of them"
-			if !a.IsJail && b.Files == nil {
+			if !a.IsJail && b.Files == nil && b.Containers == nil {
 				warning = "warning: if the file repeats the journal, each failure counts twice: remove one of them"
 			} else if a.IsJail {
 				warning = fmt.Sprintf("warning: both count the same lines, and %s heeds neither the jail's ports nor its ignoreip: remove one of them", b.Name)
@@ -68,6 +68,9 @@ func (r logReader) service() string {
 
 func (r logReader) overlaps(other logReader) bool {
 	sameService := r.service() != "" && r.service() == other.service()
+	if r.Containers != nil || other.Containers != nil {
+		return sameService && slices.ContainsFunc(r.Containers, other.mayFollow)
+	}
 	if r.Files == nil || other.Files == nil {
 		// A service's log file mostly repeats the journal. Two sections on the journal may well select different units.
 		return sameService && (r.IsJail || r.Files != nil)
@@ -75,6 +78,15 @@ func (r logReader) overlaps(other logReader) bool {
 	theirs := other.files()
 	return slices.ContainsFunc(r.files(), func(path string) bool {
 		return slices.Contains(theirs, path) && (sameService || countSameLine(path, *r.Filter, *other.Filter))
+	})
+}
+
+// mayFollow reports whether a container's name, or a glob, overlaps one of the reader's.
+func (r logReader) mayFollow(name string) bool {
+	return slices.ContainsFunc(r.Containers, func(own string) bool {
+		covers, _ := filepath.Match(own, name) // Both were checked when they were read.
+		covered, _ := filepath.Match(name, own)
+		return covers || covered || own == name
 	})
 }
 

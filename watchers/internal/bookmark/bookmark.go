@@ -1,5 +1,5 @@
 // Package bookmark remembers how far a watcher has read, so that a restart counts each line once.
-// A Keeper owns one bookmark file. The logfile and journal watchers call it.
+// A Keeper owns one bookmark file. The logfile, journal and container watchers call it.
 package bookmark
 
 import (
