@@ -31,6 +31,7 @@ services:
       AUTOBAN_ASMANAGER_SECRET: ${AMI_SECRET:?give the secret of user autoban in manager.conf}
       AUTOBAN_PEERS: /pbx
       AUTOBAN_TRUSTTIME: 1d
+      AUTOBAN_STRANGERS: strict
     volumes:
       - ${ASTERISK_CONFIG:-asterisk}:/pbx:ro # The trunks and providers in it are never jailed.
       - state:/etc/nftables.d

@@ -4,12 +4,14 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"net/netip"
 	"os"
+	"time"
 
 	"github.com/spf13/cobra"
 
+	"autoban/internal/base/addrlist"
 	"autoban/internal/base/engine"
+	"autoban/internal/base/plural"
 	"autoban/internal/cli/edit"
 	"autoban/internal/cli/setup"
 	"autoban/internal/core/bans"
@@ -23,7 +25,8 @@ func (a *app) initCommand() *cobra.Command {
 		Short: "Write a starting configuration from what this host runs",
 		Long: "Write a starting configuration from what this host runs, with the address of this SSH login on the whitelist.\n" +
 			"It goes to FILE (- is standard output), or else to where the other commands look for it. Nothing is overwritten.\n" +
-			"The phones that are registered with this host's Asterisk are trusted, as if they had just logged in. With - nothing changes.",
+			"The phones that are registered with this host's Asterisk are trusted, as if they had just logged in.\n" +
+			"Their logins are remembered, and so are those in the logs that it finds. With - nothing changes.",
 		Example: "  autoban init\n  autoban init -",
 		Args:    cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -44,11 +47,8 @@ func (a *app) initCommand() *cobra.Command {
 				fmt.Println(" ", printable(line))
 			}
 			// The file is written and good, so a failure here is no failure of the command.
-			if trusted, err := trustRegistered(cmd.Context(), path); err != nil {
-				note("warning: registered phones may not be trusted until they next log in: %v", err)
-			} else if trusted > 0 {
-				fmt.Printf("  Trusted the addresses at which phones are registered now: %d. To see them: autoban list trust\n", trusted)
-				fmt.Println("  A PJSIP phone behind NAT may have given its private address. Its office is then trusted at its next login.")
+			if err := seed(cmd.Context(), path, draft.Logs); err != nil {
+				note("warning: customers are strangers until they next log in: %v", err)
 			}
 			fmt.Println("Next: autoban check, then systemctl restart autoban (or autoban run).")
 			return nil
@@ -56,26 +56,59 @@ func (a *app) initCommand() *cobra.Command {
 	}
 }
 
-// trustRegistered stands in for the logins that autoban came too late to hear, since the next may be an hour away.
-func trustRegistered(ctx context.Context, path string) (int, error) {
-	addrs, err := setup.Registered(ctx)
-	if err != nil || len(addrs) == 0 {
-		return 0, err
+// seed stands in for the logins that autoban came too late to hear, since the next may be an hour or a week away.
+func seed(ctx context.Context, path string, logs []setup.Log) error {
+	phones, err := setup.Registered(ctx)
+	if err != nil {
+		note("warning: registered phones may not be trusted until they next log in: %v", err)
+	}
+	if len(phones)+len(logs) == 0 {
+		return nil
 	}
 	c := modules.InForce(ctx, path)
 	if c.Doubtful {
-		return 0, c.FileFault
+		return c.FileFault
 	}
-	var nets []netip.Prefix
-	for _, addr := range addrs {
-		nets = append(nets, netip.PrefixFrom(addr, addr.BitLen()))
-	}
-	elements, err := bans.ByHand(&c.Settings, []nftstate.Set{{Role: nftstate.Trust}}, nets, new(setup.TrustTime))
+	past, err := setup.PastLogins(ctx, c.Settings, logs)
 	if err != nil {
-		return 0, err
+		note("warning: some who have logged in are strangers until they do so again: %s", printable(err.Error()))
 	}
-	return len(addrs), edit.With(c, currentUser(), func(s *edit.Session) error {
-		_, err := s.Submit(ctx, bans.Change{Op: bans.Add, Elements: elements, By: author()})
+	seeds := setup.NewSeeds(&c.Settings, past, phones, time.Now())
+	if err := addSeeds(ctx, c, seeds); err != nil {
+		return err
+	}
+	printSeeds(seeds)
+	return nil
+}
+
+func addSeeds(ctx context.Context, c *modules.Config, seeds setup.Seeds) error {
+	if len(seeds.Logins) == 0 {
+		return nil
+	}
+	trust, err := bans.ByHand(&c.Settings, []nftstate.Set{{Role: nftstate.Trust}}, seeds.Trusted, new(setup.TrustTime))
+	if err != nil {
+		return err
+	}
+	return edit.With(c, currentUser(), func(s *edit.Session) error {
+		_, err := s.Submit(ctx, bans.Change{Op: bans.Add, Elements: append(trust, seeds.Elements(time.Now())...), By: author()})
 		return err
 	})
+}
+
+func printSeeds(seeds setup.Seeds) {
+	if len(seeds.Trusted) > 0 {
+		fmt.Printf("  Trusted the addresses at which phones are registered now: %d. To see them: autoban list trust\n", len(seeds.Trusted))
+		fmt.Println("  A PJSIP phone behind NAT may have given its private address. Its office is then trusted at its next login.")
+	}
+	if len(seeds.Logins) > 0 {
+		fmt.Printf("  Remembered %s. To see them: autoban list login\n", plural.Count(len(seeds.Logins), "login"))
+	}
+	const most = 10
+	for _, l := range seeds.Doubted[max(len(seeds.Doubted)-most, 0):] {
+		fmt.Printf("  Left out the login of %q from %s on %s: the password may have been guessed.\n",
+			l.Account, addrlist.Format(l.Source), l.Last.Local().Format(time.DateOnly))
+	}
+	if more := len(seeds.Doubted) - most; more > 0 {
+		fmt.Printf("  Left out %s of that kind.\n", plural.Count(more, "older login"))
+	}
 }

@@ -30,6 +30,9 @@ func (a *app) reportCommand() *cobra.Command {
 			} else if report.Addr, err = addrlist.ParseAddr(args[1]); err != nil {
 				return bans.Mistakef("%w", err)
 			}
+			if report.Unknown && report.Kind == watchers.Success {
+				return bans.Mistakef("an unknown account cannot log in: --unknown goes with fail")
+			}
 			c, err := a.configInForce()
 			if err != nil {
 				return err
@@ -41,5 +44,7 @@ func (a *app) reportCommand() *cobra.Command {
 	}
 	cmd.Flags().StringVarP(&report.Policy, "policy", "p", "", "have policy `NAME` judge it")
 	cmd.Flags().StringVar(&report.Account, "account", "", "the `NAME` that the client tried, for the log and for trusttime")
+	cmd.Flags().BoolVar(&report.Unknown, "unknown", false, "the server has no such account")
+	cmd.Flags().BoolVar(&report.Passwordless, "passwordless", false, "the login took a key or the like, and so was not guessed")
 	return cmd
 }

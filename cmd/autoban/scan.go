@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,6 +18,7 @@ import (
 
 	"autoban/internal/base/plural"
 	"autoban/internal/cli/scan"
+	"autoban/internal/cli/setup"
 	"autoban/internal/core/bans"
 	"autoban/internal/core/policies"
 	"autoban/internal/modules"
@@ -29,6 +31,7 @@ func (a *app) scanCommand() *cobra.Command {
 		spec      filter.Spec
 		policy    string
 		showLines bool
+		strict    bool
 	)
 	filters := append(filter.Names(), scan.AMI)
 	cmd := &cobra.Command{
@@ -36,7 +39,7 @@ func (a *app) scanCommand() *cobra.Command {
 		Short: "Show what a filter finds in logs, and who would have been jailed",
 		Long: "Scan reads logs through a filter and runs the ladder on their own times. It needs no privilege and changes nothing.\n" +
 			"A FILE is a log, the output of journalctl --output json, or a recording of the AMI. It may be gzipped, or - for standard input.",
-		Example: `  autoban scan --filter sshd /var/log/auth.log*
+		Example: `  autoban scan --filter sshd --strict /var/log/auth.log*
   journalctl --output json --unit ssh | autoban scan --filter sshd:aggressive -
   autoban scan --filter 'fail2ban:postfix[mode=auth]' /var/log/mail.log
   autoban scan --match 'login failed from <ADDR>' --lines app.log
@@ -54,6 +57,10 @@ func (a *app) scanCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if strict {
+				options.Policy.Strict = true
+				options.Policy.TrustTime = cmp.Or(options.Policy.TrustTime, setup.TrustTime)
+			}
 			return a.scan(cmd.Context(), options, files, showLines)
 		},
 	}
@@ -67,6 +74,7 @@ func (a *app) scanCommand() *cobra.Command {
 	flags.StringArrayVar(&spec.Login, "login", nil, "take lines that fit `PATTERN` for logins: as --match, or with --address as --failure")
 	flags.StringArrayVar(&spec.Ignore, "ignore", nil, "never count lines that match `REGEXP`")
 	flags.StringVar(&policy, "policy", policies.DefaultName, "judge by the policy `NAME` of the configuration")
+	flags.BoolVar(&strict, "strict", false, "judge as with strangers = strict, and trusttime = 1d if the policy has none")
 	flags.BoolVar(&showLines, "lines", false, "show each line that counts, and as what")
 	a.jsonFlag(cmd)
 	_ = cmd.RegisterFlagCompletionFunc("filter", cobra.FixedCompletions(filters, cobra.ShellCompDirectiveNoFileComp)) // The flag exists.

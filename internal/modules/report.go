@@ -28,6 +28,9 @@ type Report struct {
 	Addr    netip.Addr    `json:"addr"`
 	Policy  string        `json:"policy"`
 	Account string        `json:"account"`
+
+	Unknown      bool `json:"unknown,omitempty"`
+	Passwordless bool `json:"passwordless,omitempty"`
 }
 
 const reportSource = "report"
@@ -42,7 +45,7 @@ func (r Report) event(c *policies.Settings) (watchers.Event, error) {
 	case r.Kind > watchers.Success || !r.Addr.IsValid():
 		return watchers.Event{}, errors.New("the report has no known kind, or no address")
 	}
-	e := watchers.Event{Addr: r.Addr, Kind: r.Kind, Policy: p.Name, Account: r.Account}
+	e := watchers.Event{Addr: r.Addr, Kind: r.Kind, Policy: p.Name, Account: r.Account, Unknown: r.Unknown, Passwordless: r.Passwordless}
 	if r.Kind == watchers.Abuse {
 		e.Reason = "abuse"
 	}

@@ -138,7 +138,7 @@ func TestAsteriskGoodCallersAreNeverJailed(t *testing.T) {
 
 func TestAsteriskGoodCallersNeedNoTrust(t *testing.T) {
 	onBothDrivers(t, func(_ *testing.T, l *livePBX) {
-		l.protect("/^trusttime/d")
+		l.protect(withoutTrust)
 		l.spares(goodStrangers)
 	})
 }

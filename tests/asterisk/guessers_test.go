@@ -75,7 +75,7 @@ func (l *livePBX) jailsByTheTenth(copies, survived int) {
 
 func TestAsteriskGuessersAreJailedOnTheTenthAttempt(t *testing.T) {
 	onBothDrivers(t, func(_ *testing.T, l *livePBX) {
-		l.protect()
+		l.protect(notStrict)
 		l.jailsByTheTenth(1, 9)
 	})
 }
@@ -83,7 +83,7 @@ func TestAsteriskGuessersAreJailedOnTheTenthAttempt(t *testing.T) {
 // Retransmissions are retries, which are not free.
 func TestAsteriskRetransmissionsCountForLittle(t *testing.T) {
 	onBothDrivers(t, func(_ *testing.T, l *livePBX) {
-		l.protect()
+		l.protect(notStrict)
 		l.jailsByTheTenth(3, 5)
 	})
 }
@@ -157,7 +157,7 @@ func (c *caller) afterLogin(account string, try func(string) asterisk.Reply) fun
 
 func TestAsteriskNoDisguiseGetsFiftyPasswords(t *testing.T) {
 	onBothDrivers(t, func(_ *testing.T, l *livePBX) {
-		l.protect("/^trusttime/d") // The bound is for untrusted clients, and a login would earn trust.
+		l.protect(withoutTrust) // The bound is for untrusted clients, and a login would earn trust.
 		for _, d := range disguises {
 			if d.driver != "" && d.driver != l.driver {
 				continue

@@ -52,6 +52,12 @@ func (l *livePBX) protect(edits ...string) *rig.Process {
 	return l.startDaemon()
 }
 
+// Edits for protect.
+const (
+	notStrict    = "/^strangers/d"
+	withoutTrust = notStrict + ";/^trusttime/d"
+)
+
 // initSays repeats autoban init, which gives Asterisk only five seconds to answer, until it says a text.
 func (l *livePBX) initSays(text string) (said string) {
 	l.T.Helper()

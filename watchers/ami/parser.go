@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"autoban/watchers"
@@ -29,7 +30,8 @@ const (
 // A parser turns the stream that Asterisk sends into events.
 type parser struct {
 	failures   []string
-	timed      bool // give events their own time
+	self       string // the manager user that listens, whose logins are no news
+	timed      bool   // give events their own time
 	onEvent    func(watchers.Event)
 	onSkip     func(cause string)
 	onResponse func(*message)
@@ -181,6 +183,9 @@ func (p *parser) release() {
 
 func (p *parser) count(step *attempts.Step) {
 	event, counts := p.attempts.Count(step)
+	if step.Kind == attempts.Login && step.Driver == attempts.Other && strings.EqualFold(event.Account, p.self) {
+		event.Account, event.Passwordless = "", true // It shows only that events come through.
+	}
 	if p.timed {
 		event.Time = step.Time
 	}

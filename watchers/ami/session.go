@@ -47,7 +47,7 @@ func (c *Config) login(ctx context.Context, report func(watchers.Event), skipped
 		return nil, err
 	}
 	s := &session{conn: conn, stopClosing: context.AfterFunc(ctx, func() { _ = conn.Close() })}
-	s.parser = parser{failures: c.Events, onEvent: report, onSkip: skipped, onResponse: func(m *message) {
+	s.parser = parser{failures: c.Events, self: c.Username, onEvent: report, onSkip: skipped, onResponse: func(m *message) {
 		if s.reply == nil {
 			s.reply = &reply{
 				strings.EqualFold(string(m.field("Response")), "Success"), string(m.field("Message")), string(m.field("Challenge")),

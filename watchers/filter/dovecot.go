@@ -18,11 +18,11 @@ func (dovecot) read(m *message) outcome {
 	host, _, _ = cut(host, ",")
 	addr := address(host)
 	what, user, _ := cut(text, " user=<")
-	user, _, _ = cutLast(user, ">,")
+	user, method, _ := cutLast(user, ">,")
 	switch {
-	case startsAny(what, "Login:", "Logged in:"):
-		return m.loggedIn(addr, user)
-	case startsProxying(what, user):
+	case startsAny(what, "Login:", "Logged in:"), startsProxying(what, user):
+		method, _ = after(method, " method=")
+		m.keyed = isKeyedSASL(method)
 		return m.loggedIn(addr, user)
 	case starts(what, "Authenticate "): // a step on the way, which quotes the client
 		return nothing

@@ -283,10 +283,11 @@ func (f *Filter) read(event *watchers.Event) bool {
 		f.account = string(m.account)
 	}
 	event.Addr, event.Count, event.Reason = m.addr, m.times, m.reason
-	event.Unknown = m.reason == reasonUser
+	event.Unknown, event.Passwordless = found == failure && m.reason == reasonUser, m.keyed
 	event.Account, event.Fields = f.account, m.fields
 	if m.attempt != nil {
 		event.Part, event.Attempt, event.Cancels = m.attempt.Part, m.attempt.Attempt, m.attempt.Cancels
+		event.Unknown, event.Repeated = event.Unknown || m.attempt.Unknown, m.attempt.Repeated
 	}
 	if found == success {
 		event.Kind = watchers.Success

@@ -1,11 +1,22 @@
 package filter
 
-import "bytes"
+import (
+	"bytes"
+	"cmp"
+	"net/netip"
+	"time"
+
+	"autoban/watchers"
+	"autoban/watchers/internal/attempts"
+)
 
 // kamailio reads "[RANK(PID) ]LEVEL: [{PREFIX} ]ORIGIN: WHAT". Kamailio logs no login by itself: those
 // lines come from the xlog calls that docs/filters.md asks for. The others are in the stock configuration.
 type kamailio struct {
 	sources connections
+	rounds  attempts.Rounds
+	clock   clock
+	attempt watchers.Event
 }
 
 // The pike module logs the first request that it blocks, and the stock script each one.
@@ -57,11 +68,11 @@ func (k *kamailio) script(m *message, text []byte) outcome {
 		// The other codes are for a first request, a stale nonce, or a fault of the server's.
 		switch string(code) {
 		case "code -2":
-			return m.failed(address(host), user, reasonPassword)
+			return k.failed(m, address(host), user, reasonPassword)
 		case "code -3":
-			return m.failed(address(host), user, reasonUser)
+			return k.failed(m, address(host), user, reasonUser)
 		case "code -8": // The password was for another user than the one in From.
-			return m.failed(address(host), user, reasonDenied)
+			return k.failed(m, address(host), user, reasonDenied)
 		}
 		return nothing
 	}
@@ -79,4 +90,10 @@ func (k *kamailio) script(m *message, text []byte) outcome {
 		return m.misbehaved(endpoint(host), reasonProtocol)
 	}
 	return nothing
+}
+
+func (k *kamailio) failed(m *message, addr netip.Addr, user []byte, reason string) outcome {
+	k.attempt.Repeated = k.rounds.Next(addr, string(user), cmp.Or(k.clock.time(m.stamp), time.Now()))
+	m.attempt = &k.attempt
+	return m.failed(addr, user, reason)
 }

@@ -28,6 +28,7 @@ type message struct {
 	account []byte
 	reason  string
 	fields  map[string]string // of the user's patterns
+	keyed   bool              // the login took a key, a ticket or a token, which nobody guesses
 	attempt *watchers.Event   // has the Part, if the grammar tells the parts of an attempt apart
 }
 
@@ -36,6 +37,7 @@ type message struct {
 func (m *message) split(line []byte, p *program) {
 	m.line, m.text, m.times = line, line, 1
 	m.stamp, m.pid, m.tagged, m.fields, m.attempt = nil, nil, false, nil, nil
+	m.keyed = false
 	m.colours()
 	if starts(m.text, "<") {
 		m.priority()

@@ -19,7 +19,8 @@ func (p *postfix) read(m *message) outcome {
 	}
 	if rest, ok := after(text, "client="); ok {
 		addr, rest := postfixClient(rest)
-		if starts(rest, ", sasl_method=") {
+		if method, ok := after(rest, ", sasl_method="); ok {
+			m.keyed = isKeyedSASL(method)
 			return m.loggedIn(addr, between(rest, ", sasl_username=", ", "))
 		}
 		return nothing
@@ -121,4 +122,9 @@ func (p *postfix) connection(m *message, addr netip.Addr) *connection {
 func postfixClient(text []byte) (addr netip.Addr, rest []byte) {
 	_, text = hostNameBytes.span(text)
 	return addressInBrackets(text)
+}
+
+// isKeyedSASL reports whether text starts with a mechanism that takes no password.
+func isKeyedSASL(text []byte) bool {
+	return startsAny(text, "EXTERNAL", "GSSAPI", "OAUTHBEARER", "XOAUTH2")
 }

@@ -73,7 +73,7 @@ var programs = []program{
 		identifiers: []string{"kamailio"},
 		accounts:    []string{"kamailio"},
 		units:       []string{"kamailio"},
-		newGrammar:  func() grammar { return new(kamailio) },
+		newGrammar:  func() grammar { return &kamailio{clock: clock{now: time.Now}} },
 	},
 	{
 		name:        "http",

@@ -158,7 +158,7 @@ func (s *sshd) failed(m *message, text []byte) outcome {
 
 // accepted reads "METHOD for USER from ADDR port N ssh2[: KEY]".
 func (s *sshd) accepted(m *message, text []byte) outcome {
-	_, text = word(text)
+	method, text := word(text)
 	text, ok := after(text, "for ")
 	if !ok {
 		return nothing // "Accepted key" and "Accepted certificate" are steps on the way.
@@ -168,6 +168,7 @@ func (s *sshd) accepted(m *message, text []byte) outcome {
 	s.connection(m, peer).reset()
 	// From here on another process logs, so only the port tells the connection.
 	s.connections.find(peer.addr, byPort(peer.port)).connectionState = connectionState{loggedIn: true}
+	m.keyed = startsAny(method, "publickey", "hostbased", "gssapi")
 	return m.loggedIn(peer.addr, user)
 }
 

@@ -98,6 +98,9 @@ func (r *replay) judge(e *watchers.Event) {
 		}
 		assessment := r.assess(policy, e, standing.Trust.Held)
 		standing.Circumstances = assessment.Circumstances
+		if policy.OnParole(standing) {
+			assessment.Rule = "" // Any failure would have done.
+		}
 		outcome := policy.Step(standing, e, 0, ladder.Full{})
 		r.noteExcuse(policy, standing, e)
 		if outcome == ladder.Withheld && rec.Verdict != Jailed {
@@ -195,6 +198,7 @@ func (rec *record) advanceTo(now time.Time) {
 func (r *replay) report() *Report {
 	r.pending.Flush(r.judge)
 	report := &Report{Sources: []Source{}, Skipped: map[string]int{}, Untimed: r.untimed}
+	report.Logins = r.accounts.Logins(r.clock(), func(*accounts.Login) bool { return true })
 	for _, rec := range slices.SortedFunc(maps.Values(r.records), func(a, b *record) int {
 		return cmp.Or(cmp.Compare(b.Failures, a.Failures), a.net.Addr().Compare(b.net.Addr()))
 	}) {

@@ -10,15 +10,16 @@ import (
 
 // A Report is what came of a scan. Its JSON is an interface.
 type Report struct {
-	Lines     int            `json:"lines"`
-	Failures  int64          `json:"failures"`
-	Guesses   int64          `json:"guesses"` // the failures of sources that neither log in nor are spared
-	Stopped   int64          `json:"stopped"` // those that came while their source would have been in jail
-	Successes int64          `json:"successes"`
-	Skipped   map[string]int `json:"skipped,omitempty"` // unusable input, by cause
-	Untimed   int            `json:"untimed,omitempty"` // lines with a failure and no time
-	Sources   []Source       `json:"sources"`           // each that failed at least once
-	Doubts    []string       `json:"-"`                 // one for each input of which the filter recognises nothing
+	Lines     int              `json:"lines"`
+	Failures  int64            `json:"failures"`
+	Guesses   int64            `json:"guesses"` // the failures of sources that neither log in nor are spared
+	Stopped   int64            `json:"stopped"` // those that came while their source would have been in jail
+	Successes int64            `json:"successes"`
+	Skipped   map[string]int   `json:"skipped,omitempty"` // unusable input, by cause
+	Untimed   int              `json:"untimed,omitempty"` // lines with a failure and no time
+	Sources   []Source         `json:"sources"`           // each that failed at least once
+	Logins    []accounts.Login `json:"-"`                 // those that a daemon would remember at the end
+	Doubts    []string         `json:"-"`                 // one for each input of which the filter recognises nothing
 }
 
 // A Source is an IPv4 address or an IPv6 network, and what it did in all of the input.

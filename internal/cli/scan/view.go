@@ -55,7 +55,7 @@ func clock(t time.Time) string {
 	return t.Local().Format(time.DateTime)
 }
 
-// sentences names the policy of those that followed from another's.
+// sentences names the policy of those that followed from another's, and the rule of those that came sooner.
 func sentences(all []Sentence) string {
 	const most = 6
 	var terms []string
@@ -63,6 +63,9 @@ func sentences(all []Sentence) string {
 		term := " " + duration.Term(time.Duration(s.Timeout))
 		if s.Policy != all[0].Policy {
 			term += " in " + s.Policy
+		}
+		if s.Strict != "" {
+			term += " (" + string(s.Strict) + ")"
 		}
 		if i < most-1 || i == len(all)-1 || len(all) == most+1 {
 			terms = append(terms, term)

@@ -35,6 +35,9 @@ func (d *Draft) addAsterisk(h host) {
 		return
 	}
 	d.guards = true
+	if log, _ := h.findLog(asteriskLog.logs); log != "" {
+		d.Logs = append(d.Logs, Log{asteriskLog.filter, log})
+	}
 	d.tell("Guarding Asterisk, through its manager interface at %s as user %s.", m.address, m.user)
 	if m.canWrite {
 		d.tell("That user can do more than autoban needs: one with read = security and an empty write is enough.")

@@ -1,6 +1,7 @@
 package setup
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -12,9 +13,15 @@ import (
 	"time"
 )
 
-// Registered asks this host's Asterisk for the addresses of its registered phones. Without an Asterisk there are none.
+// A Phone is an account that is registered at an address.
+type Phone struct {
+	Addr    netip.Addr
+	Account string
+}
+
+// Registered asks this host's Asterisk for its registered phones. Without an Asterisk there are none.
 // It reads Asterisk's own database, since the drivers' listings cut long addresses short.
-func Registered(ctx context.Context) ([]netip.Addr, error) {
+func Registered(ctx context.Context) ([]Phone, error) {
 	program, err := exec.LookPath("asterisk")
 	if errors.Is(err, exec.ErrNotFound) {
 		return nil, nil
@@ -53,39 +60,41 @@ func ask(ctx context.Context, program, command string) (string, error) {
 }
 
 // registeredIn reads the output of database show, whose lines are "/family/key : value".
-func registeredIn(listing string, now time.Time) []netip.Addr {
-	var addrs []netip.Addr
+func registeredIn(listing string, now time.Time) []Phone {
+	var phones []Phone
 	for line := range strings.Lines(listing) {
 		key, value, _ := strings.Cut(line, ": ")
-		var addr netip.Addr
-		switch {
-		case strings.HasPrefix(key, "/"+pjsipContacts+"/"):
-			addr = contactAddr(value, now)
-		case strings.HasPrefix(key, "/"+sipRegistry+"/"):
-			addr = leadingAddr(value)
+		var phone Phone
+		if contact, ok := strings.CutPrefix(key, "/"+pjsipContacts+"/"); ok {
+			aor, _, _ := strings.Cut(contact, ";@")
+			phone = contactPhone(aor, value, now)
 		}
-		if addr.IsGlobalUnicast() {
-			addrs = append(addrs, addr)
+		if peer, ok := strings.CutPrefix(key, "/"+sipRegistry+"/"); ok {
+			phone = Phone{leadingAddr(value), strings.TrimSpace(peer)}
+		}
+		if phone.Addr.IsGlobalUnicast() {
+			phones = append(phones, phone)
 		}
 	}
-	slices.SortFunc(addrs, netip.Addr.Compare)
-	return slices.Compact(addrs)
+	slices.SortFunc(phones, func(a, b Phone) int { return cmp.Or(a.Addr.Compare(b.Addr), cmp.Compare(a.Account, b.Account)) })
+	return slices.Compact(phones)
 }
 
-// contactAddr returns the host of a PJSIP contact, unless that has expired.
-func contactAddr(value string, now time.Time) netip.Addr {
+// contactPhone reads a PJSIP contact, unless that has expired. Logins go by the endpoint's name, which old versions do not store.
+func contactPhone(aor, value string, now time.Time) Phone {
 	var contact struct {
-		URI     string `json:"uri"`
-		Expires int64  `json:"expiration_time,string"`
+		URI      string `json:"uri"`
+		Endpoint string `json:"endpoint"`
+		Expires  int64  `json:"expiration_time,string"`
 	}
 	if err := json.Unmarshal([]byte(value), &contact); err != nil || contact.Expires < now.Unix() {
-		return netip.Addr{}
+		return Phone{}
 	}
 	_, rest, _ := strings.Cut(contact.URI, ":")
 	if _, host, hasUser := strings.Cut(rest, "@"); hasUser {
 		rest = host
 	}
-	return leadingAddr(rest)
+	return Phone{leadingAddr(rest), cmp.Or(contact.Endpoint, aor)}
 }
 
 // leadingAddr returns the address at the start of a text. A name is not resolved, since the phone chose it.

@@ -2,6 +2,7 @@ package setup
 
 import (
 	"fmt"
+	"net/netip"
 	"testing"
 	"time"
 )
@@ -25,8 +26,23 @@ func TestRegisteredAddresses(t *testing.T) {
 		peer + "[::ffff:203.0.113.3]:5060:600:100:sip:100@192.0.2.9\n":                    "[203.0.113.3]",
 		"/cidname/100 : 203.0.113.3:5060\n/registrar/contact/100;@6e56: {\"uri\":\"sip\n": "[]",
 	} {
-		if got := fmt.Sprint(registeredIn(listing, time.Unix(1000, 0))); got != want {
+		var addrs []netip.Addr
+		for _, phone := range registeredIn(listing, time.Unix(1000, 0)) {
+			addrs = append(addrs, phone.Addr)
+		}
+		if got := fmt.Sprint(addrs); got != want {
 			t.Errorf("got %s, want %s, from:\n%s", got, want, listing)
 		}
+	}
+}
+
+func TestRegisteredAccounts(t *testing.T) {
+	const listing = `/registrar/contact/desk;@1: {"endpoint":"101","uri":"sip:boss@203.0.113.2","expiration_time":"2000"}
+/registrar/contact/102;@2: {"uri":"sip:boss@203.0.113.2","expiration_time":"2000"}
+/SIP/Registry/103                                 : 203.0.113.3:5060:600:boss:sip:boss@192.0.2.9
+`
+	const want = "[{203.0.113.2 101} {203.0.113.2 102} {203.0.113.3 103}]"
+	if got := fmt.Sprint(registeredIn(listing, time.Unix(1000, 0))); got != want {
+		t.Errorf("got %s, want %s", got, want)
 	}
 }

@@ -48,8 +48,10 @@ func (d *Draft) addService(h host, s service) {
 	switch {
 	case !live && installed && s.journal && h.hasJournal():
 		log, lines = "the journal", []string{"[journal." + s.name + "]"}
+		d.Logs = append(d.Logs, Log{Filter: s.filter})
 	case log != "":
 		lines = []string{"[log." + s.name + "]", "file = " + log}
+		d.Logs = append(d.Logs, Log{s.filter, log})
 	default:
 		if installed {
 			d.tell("Found %s, but not its log: add a [log.%s] section.", s.filter, s.name)

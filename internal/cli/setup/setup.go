@@ -24,6 +24,7 @@ const TrustTime = duration.Day
 type Draft struct {
 	Text    string
 	Summary []string // for the user; it holds no secret
+	Logs    []Log    // that may tell who logs in
 
 	hasSource, guards bool     // there is a section for a source; one is switched on
 	jailed            []string // the filters of fail2ban's jails that are run
@@ -73,7 +74,9 @@ func (d *Draft) addPolicy(admin netip.Addr) {
 		"; This many failures, each within watchtime of the last, earn jailtime. A relapse earns repeatmult times more.",
 		"maxcount = 10", "watchtime = 20m", "jailtime = 20m", "repeatmult = 6",
 		"; For this long after a successful login, one device with an old password cannot get its office banned.",
-		"trusttime = "+duration.Format(TrustTime))
+		"trusttime = "+duration.Format(TrustTime),
+		"; An address that has never logged in is jailed sooner, as at its first guess at root. It needs trusttime.",
+		"strangers = strict")
 }
 
 // Create writes the draft to a new file that only its owner can read, and returns its name. With no path it is

@@ -83,7 +83,7 @@ type Book struct {
 
 	// These index the login and excuse sets, which cannot be asked by source or by account.
 	bySource map[netip.Prefix][]Login
-	lastUsed map[account]time.Time                  // its latest login that is not doubted
+	lastUsed map[account]time.Time                  // its latest login, doubted or not
 	excused  map[account]map[netip.Prefix]time.Time // until when it is known to fail from a trusted source
 
 	failures failureCounts
@@ -106,7 +106,7 @@ func (b *Book) putLocked(l Login) {
 	} else {
 		b.bySource[l.Source] = append(b.bySource[l.Source], l)
 	}
-	if a := (account{l.Policy, l.key}); l.Doubted.IsZero() && l.Last.After(b.lastUsed[a]) {
+	if a := (account{l.Policy, l.key}); l.Last.After(b.lastUsed[a]) {
 		b.lastUsed[a] = l.Last
 	}
 }

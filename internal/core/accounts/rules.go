@@ -76,12 +76,18 @@ func (b *Book) Assess(a Attempt) (result Assessment) {
 	}
 	switch {
 	case a.Policy.TrustTime == 0 || a.Rule != nil:
+	case a.Known && a.Passwordless && a.Account == "": // It says nothing new. autoban's own manager login is such.
 	case a.Kind == watchers.Success:
 		b.assessLoginLocked(a, &result)
-	case a.Kind == watchers.Failure && (a.Account != "" || a.Unknown):
+	case a.Kind == watchers.Failure && a.triesAccount():
 		b.assessFailureLocked(a, &result)
 	}
 	return result
+}
+
+// triesAccount is false of a probe or a keep-alive. Some servers do not say whose password was wrong.
+func (a Attempt) triesAccount() bool {
+	return a.Account != "" || a.Part != watchers.Opening && (a.Unknown || a.Reason == "password")
 }
 
 // isOfficeLocked looks at the logins of every policy, since a ban by one may cut off the customers of another.
@@ -177,10 +183,15 @@ func (b *Book) assessLoginLocked(a Attempt, result *Assessment) {
 
 // doubtLocked returns until when a stranger's login earns no trust, and why if that is news.
 func (b *Book) doubtLocked(a Attempt, name account) (until time.Time, why Doubt) {
+	waited := false // for a day, as it must if the attack never ends
 	for _, l := range b.bySource[a.Source] {
-		if l.Doubted.After(a.At) && !l.Last.IsZero() { // Otherwise a second stolen password would earn it.
+		if a.At.Sub(l.Last) >= Memory {
+			continue
+		}
+		if l.Doubted.After(a.At) { // Otherwise a second stolen password would earn it.
 			return l.Doubted, ""
 		}
+		waited = waited || l.Policy == name.policy && l.key == name.key
 	}
 	var own, others int32
 	if tried := b.failures.tries.peek(offender{name.policy, a.Source}); tried != nil {
@@ -189,10 +200,10 @@ func (b *Book) doubtLocked(a Attempt, name account) (until time.Time, why Doubt)
 				t.attempts--
 			}
 			switch {
-			case t.unnamed:
+			case t.unnamed && t.unknown:
 				others += t.attempts
-			case t.key == name.key:
-				own = t.attempts
+			case t.unnamed, t.key == name.key:
+				own += t.attempts
 			case t.attempts > 0 && !b.isStaleLocked(account{name.policy, t.key}, a.At):
 				others++
 			}
@@ -203,7 +214,7 @@ func (b *Book) doubtLocked(a Attempt, name account) (until time.Time, why Doubt)
 		why = AfterAttempts
 	case others >= 3:
 		why = AfterOthers
-	case b.failures.target(name).isAttacked(a.At):
+	case !waited && b.failures.target(name).isAttacked(a.At):
 		why = DuringAttack
 	default:
 		return time.Time{}, ""

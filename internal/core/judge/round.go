@@ -309,7 +309,9 @@ func (r *round) step(in *input, src *source, e *entry) {
 		}
 	case Jailed:
 		note := noteOf(src.after.JailedAfter, &e.Event, src.after.Jail, r.now)
-		note.Strict = string(assessment.Rule)
+		if !repeat { // On parole any failure would have done, and the rule must not seem to lengthen a sentence.
+			note.Strict = string(assessment.Rule)
+		}
 		src.sentence = note.String()
 		r.nameAccounts(v, src)
 		if v != nil {

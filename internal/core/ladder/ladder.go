@@ -72,7 +72,7 @@ func (p Policy) Step(s *Standing, e *watchers.Event, age time.Duration, full Ful
 	count, retries := min(max(e.Count, 1), math.MaxInt32), s.Retries
 	switch {
 	case e.Kind != watchers.Failure:
-	case p.excuses(s):
+	case p.excuses(s) && (e.Account != "" || e.Part != watchers.Retry):
 		count = p.excuse(s, e, count, age, full)
 		if count == 0 {
 			return Excused

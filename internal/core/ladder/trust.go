@@ -34,9 +34,13 @@ func (p Policy) excuses(s *Standing) bool { return p.Trusts(s) || s.Stale && s.P
 
 // excuse returns how many of a trusted source's failures on one account count.
 func (p Policy) excuse(s *Standing, event *watchers.Event, failures int, age time.Duration, full Full) (counted int) {
-	if event.Account == "" && event.Part == watchers.Opening {
+	switch {
+	case event.Account != "":
+	case event.Part == watchers.Opening:
 		return 0 // It is a keep-alive, which tries neither an account nor a password.
-	} else if event.Account == "" {
+	case event.Unknown && event.Repeated:
+		return 0 // It is a phone whose account was deleted, behind an anonymous endpoint.
+	default:
 		return failures
 	}
 	key := AccountKey(event.Account)

@@ -5,6 +5,7 @@ package attempts
 
 import (
 	"bytes"
+	"hash/maphash"
 	"net/netip"
 	"time"
 
@@ -86,6 +87,7 @@ type Step struct {
 // A Counter reads the steps of one Asterisk, in order. Its zero value is ready, and it is not safe for concurrent use.
 type Counter struct {
 	sessions sessions
+	rounds   Rounds
 	name     string // the last account, reused while a client keeps to one
 }
 
@@ -98,16 +100,59 @@ func (c *Counter) Count(step *Step) (watchers.Event, bool) {
 			return event, false
 		case Login:
 			event.Kind = watchers.Success
+		case UnknownAccount:
+			event.Unknown = true
 		}
 		event.Account = c.account(step.Account)
 		return event, true
 	}
 	s := c.sessions.load(step.Addr, step.Session, step.Time)
 	s.seen = step.Time
+	s.anonymous = isAnonymous(step) || s.anonymous && string(step.Account) == unidentified // after its ACL has refused
+	if s.anonymous {
+		step = withoutName(*step)
+	}
 	event, counts := c.advance(s, step)
 	s.last = step.Kind
 	event.Addr, event.Count = step.Addr, 1
+	if event.Kind == watchers.Success {
+		return event, !s.anonymous
+	}
+	event.Unknown = event.Unknown || s.anonymous
+	if counts {
+		event.Repeated = c.isRepeated(s, step, &event)
+	}
 	return event, counts
+}
+
+// isAnonymous reports whether PJSIP has given a client that it does not know to an anonymous endpoint.
+func isAnonymous(step *Step) bool {
+	rest, ok := bytes.CutPrefix(step.Account, []byte("anonymous"))
+	return ok && (len(rest) == 0 || rest[0] == '@') && step.Driver == PJSIP && step.Kind != UnknownAccount
+}
+
+// withoutName returns the step that an unknown account with no name would have made.
+func withoutName(step Step) *Step {
+	step.Account = nil
+	if step.Kind == Denied && !step.byRegistrar() { // The endpoint's ACL refuses keep-alives too.
+		step.Kind = UnknownAccount
+	}
+	return &step
+}
+
+func (step *Step) byRegistrar() bool { return bytes.HasPrefix(step.Detail, []byte("registrar_")) }
+
+func (c *Counter) isRepeated(s *session, step *Step, event *watchers.Event) bool {
+	switch {
+	case event.Part == watchers.Retry:
+		return false
+	case event.Part == watchers.Answer: // It goes with its opening.
+	case step.Driver == PJSIP: // A phone keeps one Call-ID for its registrations.
+		s.repeated = c.rounds.next(s.key^maphash.String(seed, event.Account), step.Time)
+	default: // chan_sip does not tell the Call-ID.
+		s.repeated = c.rounds.Next(step.Addr, event.Account, step.Time)
+	}
+	return s.repeated
 }
 
 func (c *Counter) advance(s *session, step *Step) (event watchers.Event, counts bool) {
@@ -128,7 +173,7 @@ func (c *Counter) advance(s *session, step *Step) (event watchers.Event, counts 
 // refusal reads an unknown account or a denial.
 func (c *Counter) refusal(s *session, step *Step) (event watchers.Event, counts bool) {
 	switch {
-	case step.Kind == Denied && bytes.HasPrefix(step.Detail, []byte("registrar_")):
+	case step.Kind == Denied && step.byRegistrar():
 		// PJSIP's registrar sees a request only after its password, if the endpoint has one.
 		if s.logins > 0 {
 			s.logins--
@@ -151,7 +196,7 @@ func (c *Counter) refusal(s *session, step *Step) (event watchers.Event, counts 
 		s.undecided = c.refusalOf(s, step)
 		return event, false
 	}
-	return watchers.Event{Reason: step.Reason, Account: c.account(step.Account)}, true
+	return watchers.Event{Reason: step.Reason, Account: c.account(step.Account), Unknown: step.Kind == UnknownAccount}, true
 }
 
 func (c *Counter) refusalOf(s *session, step *Step) failure {
@@ -202,6 +247,7 @@ const unidentified = "<unknown>"
 
 func (c *Counter) wrongAnswer(s *session, step *Step) (event watchers.Event, counts bool) {
 	event = watchers.Event{Reason: step.Reason, Account: c.account(step.Account)}
+	event.Unknown = event.Account == unidentified && s.undecided.kind != Denied
 	// A login must not cancel a guess at an account whose name is only inferred.
 	named := event.Account != unidentified && !s.calling
 	switch {
@@ -236,6 +282,9 @@ func (c *Counter) wrongAnswer(s *session, step *Step) (event watchers.Event, cou
 
 func (c *Counter) login(s *session, step *Step) watchers.Event {
 	event := watchers.Event{Kind: watchers.Success, Reason: step.Reason, Account: c.account(step.Account)}
+	if s.calling {
+		event.Account = s.caller // chan_sip names the number that was dialled.
+	}
 	related := s.attempt.kind == UnknownAccount || s.attempt.account == event.Account
 	if s.cancellable && related && step.Time.Sub(s.failedAt) < sessionTime {
 		event.Part, event.Attempt, event.Cancels = watchers.Cancellation, s.attemptID(), s.attempt.account

@@ -17,6 +17,7 @@ type session struct {
 
 	challenged     bool    // since the last answer
 	everChallenged bool    // at any time
+	anonymous      bool    // PJSIP has given it to an anonymous endpoint
 	calling        bool    // chan_sip has challenged a call
 	caller         string  // who makes it
 	logins         uint32  // that have yet to excuse a denial by the registrar
@@ -28,6 +29,7 @@ type session struct {
 	open        bool  // it has counted, and its password is yet to come
 	repeats     uint8 // of its first request
 	cancellable bool
+	repeated    bool // it may be a phone's next round
 }
 
 type failure struct {
@@ -44,7 +46,7 @@ func (s *session) openAttempt(f failure) watchers.Event {
 	s.cancellable = f.kind == UnknownAccount
 	event := watchers.Event{Reason: f.reason, Account: f.account, Attempt: s.attemptID()}
 	if s.cancellable {
-		event.Part = watchers.Opening
+		event.Part, event.Unknown = watchers.Opening, true
 	}
 	return event
 }
