@@ -83,6 +83,7 @@ type Book struct {
 
 	// These index the login and excuse sets, which cannot be asked by source or by account.
 	bySource map[netip.Prefix][]Login
+	places   map[netip.Prefix]map[account]int       // in bySource, for the sources with too many logins to search
 	lastUsed map[account]time.Time                  // its latest login, doubted or not
 	excused  map[account]map[netip.Prefix]time.Time // until when it is known to fail from a trusted source
 
@@ -105,14 +106,42 @@ func (b *Book) putLocked(l Login) {
 		*old = l
 	} else {
 		b.bySource[l.Source] = append(b.bySource[l.Source], l)
+		b.placeLocked(l.Source)
 	}
 	if a := (account{l.Policy, l.key}); l.Last.After(b.lastUsed[a]) {
 		b.lastUsed[a] = l.Last
 	}
 }
 
+// maxSearched is the most logins of one source that are searched one by one. A proxy may have all that there are.
+const maxSearched = 32
+
+// placeLocked notes the places of the logins that have been appended.
+func (b *Book) placeLocked(source netip.Prefix) {
+	logins := b.bySource[source]
+	if len(logins) <= maxSearched {
+		return
+	}
+	if b.places == nil {
+		b.places = map[netip.Prefix]map[account]int{}
+	}
+	if b.places[source] == nil {
+		b.places[source] = map[account]int{}
+	}
+	places := b.places[source]
+	for i := len(places); i < len(logins); i++ {
+		places[account{logins[i].Policy, logins[i].key}] = i
+	}
+}
+
 func (b *Book) findLocked(source netip.Prefix, a account) *Login {
 	logins := b.bySource[source]
+	if len(logins) > maxSearched {
+		if i, found := b.places[source][a]; found {
+			return &logins[i]
+		}
+		return nil
+	}
 	for i := range logins {
 		if logins[i].key == a.key && logins[i].Policy == a.policy {
 			return &logins[i]
@@ -183,6 +212,7 @@ func (b *Book) Load(elements []nftstate.Element, read time.Time) {
 		}
 	}
 	b.bySource, b.lastUsed, b.excused = fresh.bySource, fresh.lastUsed, fresh.excused
+	b.places = fresh.places
 	b.failures.forgetUnused(b.lastUsed)
 }
 
