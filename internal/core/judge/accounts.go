@@ -53,10 +53,11 @@ var noAssessment accounts.Assessment
 func (r *round) assess(in *input, src *source, e *entry) *accounts.Assessment {
 	if e.assessment == nil {
 		at := cmp.Or(e.Time, r.now)
+		r.assessed = in
 		a := r.judge.Accounts.Assess(accounts.Attempt{
 			Event: &e.Event, Policies: r.policies, Policy: in.policy, Source: src.key.Net, At: at,
 			Known:    in.whitelisted || in.spared || src.after.Trust.Held && src.after.Trust.Left+r.now.Sub(at) >= 0,
-			Pardoned: func(since time.Time) bool { return r.isPardoned(in, since) },
+			Pardoned: r.isAssessedPardoned,
 		})
 		e.assessment = &noAssessment
 		if a != noAssessment {

@@ -74,6 +74,7 @@ func New(table *nftstate.Table, never *spared.List, settings Settings, log *slog
 		indexes: map[nftstate.Key]int{}, sizes: map[nftstate.Set]int{}, saidFull: map[nftstate.Set]bool{},
 		logins: map[nftstate.Key]nftstate.Element{}, renewed: map[nftstate.Key]nftstate.Element{},
 	}
+	j.round.isAssessedPardoned = func(since time.Time) bool { return j.round.isPardoned(j.round.assessed, since) }
 	j.Configure(settings)
 	return j
 }

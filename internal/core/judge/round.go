@@ -18,6 +18,10 @@ type round struct {
 	saidFull map[nftstate.Set]bool
 	past     past
 
+	// The function is made once, since one for each event would be allocated.
+	assessed           *input
+	isAssessedPardoned func(since time.Time) bool
+
 	now             time.Time
 	policies        []*policies.Policy
 	logins, renewed map[nftstate.Key]nftstate.Element // in the login and customer sets, as read and as they are to be
