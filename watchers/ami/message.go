@@ -11,10 +11,8 @@ import (
 // should end it. What a sender cannot change is that the true RemoteAddress directly follows LocalAddress,
 // and that the event is not over before those two have come.
 type message struct {
-	text     []byte
 	event    string // the name of a security event
-	response bool
-	header   uint8 // which of the lines that begin every security event came before any text of the sender's
+	header   uint8  // which of the lines that begin every security event came before any text of the sender's
 	service  []byte
 	account  []byte
 	session  []byte
@@ -49,8 +47,6 @@ func (m *message) scan(b []byte, crlf bool) int {
 	}
 	if key, value := cutKey(first); string(key) == "Event" {
 		m.event = securityEvent(value)
-	} else {
-		m.response = string(key) == "Response"
 	}
 
 	var local, inner []byte
@@ -60,7 +56,6 @@ func (m *message) scan(b []byte, crlf bool) int {
 		if next < 0 {
 			return 0
 		} else if len(line) == 0 && (m.event == "" || m.remote.IsValid()) {
-			m.text = b[:at]
 			return next
 		}
 		afterLocal := local
@@ -172,14 +167,4 @@ func cutKey(line []byte) (key, value []byte) {
 		value = value[1:]
 	}
 	return line[:i], value
-}
-
-// field returns the first value of a key, or nil.
-func (m *message) field(name string) []byte {
-	for line := range bytes.Lines(m.text) {
-		if key, value := cutKey(line); string(key) == name {
-			return bytes.TrimRight(value, "\r\n")
-		}
-	}
-	return nil
 }

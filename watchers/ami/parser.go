@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"autoban/internal/base/manager"
 	"autoban/watchers"
 	"autoban/watchers/internal/attempts"
 )
@@ -18,7 +19,7 @@ const (
 	maxMessage = 256 << 10
 	// reach is more than a user name can hold: what comes this far after an event is no part of it.
 	reach  = 1024
-	banner = "Asterisk Call Manager"
+	banner = manager.Banner
 )
 
 // The causes for which an event is not counted.
@@ -29,19 +30,17 @@ const (
 
 // A parser turns the stream that Asterisk sends into events.
 type parser struct {
-	failures   []string
-	self       string // the manager user that listens, whose logins are no news
-	timed      bool   // give events their own time
-	onEvent    func(watchers.Event)
-	onSkip     func(cause string)
-	onResponse func(*message)
-	describes  func() bool // whether events get their Evidence; nil for never
-	evidence   []byte
+	failures  []string
+	self      string // the manager user that listens, whose logins are no news
+	timed     bool   // give events their own time
+	onEvent   func(watchers.Event)
+	onSkip    func(cause string)
+	describes func() bool // whether events get their Evidence; nil for never
+	evidence  []byte
 
 	buffer   []byte
 	started  bool // the first line has come
 	crlf     bool
-	greeted  bool // and it was the banner
 	security bool // some security event has come
 	message  message
 	attempts attempts.Counter
@@ -100,8 +99,7 @@ func (p *parser) start(b []byte) []byte {
 		return b
 	}
 	p.started, p.crlf = true, next == len(line)+2
-	p.greeted = bytes.Contains(line, []byte(banner))
-	if p.greeted {
+	if bytes.Contains(line, []byte(banner)) {
 		return b[next:]
 	}
 	return b
@@ -118,9 +116,7 @@ func (p *parser) handle(m *message, size int) {
 	if m.remote.IsValid() || held.since > reach {
 		p.release()
 	}
-	if m.response {
-		p.onResponse(m)
-	} else if m.event != "" {
+	if m.event != "" {
 		p.security = true
 		p.hold(m)
 	}
@@ -204,7 +200,7 @@ func Replay(r io.Reader, failures []string, report func(watchers.Event), skipped
 	if len(failures) == 0 {
 		failures = defaultFailures
 	}
-	p := &parser{failures: failures, timed: true, onEvent: report, onSkip: skipped, onResponse: func(*message) {}}
+	p := &parser{failures: failures, timed: true, onEvent: report, onSkip: skipped}
 	r = io.MultiReader(r, bytes.NewReader([]byte("\r\n\r\n"))) // The last event may lack its end.
 	for {
 		if err := p.readFrom(r); errors.Is(err, io.EOF) {
