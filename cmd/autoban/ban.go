@@ -19,11 +19,12 @@ import (
 )
 
 func (a *app) banCommand() *cobra.Command {
-	return a.listingCommand(nftstate.Blacklist, &cobra.Command{
+	cmd := a.listingCommand(nftstate.Blacklist, &cobra.Command{
 		Use:     "ban ADDRESS...",
 		Short:   "Drop addresses or networks, by putting them on the blacklist",
-		Example: "  autoban ban 203.0.113.5\n  autoban ban 203.0.113.0/24 --for 7d --note 'ticket 4711'",
+		Example: "  autoban ban 203.0.113.5\n  autoban ban 203.0.113.0/24 --for 7d --note 'ticket 4711'\n  autoban ban --account 101",
 	})
+	return a.withHolds(cmd, false)
 }
 
 // listingCommand is ban or allow.

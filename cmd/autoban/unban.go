@@ -24,7 +24,7 @@ func (a *app) unbanCommand() *cobra.Command {
 		Short: "Free addresses, wherever they are banned",
 		Long: "Take addresses or networks out of every jail and off the blacklist, and forget their counts and paroles.\n" +
 			"They keep their whitelist entries and their trust. If something else still drops them, this says what and exits with 1.",
-		Example: "  autoban unban 203.0.113.5",
+		Example: "  autoban unban 203.0.113.5\n  autoban unban --account 101",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			q, err := e.verbRequest(bans.AllBans, args)
 			if err != nil {
@@ -36,7 +36,7 @@ func (a *app) unbanCommand() *cobra.Command {
 		},
 	}
 	a.verbFlags(e, cmd)
-	return cmd
+	return a.withHolds(cmd, true)
 }
 
 func (a *app) unban(ctx context.Context, s *edit.Session, q bans.Request) error {

@@ -38,6 +38,7 @@ func (c *Config) kinds() []config.Kind {
 		c.sourceKind("local", c.readNetbanLocal, config.Unnamed),
 		{Name: "asban", Read: c.readASBan, Switchable: true},
 		c.sourceKind("net", c.readNetbanNet, config.Unnamed),
+		{Name: "calls", Read: c.readCalls, Switchable: true},
 		{Name: "history", Read: c.readHistory},
 		{Name: "feed", Read: c.readFeed, Naming: config.Named, Switchable: true},
 		{Name: "metrics", Read: c.readMetrics, Switchable: true},

@@ -32,6 +32,7 @@ const (
 	Feeds       Name = "feeds"
 	DryFeeds    Name = "feeds.dry"
 	ASBan       Name = "asban"
+	Holds       Name = "holds"
 
 	// Copies of a state file that autoban did not write, or could not read. A number follows all but the first.
 	Original Name = "orig"
@@ -72,6 +73,7 @@ func kinds() []kind {
 		{name: Fleet.pattern() + `(\.lock|\.new)?`},
 		{name: HostNames.pattern()},
 		{name: Alerts.pattern()},
+		{name: Holds.pattern() + `(\.lock)?`},
 		{name: bookmarks},
 		{name: Ledgers.pattern(), inside: `[0-9a-f]{16}\.jsonl(\.new)?`},
 		{name: LedgerLocks.pattern(), inside: `[0-9a-f]{16}`},

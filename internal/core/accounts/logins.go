@@ -231,6 +231,19 @@ func (b *Book) Logins(now time.Time, keep func(*Login) bool) (logins []Login) {
 	return logins
 }
 
+// LoginsOf returns one account's under one policy.
+func (b *Book) LoginsOf(policy, name string, now time.Time) []Login {
+	key := ladder.AccountKey(name)
+	return b.Logins(now, func(l *Login) bool { return l.key == key && l.Policy == policy })
+}
+
+// LogsIn reports whether an account has a login that is not doubted. It takes one lookup.
+func (b *Book) LogsIn(policy, name string, now time.Time) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return name != "" && b.logsInLocked(account{policy, ladder.AccountKey(name)}, now)
+}
+
 // Is reports whether the login is an account's.
 func (l *Login) Is(account string) bool { return l.key == ladder.AccountKey(account) }
 

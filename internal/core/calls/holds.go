@@ -1,0 +1,139 @@
+package calls
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"autoban/internal/base/safefile"
+)
+
+// A Subject is what reaches a limit or is held: an account, or the whole PBX. Its JSON is an interface.
+type Subject struct {
+	Account string `json:"account,omitempty"`
+	PBX     bool   `json:"pbx,omitempty"`
+}
+
+// PBX stands for all accounts, and the calls that have none.
+var PBX = Subject{PBX: true}
+
+func (s Subject) String() string {
+	if s.PBX {
+		return "the whole PBX"
+	}
+	return fmt.Sprintf("account %q", s.Account)
+}
+
+// A Hold cancels costly calls until a person ends it. Its JSON is stored, and an interface.
+type Hold struct {
+	Subject
+	Since  time.Time `json:"since"`
+	Reason string    `json:"reason,omitempty"` // the limit, or a person's note
+	User   string    `json:"user,omitempty"`   // who made it by hand
+}
+
+const holdsVersion = 1
+
+type holdsFile struct {
+	Version int    `json:"version"`
+	Holds   []Hold `json:"holds"`
+}
+
+// Holds are those of a file that the daemon and the commands share. They are safe for concurrent use.
+type Holds struct {
+	Path string // empty to keep them in memory only
+
+	syncing sync.Mutex // is held through each visit to the file, for which no call may wait
+	mu      sync.Mutex // guards the rest
+	saved   []Hold
+	unsaved []Hold
+}
+
+// All returns the holds as of the last Sync, and those added since.
+func (h *Holds) All() []Hold {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return slices.Concat(h.saved, h.unsaved)
+}
+
+// Has reports whether a subject is held.
+func (h *Holds) Has(s Subject) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.hasLocked(s)
+}
+
+func (h *Holds) hasLocked(s Subject) bool {
+	return slices.ContainsFunc(h.saved, s.isHeldBy) || slices.ContainsFunc(h.unsaved, s.isHeldBy)
+}
+
+func (s Subject) isHeldBy(hold Hold) bool { return hold.Subject == s }
+
+// Add puts a hold in force at once, and reports whether it is new. The next Sync stores it.
+func (h *Holds) Add(hold Hold) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.hasLocked(hold.Subject) {
+		return false
+	}
+	h.unsaved = append(h.unsaved, hold)
+	return true
+}
+
+// Sync stores the holds that were added, and takes in what others have stored.
+func (h *Holds) Sync(ctx context.Context) error { return h.Release(ctx, Subject{}) }
+
+// Release is Sync without the hold on a subject.
+func (h *Holds) Release(ctx context.Context, s Subject) error {
+	h.syncing.Lock()
+	defer h.syncing.Unlock()
+	h.mu.Lock()
+	h.unsaved = slices.DeleteFunc(h.unsaved, s.isHeldBy)
+	added := slices.Clone(h.unsaved)
+	h.mu.Unlock()
+	if h.Path == "" {
+		return nil
+	}
+	saved, err := h.read()
+	if err == nil && (len(added) > 0 || slices.ContainsFunc(saved, s.isHeldBy)) {
+		saved, err = h.rewrite(ctx, added, s)
+	}
+	if err != nil {
+		return fmt.Errorf("the holds on calls in %s: %w", h.Path, err)
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.saved, h.unsaved = saved, h.unsaved[len(added):]
+	return nil
+}
+
+func (h *Holds) read() ([]Hold, error) {
+	file, err := safefile.ReadJSON[holdsFile](h.Path)
+	if file.Version > holdsVersion {
+		return nil, fmt.Errorf("a later release has written them, in version %d", file.Version)
+	}
+	return file.Holds, err
+}
+
+func (h *Holds) rewrite(ctx context.Context, added []Hold, released Subject) ([]Hold, error) {
+	ctx, cancel := context.WithTimeout(ctx, safefile.LockTime)
+	defer cancel()
+	unlock, err := safefile.Lock(ctx, h.Path+".lock")
+	defer unlock()
+	if err != nil {
+		return nil, err
+	}
+	holds, err := h.read()
+	if err != nil {
+		return nil, err
+	}
+	holds = slices.DeleteFunc(holds, released.isHeldBy)
+	for _, hold := range added {
+		if !slices.ContainsFunc(holds, hold.isHeldBy) {
+			holds = append(holds, hold)
+		}
+	}
+	return holds, safefile.WriteJSON(h.Path, safefile.Private, holdsFile{holdsVersion, holds}, "\n")
+}

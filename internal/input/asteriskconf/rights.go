@@ -1,0 +1,24 @@
+package asteriskconf
+
+import (
+	"fmt"
+	"io/fs"
+	"path"
+	"slices"
+)
+
+// MissingReadRight returns an error if the manager.conf in a directory has a user, with this secret, who may not read a
+// class of events. The manager interface itself does not tell. A file that cannot be read gives no error.
+func MissingReadRight(root fs.FS, dir, username, secret, class string) error {
+	file, _ := Read(root, path.Join(dir, "manager.conf"))
+	for _, s := range file.Sections {
+		if s.Template || s.Name != username || s.Get("secret") != secret {
+			continue
+		}
+		if read := s.List("read"); !slices.Contains(read, class) && !slices.Contains(read, "all") {
+			return fmt.Errorf("the right read = %s is missing: in %s, add %s to the read line of [%s], then run: asterisk -rx 'manager reload'",
+				class, s.File, class, username)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,176 @@
+package callevents
+
+import (
+	"time"
+
+	"autoban/internal/core/calls"
+)
+
+// An origin is who pays for whatever is dialled in one call.
+type origin struct {
+	endpoint string // none for an Originate or a call file
+	outgoing bool   // Asterisk has begun the call itself
+	passedOn bool   // the endpoint has forwarded or transferred the call, and has not begun it
+}
+
+// A standing is how much is known of a channel.
+type standing uint8
+
+const (
+	// settled is a channel that will not be dialled any more.
+	settled standing = iota + 1
+	// confirmed is one whose number Asterisk itself has told.
+	confirmed
+)
+
+// A tracker follows the events of one PBX, and hands its costly calls to the guard.
+type tracker struct {
+	Settings
+	line *line // nil unless it may ask Asterisk and end calls
+
+	origins   recent[origin] // by Linkedid
+	standings recent[standing]
+	carriers  recent[bool] // the endpoints through which numbers have been dialled
+}
+
+func (t *tracker) handle(e event, now time.Time) error {
+	switch e.kind {
+	case created:
+		t.create(e)
+	case dialled:
+		return t.dial(e, now)
+	case transferred:
+		t.passOn(e, e.channel, e.dest.link)
+	case dialEnded:
+		if e.forwarded {
+			t.passOn(e, e.dest, e.dest.link)
+		}
+		if !e.answered {
+			return t.end(e.dest.id, e.garbled, now)
+		}
+		t.Guard.Answer(e.dest.id, now)
+	case hungUp:
+		return t.end(e.channel.id, true, now)
+	}
+	return nil
+}
+
+func (t *tracker) create(e event) {
+	c := e.channel
+	if _, known := t.origins.get(c.id); c.id == c.link && (!known || !e.garbled) {
+		t.origins.put(c.id, origin{endpoint: c.endpoint()})
+	}
+}
+
+func (t *tracker) settle(id string) {
+	if _, known := t.standings.get(id); !known {
+		t.standings.put(id, settled)
+	}
+}
+
+// passOn makes a call an endpoint's. A garbled event may only say so if Asterisk will be asked.
+func (t *tracker) passOn(e event, by channel, link string) {
+	if !e.garbled || t.line != nil {
+		t.origins.put(link, origin{endpoint: by.endpoint(), passedOn: true})
+	}
+}
+
+// end believes the event of a call's end, unless it is doubtful and Asterisk still has the channel.
+func (t *tracker) end(id string, doubtful bool, now time.Time) error {
+	if !t.Guard.IsUp(id) {
+		return nil
+	}
+	if doubtful && t.line != nil {
+		return t.audit([]string{id}, now)
+	}
+	t.Guard.End(id, now)
+	return nil
+}
+
+func (t *tracker) dial(e event, now time.Time) error {
+	before, _ := t.standings.get(e.dest.id)
+	if before == confirmed || before == settled && e.garbled || t.Guard.IsUp(e.dest.id) {
+		return nil
+	}
+	if !e.garbled {
+		t.settle(e.dest.id)
+	}
+	if !e.garbled && e.dest.id == e.dest.link {
+		t.origins.put(e.dest.link, origin{outgoing: true})
+	}
+	from, _ := t.origins.get(e.dest.link)
+	d := dial{caller: e.channel, dest: e.dest, dialString: e.dialString, origin: from, garbled: e.garbled}
+	if !t.classify(d).Costly {
+		return nil
+	}
+	if t.line != nil {
+		if isTrue, err := t.confirm(&d, before == settled); !isTrue {
+			return err
+		}
+	}
+	return t.begin(d, now, time.Time{})
+}
+
+// A dial is a call to one endpoint.
+type dial struct {
+	caller, dest channel
+	dialString   string
+	origin       origin
+	garbled      bool
+}
+
+func (t *tracker) classify(d dial) calls.Destination {
+	endpoint := d.dest.endpoint()
+	number, isURI := numberIn(d.dialString, endpoint)
+	mayBeDisguised := d.garbled && d.dest.isLocal()
+	if number == "" || d.dest.isLocal() && !d.garbled || isURI && t.LogsIn(endpoint) {
+		return calls.Destination{}
+	}
+	to := t.Plan.Classify(number)
+	if to.Known && !d.garbled && !t.LogsIn(endpoint) {
+		t.carriers.put(endpoint, true)
+	}
+	// The rest of the number may be in the lines that follow. An extension's is no carrier's.
+	if _, isCarrier := t.carriers.get(endpoint); d.garbled && !mayBeDisguised && !to.Known && !to.Costly && isCarrier {
+		to.Costly, to.Country = true, calls.Unknown
+	}
+	return to
+}
+
+func (t *tracker) begin(d dial, now, answered time.Time) error {
+	call := calls.Call{ID: d.dest.id, Destination: t.classify(d), Began: now, Answered: answered}
+	if !call.Costly {
+		return nil
+	}
+	endpoint := d.origin.endpoint
+	if _, isCarrier := t.carriers.get(endpoint); !isCarrier && endpoint != d.dest.endpoint() || t.LogsIn(endpoint) {
+		call.Account = endpoint
+	}
+	// An inbound caller may be ringing others too, and is left alone.
+	if d.caller.isLocal() || call.Account != "" && d.caller.endpoint() == call.Account {
+		call.Caller = d.caller.id
+	}
+	t.OnCall(call)
+	return t.carryOut(t.Guard.Begin(call))
+}
+
+// carryOut ends the calls before anyone is told, since each moment may get one answered.
+func (t *tracker) carryOut(v calls.Verdict) (err error) {
+	if t.line == nil {
+		v.End = nil
+	}
+	var ids []string
+	for _, c := range v.End {
+		if c.Answered.IsZero() {
+			ids = append(ids, c.Caller) // Otherwise it would try the next trunk.
+		}
+		ids = append(ids, c.ID)
+	}
+	if len(ids) > 0 {
+		err = t.line.hangUp(ids...)
+	}
+	if len(v.End)+len(v.Breaches) > 0 {
+		t.OnVerdict(v)
+	}
+	return err
+}

@@ -1,0 +1,198 @@
+package modules
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"autoban/internal/base/control"
+	"autoban/internal/base/health"
+	"autoban/internal/base/manager"
+	"autoban/internal/base/stored"
+	"autoban/internal/config"
+	"autoban/internal/core/calls"
+	"autoban/internal/daemon"
+	"autoban/internal/input/asteriskconf"
+	"autoban/internal/input/callevents"
+	"autoban/internal/output/fraud"
+)
+
+// Calls is the [calls] section.
+type Calls struct {
+	Plan   calls.Plan
+	Limits calls.Limits
+	Stops  bool // action = stop
+
+	pbx AMI
+}
+
+func (c *Config) readCalls(s *config.Section) {
+	m := Calls{Limits: calls.DefaultLimits}
+	config.Get(s, "country", &m.Plan.Country, calls.ParseCountry)
+	if !s.Has("country") {
+		s.FailWhole("needs the country in which numbers are dialled, such as country = DE")
+	}
+	config.GetAll(s, "ordinary", config.Plain, &m.Plan.Ordinary, config.List(func(text string) (string, error) {
+		if strings.ContainsAny(text, "+0123456789") {
+			return calls.ParsePrefix(text)
+		}
+		return calls.ParseCountry(text)
+	}))
+	config.GetAll(s, "costly", config.Plain, &m.Plan.Costly, config.List(calls.ParsePrefix))
+	config.GetAll(s, "strip", config.Plain, &m.Plan.Strip, config.List(calls.ParsePrefix))
+
+	count := config.Between(0, 10_000)
+	config.Get(s, "maxcalls", &m.Limits.AtOnce, count)
+	config.Get(s, "maxcalls_new", &m.Limits.NewAtOnce, count)
+	config.Get(s, "maxhourly", &m.Limits.PerHour, count)
+	config.Get(s, "maxtalk", &m.Limits.PerDay, config.TimeOrZero)
+	config.Get(s, "maxcountries", &m.Limits.Countries, count)
+	config.Get(s, "maxcalls_pbx", &m.Limits.PBXAtOnce, count)
+	var action, name string
+	config.Get(s, "action", &action, config.OneOf("alert", "stop"))
+	m.Stops = action == "stop"
+
+	config.Get(s, "asmanager", &name, config.Filled)
+	servers := All[AMI](c)
+	if name != "" {
+		servers = slices.DeleteFunc(servers, func(a AMI) bool { return a.Name != "ami."+name })
+	}
+	switch {
+	case len(servers) == 0 && name != "":
+		s.Fail("asmanager", "there is no section [asmanager.%s] that is enabled", name)
+	case len(servers) == 0:
+		s.FailWhole("needs an [asmanager] section that is enabled, to log in with")
+	case len(servers) > 1 && servers[0].Name != "ami":
+		s.FailWhole("guards one PBX: name its section with asmanager = NAME")
+	default:
+		m.pbx = servers[0]
+	}
+	c.modules = append(c.modules, m)
+}
+
+func (m Calls) user() manager.User {
+	a := m.pbx.Client
+	return manager.User{Address: a.Address, Username: a.Username, Secret: a.Secret, MD5: a.MD5, TLS: m.pbx.tls.Config()}
+}
+
+// Holds returns the stored holds on calls, yet to be read.
+func (c *Config) Holds() *calls.Holds { return &calls.Holds{Path: c.Beside(stored.Holds)} }
+
+// callsSettings are all that the guard takes from the configuration.
+type callsSettings struct {
+	Calls
+	holdsFile, peerDir string
+	dryRun             bool
+}
+
+func (m Calls) tasks(c *Config, p *process) ([]daemon.Task, error) {
+	s := callsSettings{m, c.Holds().Path, c.PeerDir, c.DryRun}
+	return []daemon.Task{{Name: "calls", Settings: s, Run: func(ctx context.Context, w daemon.Wiring) error {
+		s.guard(ctx, p, w.Health)
+		return nil
+	}}}, nil
+}
+
+// guard runs until the context ends.
+func (s callsSettings) guard(ctx context.Context, p *process, part *health.Part) {
+	part.Start()
+	holds := &calls.Holds{Path: s.holdsFile}
+	addresses := calls.Addresses{Book: &p.Judge.Accounts, Policy: s.pbx.Policy}
+	teller := fraud.NewTeller(fraud.Outputs{
+		Log: p.Log, Alerts: &p.alerts, Holds: holds, Addresses: addresses, Sink: p.Judge.Sink("calls"),
+		DryRun: s.dryRun,
+	})
+	defer teller.Start(ctx)()
+	defer control.Handle(p.Control, askHold, func(r HoldRequest) (HoldResult, error) {
+		result, err := r.apply(ctx, holds)
+		if result.Changed {
+			teller.ByHand(r.Hold, r.Release)
+		}
+		result.Served = true
+		return result, err
+	})()
+
+	guard := calls.NewGuard(s.Limits, s.Stops && !s.dryRun, holds)
+	guard.IsNew = addresses.IsNew
+	watcher := callevents.NewWatcher(s.user(), callevents.Settings{
+		Plan: s.Plan, Guard: guard, LogsIn: addresses.LogsIn, OnCall: teller.Call, OnVerdict: teller.Verdict,
+	})
+	watcher.DryRun = s.dryRun
+	for pause := time.Duration(0); ctx.Err() == nil; pause = min(2*pause+100*time.Millisecond, 5*time.Second) {
+		listening, reconnect := context.WithCancel(ctx)
+		watcher.OnState = func(state callevents.State) {
+			teller.SetMayEnd(state.MayEnd)
+			fault := s.missingRight(state, holds)
+			part.Report(s.describe(state), health.Terse(fault, "cannot guard calls", health.TryAgain))
+			pause = 0
+			if fault != nil {
+				time.AfterFunc(rightsTime, reconnect) // A session keeps the rights of its login.
+			}
+		}
+		err := watcher.Listen(listening)
+		if listening.Err() == nil {
+			part.Set(health.Terse(err, "cannot hear the calls, and will keep trying", health.TryAgain))
+		}
+		reconnect()
+		select {
+		case <-time.After(part.Pause(pause)):
+		case <-ctx.Done():
+		}
+	}
+}
+
+// rightsTime is how long a login that lacks a right is kept, before another is tried.
+const rightsTime = 30 * time.Second
+
+func (m Calls) describe(state callevents.State) string {
+	text := "alerts at a limit"
+	if m.Stops {
+		text = "stops costly calls at a limit"
+	}
+	if !state.Heard {
+		text += "; no call heard yet"
+	}
+	return text
+}
+
+func (s callsSettings) missingRight(state callevents.State, holds *calls.Holds) error {
+	client := s.pbx.Client
+	var errRead, errWrite error
+	if !state.Heard && s.peerDir != "" {
+		errRead = asteriskconf.MissingReadRight(os.DirFS("/"), s.peerDir, client.Username, client.Secret, "call")
+	}
+	if !state.MayEnd && (s.Stops || len(holds.All()) > 0) {
+		errWrite = errNoWrite(client.Username)
+	}
+	return errors.Join(errRead, errWrite)
+}
+
+func errNoWrite(username string) error {
+	return fmt.Errorf("the right write = call is missing, so no call can be ended: in manager.conf, add call to the write line of [%s], "+
+		"then run: asterisk -rx 'manager reload'", username)
+}
+
+func (m Calls) probes(c *Config) []Probe {
+	return []Probe{{"calls " + m.pbx.Client.Address, func(ctx context.Context) (string, error) {
+		mayEnd, err := callevents.Check(ctx, m.user())
+		if err != nil {
+			return "", err
+		}
+		holds := c.Holds()
+		if err := holds.Sync(ctx); err != nil && !errors.Is(err, os.ErrPermission) {
+			return "", err
+		}
+		found := "logged in, and may end calls"
+		if !mayEnd {
+			found = "logged in, and can only alert: ending calls takes write = call"
+		}
+		if p, err := c.FindPolicy(m.pbx.Policy); err == nil && p.TrustTime == 0 {
+			found += "; advice: set trusttime = 1d, or no alert can name an address"
+		}
+		return found, callsSettings{Calls: m, peerDir: c.PeerDir}.missingRight(callevents.State{MayEnd: mayEnd}, holds)
+	}}}
+}
