@@ -7,6 +7,7 @@
 package filter
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"regexp"
@@ -168,21 +169,28 @@ func (f *Filter) readLine(record []byte, event *watchers.Event) (ok bool) {
 // readOwn tries the user's filter on the bare line, and then with the wrappers that it may have been written for.
 func (f *Filter) readOwn(record, line []byte, event *watchers.Event) (ok bool) {
 	m := &f.message
-	try := func(text []byte) {
+	settles := func(text []byte) bool {
 		m.split(text, nil)
 		ok = f.read(event)
+		return f.matched || f.fault != nil
 	}
 	plain := f.withoutColours(line)
-	try(plain)
 	coloured := len(plain) < len(line)
-	if coloured && !f.matched {
-		try(line)
-	}
-	wrapped := line != nil && len(record) > len(line)
-	if wrapped && !f.matched && f.spec.Address == "" && (f.forRawDocker || !starts(record, dockerOpening)) {
-		try(record)
+	if !settles(plain) && (!coloured || !settles(line)) && f.mayExpect(record, line) {
+		settles(record)
 	}
 	return ok && (!coloured || !f.ignores(line))
+}
+
+// mayExpect reports whether the line was wrapped in a record that the user's patterns may have been written for.
+func (f *Filter) mayExpect(record, line []byte) bool {
+	if len(line) == 0 || len(line) >= len(record) || f.spec.Address != "" {
+		return false
+	}
+	if starts(record, dockerOpening) {
+		return f.forRawDocker
+	}
+	return bytes.HasSuffix(record, line) // Otherwise the record is only its last piece.
 }
 
 // ignoresPrefix lets an ignore pattern see Kubernetes' prefix.

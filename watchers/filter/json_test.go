@@ -116,6 +116,8 @@ func TestContainsReadsOnlyTheMessageOfJSON(t *testing.T) {
 		`login: {" Login failed from 198.51.100.7`:                                          "failure 1 .7  contains",
 		`{"message":"Login failed","version":"30.0.0.10"}`:                                  "no_address",
 		`{"message":"hello 198.51.100.8","userAgent":"Login failed 203.0.113.9"}`:           "no_address",
+		`{"message":"{\"a\":\"Login failed\",\"version\":\"30.0.0.10\"}"}`:                  "no_address",
+		"{\x1b[34m\"msg\"\x1b[0m:\"Login failed\",\"version\":\"30.0.0.10\"}":               "no_address",
 		`{"request":{"message":"Login failed 203.0.113.9"}}`:                                "no_address",
 		`{"message":"Login failed 198.51.100.7","version":"30.0.0.10","trace":"cut sh`:      "no_address",
 		`{"message":"Login failed 203.0.113.9","message":"198.51.100.7"}`:                   "doubled_key",

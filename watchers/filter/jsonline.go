@@ -3,6 +3,7 @@ package filter
 import (
 	"errors"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 	"unsafe"
@@ -102,10 +103,10 @@ func (o *object) addressBeside(text string) netip.Addr {
 		if o.text[m.value] != '"' || !has(o.text[m.start:m.end], text) {
 			continue
 		}
-		for _, name := range messageFields {
-			if strings.EqualFold(string(m.key), name) {
-				return sourceOf(o.decode(o.text[m.value:m.end]))
-			}
+		isKey := func(name string) bool { return strings.EqualFold(string(m.key), name) }
+		message := o.decode(o.text[m.value:m.end])
+		if slices.ContainsFunc(messageFields, isKey) && !looksLikeJSON(message) {
+			return sourceOf(message)
 		}
 	}
 	return netip.Addr{}

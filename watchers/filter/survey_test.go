@@ -19,6 +19,9 @@ func TestSurveySuggestsWhy(t *testing.T) {
 		{Spec{Name: "nginx"}, `198.51.100.7 - - [02/Mar/2026:13:08:27 +0100] "GET / HTTP/1.1" 401 5`, "access log"},
 		{Spec{Name: "sshd"}, `{"msg":"` + failure + `"}`, "JSON"},
 		{Spec{Match: []string{`<F-USER>a</F-USER> <ADDR>`}}, failure, ""},
+		{Spec{Address: "ip"}, failure, "not JSON"},
+		{Spec{Address: "ip"}, `{"addr":"198.51.100.7"}`, "name the field"},
+		{Spec{Contains: []string{"401"}}, `{"status":401}`, "address and failure"},
 		{Spec{Name: "sshd"}, "hello", ""},
 	} {
 		var survey Survey

@@ -105,6 +105,10 @@ func TestPiecesAreReadAsOneLine(t *testing.T) {
 	t.Parallel()
 	const access = `%s - a [21/Dec/2026:12:00:00 +0000] "GET / HTTP/1.1" 401 5 `
 	own, forged := fmt.Sprintf(access, client), fmt.Sprintf(access, bystander)
+	short := engineTime + " stdout P a\n" + engineTime + " stdout F " + forged
+	if got := events(newFilter(t, Spec{Match: []string{`^<ADDR> - `}}), short); got != "" {
+		t.Errorf("a last piece reads as %q", got)
+	}
 	for _, spec := range []Spec{{Name: "http"}, {Match: []string{`^<ADDR> - `}}, failregex(`^<HOST> - `)} {
 		for size, want := range map[int]int{dockerPiece: 2, 3 * dockerPiece: 2, 5 * dockerPiece: 1} {
 			dockers, kubernetes := inPieces(own + strings.Repeat("x", size-len(own)) + forged)
