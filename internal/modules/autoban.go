@@ -147,7 +147,7 @@ func probeRules(c *Config) (string, error) {
 	var warnings []string
 	for _, p := range c.Policies {
 		jails = append(jails, nftstate.Set{Role: nftstate.Jail, Policy: p.Name})
-		if p.NoDrop && len(c.Actions(p).Targets()) == 0 && !p.BansNobody { // A jail's own probe tells of that.
+		if p.NoDrop && len(c.Actions(p).Targets()) == 0 && !p.BansNobody && !p.AtProxy { // A jail's own probe tells of that.
 			warnings = append(warnings, fmt.Sprintf("policy %s has drop = no and no enforcer, so its jail stops nobody", policies.Label(p.Name)))
 		}
 	}

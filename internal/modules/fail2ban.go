@@ -87,11 +87,18 @@ func (c *Config) addJailPolicy(jail *fail2ban.Jail) *policies.Policy {
 func (c *Config) settleJail(j Jail) {
 	p, section := j.Policy, c.drafts[j.Policy].section
 	enforced := len(c.Actions(p).Targets()) > 0
+	// With drop = no, the user has said that the jail need not ban.
+	if c.hasAPI() && j.BannedAtProxy() && (section == nil || !section.Has("drop") || !p.NoDrop) {
+		p.AtProxy = true
+	}
+	if p.AtProxy {
+		j.SettleAtProxy()
+	}
 	// One that only mails must still come to a verdict, which nothing enforces.
-	if !j.Drops && j.MailTo == nil && section == nil {
+	if !j.Drops && j.MailTo == nil && section == nil && !p.AtProxy {
 		p.MaxCount = 0
 	}
-	p.BansNobody = p.MaxCount == 0 || p.NoDrop && !enforced
+	p.BansNobody = p.MaxCount == 0 || p.NoDrop && !enforced && !p.AtProxy
 	if section == nil {
 		return
 	}

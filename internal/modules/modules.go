@@ -15,6 +15,7 @@ import (
 	"autoban/internal/core/policies"
 	"autoban/internal/daemon"
 	"autoban/internal/input/asteriskconf"
+	"autoban/internal/output/api"
 	"autoban/internal/output/fleet"
 	"autoban/internal/output/metrics"
 	"autoban/internal/output/notice"
@@ -42,6 +43,7 @@ func (c *Config) kinds() []config.Kind {
 		{Name: "history", Read: c.readHistory},
 		{Name: "feed", Read: c.readFeed, Naming: config.Named, Switchable: true},
 		{Name: "metrics", Read: c.readMetrics, Switchable: true},
+		{Name: "api", Read: c.readAPI, Switchable: true},
 	}
 }
 
@@ -163,6 +165,7 @@ func (c *Config) Probes() (probes []Probe) {
 type process struct {
 	*daemon.Daemon
 	metrics *metrics.Metrics
+	api     *api.Server
 	alerts  notice.Alerts
 	feeds   atomic.Pointer[[]*Feed] // those of the configuration in force
 }

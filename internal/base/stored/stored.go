@@ -33,6 +33,7 @@ const (
 	DryFeeds    Name = "feeds.dry"
 	ASBan       Name = "asban"
 	Holds       Name = "holds"
+	Bouncers    Name = "bouncers"
 
 	// Copies of a state file that autoban did not write, or could not read. A number follows all but the first.
 	Original Name = "orig"
@@ -74,6 +75,7 @@ func kinds() []kind {
 		{name: HostNames.pattern()},
 		{name: Alerts.pattern()},
 		{name: Holds.pattern() + `(\.lock)?`},
+		{name: Bouncers.pattern() + `(\.lock)?`},
 		{name: bookmarks},
 		{name: Ledgers.pattern(), inside: `[0-9a-f]{16}\.jsonl(\.new)?`},
 		{name: LedgerLocks.pattern(), inside: `[0-9a-f]{16}`},

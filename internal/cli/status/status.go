@@ -37,6 +37,7 @@ type Status struct {
 
 	JailedCustomers []bans.JailedCustomer `json:"jailed_customers,omitempty"`
 
+	API           *modules.APIStatus   `json:"api,omitempty"`
 	Feeds         []modules.FeedStatus `json:"feeds,omitempty"`          // while no daemon lists them among its parts
 	StillDropping []string             `json:"still_dropping,omitempty"` // in the real tables, during a dry run
 }
@@ -71,6 +72,9 @@ func Of(ctx context.Context, c *modules.Config) (Status, error) {
 		Lists: map[string]int{}, Failing: []bans.FailingAccount{}, Problems: []Problem{},
 	}
 	sizes := s.askDaemon(ctx, c, true)
+	if s.PID != 0 {
+		s.API = c.AskAPI(ctx)
+	}
 	switch {
 	case c.FileFault != nil:
 		s.problem("Mend the file, and run: autoban check && autoban reload", "The configuration has a fault: %v", c.FileFault)

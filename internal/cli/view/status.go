@@ -88,6 +88,11 @@ func Status(w io.Writer, s status.Status, now time.Time) error {
 		return err
 	}
 
+	if s.API != nil {
+		if err := apiClients(w, *s.API, ago); err != nil {
+			return err
+		}
+	}
 	if len(s.Feeds) > 0 {
 		fmt.Fprintln(w)
 		if err := Feeds(w, s.Feeds, now); err != nil {

@@ -130,6 +130,8 @@ func scope(set nftstate.Set, conf *policies.Settings) string {
 	case set.PerPort():
 		return " (the ports below)"
 	case set.Role != nftstate.Jail || err != nil:
+	case p.NoDrop && p.AtProxy:
+		return " (at the proxies that ask the API)"
 	case p.NoDrop:
 		return " (through the policy's enforcers)"
 	case len(p.Ports) > 0:

@@ -19,6 +19,7 @@ type Block struct {
 	Name    string               // such as "jail_ssh" or "feed.voipbl"
 	Element nftstate.Element     // zero for a feed. In a set of networks, its Net is the address that was asked about.
 	Ports   []nftstate.PortRange // none means all traffic
+	AtProxy bool                 // proxies are to refuse the address, whatever the ports
 }
 
 // Dropped reports whether any of the address's traffic is.
@@ -58,7 +59,7 @@ func (r Reader) check(addr netip.Addr, ports []nftstate.Port) (d Decision, err e
 	}
 	for _, e := range found[1:] {
 		if e.Exists() {
-			d.Blocks = append(d.Blocks, Block{e.Set.String(), e, r.portsOf(e)})
+			d.Blocks = append(d.Blocks, r.blockOf(e))
 		}
 	}
 	for _, f := range r.Settings.Feeds {
@@ -95,18 +96,19 @@ func (r Reader) keysToCheck(addr netip.Addr, ports []nftstate.Port) (keys []nfts
 
 func enforcedElsewhere(p *policies.Policy, addr netip.Addr) bool {
 	if addr.Is6() {
-		return p.Enforced6
+		return p.Enforced6 || p.AtProxy
 	}
-	return p.Enforced4
+	return p.Enforced4 || p.AtProxy
 }
 
-func (r Reader) portsOf(e nftstate.Element) []nftstate.PortRange {
+func (r Reader) blockOf(e nftstate.Element) Block {
+	b := Block{Name: e.Set.String(), Element: e}
 	if e.Set.PerPort() {
-		return []nftstate.PortRange{{Protocol: e.Port.Protocol, First: e.Port.Number, Last: e.Port.Number}}
+		b.Ports = []nftstate.PortRange{{Protocol: e.Port.Protocol, First: e.Port.Number, Last: e.Port.Number}}
+		return b
 	}
-	p, err := r.Settings.FindPolicy(e.Set.Policy)
-	if e.Set.Role != nftstate.Jail || err != nil {
-		return nil
+	if p, err := r.Settings.FindPolicy(e.Set.Policy); err == nil && e.Set.Role == nftstate.Jail {
+		b.Ports, b.AtProxy = p.Ports, p.AtProxy
 	}
-	return p.Ports
+	return b
 }

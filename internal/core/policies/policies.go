@@ -30,6 +30,7 @@ type Policy struct {
 	Then                  *Policy              // each jailing is one failure there
 	NoDrop                bool                 // autoban's own rule does not drop its jail
 	Enforced4, Enforced6  bool                 // something else does, in IPv4 and in IPv6
+	AtProxy               bool                 // the API has proxies refuse its jail, whatever its ports and NoDrop say
 	BansNobody            bool                 // it is a jail of fail2ban's that nothing enforces
 
 	OfficeSize int             // a source from which so many accounts log in is never jailed automatically; 0 for no such rule

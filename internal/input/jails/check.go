@@ -75,6 +75,9 @@ func (j Jail) Describe() string {
 	if p.NoDrop {
 		text = "has its enforcers ban for " + length
 	}
+	if p.NoDrop && p.AtProxy {
+		text = "has proxies refuse for " + length
+	}
 	if !j.ByHand {
 		text = fmt.Sprintf("after %s in %s, %s", plural.Count(p.MaxCount, "failure"), duration.Format(p.WatchTime), text)
 	}

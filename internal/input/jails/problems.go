@@ -3,6 +3,7 @@ package jails
 import (
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -20,6 +21,26 @@ var cures = map[string]string{
 	"backend":       "Name the journal's directory in journalpath, or disable the jail.",
 	"bantime":       "Give the jail a bantime, or disable it.",
 	"logpath":       "Enable a jail for it to follow, or disable it.",
+}
+
+const apiCure = "Add an [api] section and have the proxy or the CDN ask it, as docs/proxies.md shows: the jail is then served there."
+
+// These fit the loss of an action that is not run, and of one that banned at a CDN or a proxy.
+var (
+	unrunAction = regexp.MustCompile(`^the action \S+ is not run$`)
+	proxyAction = regexp.MustCompile(`(?i)^the action \S*(cloudflare|nginx|netscaler|haproxy|caddy|traefik|fastly|bunny|cdn|proxy)\S* is not run$`)
+)
+
+// BannedAtProxy reports whether the jail has lost an action that banned at a CDN or a proxy.
+func (j Jail) BannedAtProxy() bool {
+	return slices.ContainsFunc(j.Losses, func(loss fail2ban.Loss) bool { return proxyAction.MatchString(loss.Text) })
+}
+
+// SettleAtProxy forgets the losses that the API makes up for. It does nothing for a ban in DNS.
+func (j Jail) SettleAtProxy() {
+	j.Losses = slices.DeleteFunc(j.Losses, func(loss fail2ban.Loss) bool {
+		return unrunAction.MatchString(loss.Text) && !strings.Contains(loss.Text, "nsupdate")
+	})
 }
 
 const reload = "Then run: autoban reload"
@@ -40,6 +61,9 @@ func (j Jail) Problem() error {
 		return nil
 	}
 	var causes, steps []string
+	if j.BannedAtProxy() {
+		steps = append(steps, apiCure, "Or else:")
+	}
 	for _, loss := range j.Losses {
 		causes = append(causes, loss.Text)
 		if cure := strings.ReplaceAll(cures[loss.Key], "NAME", j.Policy.Name); !slices.Contains(steps, cure) {

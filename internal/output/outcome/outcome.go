@@ -131,9 +131,11 @@ func (c *Checker) countLocked(v *judge.Verdict) {
 
 func likelyCause(c *policies.Settings, set nftstate.Set) (cause, cure string) {
 	const proxy = "a proxy or a CDN carries its traffic, so that no packet comes from its own address"
-	const refuseThere = "Have the proxy refuse banned addresses."
+	const refuseThere = "Have the proxy refuse banned addresses: let it ask the [api], as docs/proxies.md shows."
 	p, err := c.FindPolicy(set.Policy)
 	switch ofPolicy := set.Role == nftstate.Jail && err == nil; {
+	case ofPolicy && p.AtProxy:
+		return "a proxy does not ask the API, or the source gets around it", "See in autoban status that each proxy asks, with the client's address."
 	case ofPolicy && p.NoDrop && !p.Enforced4 && !p.Enforced6:
 		return "its policy has drop = no and no enforcer", "Set drop = yes, or name an enforcer."
 	case ofPolicy && p.NoDrop:
