@@ -33,6 +33,7 @@ SLOW = $(addprefix ./tests/,packaging stress model asterisk)
 # The packages share one directory, so that autoban is linked once.
 test: test-tools
 	scripts/need $$(cat tests/packages.txt)
+	scripts/fetch-crowdsec crowdsec-firewall-bouncer
 	scripts/fetch-asterisk & CGO_ENABLED=1 go build -race ./...; built=$$?; wait $$! && exit $$built
 	export AUTOBAN_TEST_BUILD_DIR=$$(mktemp -d); trap "$(SUDO) rm -rf '$$AUTOBAN_TEST_BUILD_DIR'" EXIT; \
 	CGO_ENABLED=1 GORACE=atexit_sleep_ms=0 go test $(AS_ROOT) -race -vet=off -count=1 -parallel 6 -timeout 14m -p 4 $(SLOW) ./...
@@ -77,7 +78,7 @@ test-upgrade: bin/release1 test-tools
 	CI=true go test $(AS_ROOT) ./tests/packaging -run '^TestUpgradeInPlace$$' -v -count=1
 
 bench: bin/release1 bin/release2
-	scripts/need $$(cat tests/packages.txt) sshguard fail2ban python3-pyinotify time
+	scripts/need $$(cat tests/packages.txt) sshguard fail2ban python3-pyinotify time wrk
 	scripts/fetch-crowdsec
 	AUTOBAN_TEST_SSHD_LOG=$(abspath $(SSHD_LOG)) go test $(AS_ROOT) ./tests/bench -run '^$$' -bench '$(or $(BENCH),.)' -benchtime 1x -timeout 60m
 

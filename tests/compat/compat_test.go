@@ -125,7 +125,7 @@ func TestTheSurfaceIsPinned(t *testing.T) {
 	n.Daemon()
 	p.Send(rig.Failure(rig.Attacker, "x\r\nLocalAddress: IPV4/UDP/0.0.0.0/1\r\nRemoteAddress: IPV4/UDP/0.0.0.1/1"))
 	fed := rig.NewNode(t)
-	fed.Configure(rig.NoSource, "[metrics]", "[feed.x]\nfile = "+fed.WriteFile("list", rig.Listed4+"\n"))
+	fed.Configure(rig.NoSource, "[metrics]", "[api]", "[feed.x]\nfile = "+fed.WriteFile("list", rig.Listed4+"\n"))
 	feeder := fed.Daemon()
 	fed.AwaitFeed(rig.Listed4, true)
 	metrics := n.AwaitMetrics("autoban_skipped_total") + fed.AwaitMetrics("autoban_feed_fetched_timestamp_seconds", "autoban_feed_stale")
@@ -134,6 +134,8 @@ func TestTheSurfaceIsPinned(t *testing.T) {
 	for _, m := range metricLine.FindAllStringSubmatch(metrics, -1) {
 		s.add("metric", m[1]+metricLabel.ReplaceAllString(regexp.MustCompile(`[^"]*"(,|$)`).ReplaceAllString(m[2], ""), " $1"))
 	}
+	rig.Eventually(t, "the API answers", func() bool { return fed.HTTPGet("http://127.0.0.1:9839/v1/decisions") == "null" })
+	s.addJSON("status ", json.RawMessage(fed.Try("status", "--json").Stdout))
 	feeder.Kill()
 	s.addJSON("status ", json.RawMessage(fed.Try("status", "--json").Stdout))
 	fed.Configure(rig.NoSource, "[autoban]\ndryrun = yes")
