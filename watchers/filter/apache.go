@@ -1,39 +1,102 @@
 package filter
 
-import "net/netip"
+import (
+	"bytes"
+	"net/netip"
+)
 
 // apache reads the error log of versions 2.2 and 2.4, where the address comes before any text of the client's:
 //
-//	[MODULE:LEVEL] [pid N:tid N] [client ADDR:PORT] AH01617: WHAT
+//	[MODULE:LEVEL] [pid N:tid N] FILE(LINE): (ERRNO)ERROR: [client ADDR:PORT] AH01617: WHAT
 //	[LEVEL] [client ADDR] WHAT
+//
+// ErrorLogFormat can leave out, add and reorder the fields.
 type apache struct{}
 
 func (apache) read(m *message) outcome {
-	level, text, ok := bracketed(m.text)
-	if !ok {
-		return foreign
-	}
-	field, text, _ := bracketed(text)
-	modern := starts(field, "pid ")
-	if modern {
-		field, text, _ = bracketed(text)
-	}
-	// A request over HTTP/2 has "remote" for "client".
-	host, ok := afterAny(field, "client ", "remote ")
-	if !ok {
-		if modern {
+	fields, text := cutApacheFields(m.text)
+	coded := isApacheCode(text)
+	if fields.client == nil {
+		if fields.modern || fields.leveled && coded {
 			return nothing
 		}
 		return foreign
 	}
-	addr := endpoint(host)
-	if !addr.IsValid() || !has(level, ":") {
-		addr = address(host)
+	if !coded && (fields.odd || !fields.leveled) {
+		return foreign
 	}
-	if starts(text, "AH") {
+	// An added field may be a header, and hold what looks like the rest of a line. The true rest then follows, or is cut off.
+	if fields.odd && (has(text, "[client ") || has(text, "[remote ") || len(m.line) > maxSyslogLine) {
+		return nothing
+	}
+	addr := endpoint(fields.client)
+	if !addr.IsValid() || !coded && !fields.modern {
+		addr = address(fields.client)
+	}
+	if coded {
 		_, text = word(text)
 	}
 	return apacheMessage(m, addr, text)
+}
+
+// apacheFields is what stands before the message.
+type apacheFields struct {
+	client  []byte
+	leveled bool
+	modern  bool // one of them is new in 2.4, whose addresses have a port
+	odd     bool // one before the client is unknown
+}
+
+func cutApacheFields(text []byte) (fields apacheFields, message []byte) {
+	onlyRemote := false
+	for {
+		text = skipApacheOrigin(text)
+		field, rest, ok := bracketed(text)
+		if !ok {
+			return fields, text
+		}
+		text = rest
+		host, isClient := after(field, "client ")
+		host, isRemote := after(host, "remote ") // It stands for the client over HTTP/2, and beside one for the proxy.
+		switch {
+		case (isClient || isRemote) && fields.client != nil && fields.odd:
+			return apacheFields{modern: true}, nil // One of the two may be a header's.
+		case isClient && (fields.client == nil || onlyRemote), isRemote && fields.client == nil:
+			fields.client, onlyRemote = host, isRemote
+		case fields.client != nil:
+		case isApacheLevel(field):
+			fields.leveled = true
+			fields.modern = fields.modern || has(field, ":")
+		case startsAny(field, "pid ", "tid "):
+			fields.modern = fields.modern || fields.leveled // vsftpd's lines begin with one.
+		default:
+			fields.odd = true
+		}
+	}
+}
+
+// skipApacheOrigin takes off "FILE.c(LINE): " and "(ERRNO)ERROR: ".
+func skipApacheOrigin(text []byte) []byte {
+	file, rest := word(text)
+	if ends(file, "):") && has(file, ".c(") && nameBytes.holds(file[:len(file)-1]) {
+		text = rest
+	}
+	if code, ok := after(text, "("); ok && len(code) > 0 && isDigit(code[0]) {
+		if _, rest, ok := cut(code, ": "); ok {
+			return rest
+		}
+	}
+	return text
+}
+
+func isApacheLevel(field []byte) bool {
+	level := field[bytes.LastIndexByte(field, ':')+1:]
+	return !has(field, " ") && (isPriority(level) || string(level) == "error" || starts(level, "trace"))
+}
+
+func isApacheCode(text []byte) bool {
+	code, _ := word(text)
+	return len(code) == len("AH01617:") && starts(code, "AH") && ends(code, ":")
 }
 
 func apacheMessage(m *message, addr netip.Addr, text []byte) outcome {

@@ -20,6 +20,8 @@ type asterisk struct {
 	clock           clock
 	last            watchers.Event // what the last line that counted came to
 	account         []byte
+	rewritten       []byte  // an entry of JSON, as a plain line
+	entry           message // that line, taken apart
 
 	// Security events tell more than notices. After one, this many notices that repeat such events are passed over.
 	redundant int
@@ -32,6 +34,21 @@ const maxRedundant = 1000
 const maxAsteriskName = 512
 
 func (a *asterisk) read(m *message) outcome {
+	if starts(m.text, `{"hostname":"`) && a.continuation.room <= 0 {
+		return a.readJSON(m)
+	}
+	if !m.tagged && !isAsteriskEntry(m.text) {
+		skipAsteriskDate(m)
+	}
+	return a.readPlain(m)
+}
+
+func isAsteriskEntry(b []byte) bool {
+	_, _, ok := asteriskPrefix(b)
+	return ok
+}
+
+func (a *asterisk) readPlain(m *message) outcome {
 	level, text, ok := asteriskPrefix(m.text)
 	if a.continuation.covers(m, !ok && (has(m.text, `",RemoteAddress="`) || has(m.text, "' (from "))) {
 		return nothing

@@ -21,6 +21,8 @@ import (
 var forms = map[string][]string{
 	"sshd": {
 		`!refused connect from % (@)`,
+		`!administratively prohibited connection for root from @ port 4`,
+		`?administratively prohibited connection for invalid user % from @ port 4`,
 		`!Failed password for invalid user % from @ port 4 ssh2`,
 		`!Failed keyboard-interactive/pam for invalid user % from @ port 4 ssh2`,
 		`!Invalid user % from @ port 4`,
@@ -73,6 +75,7 @@ var forms = map[string][]string{
 	},
 	"dovecot": {
 		`!imap-login: Disconnected: Connection closed (proxy dest auth failed): user=<%>, method=PLAIN, rip=@, lip=192.0.2.1`,
+		`!imap-login: Login aborted: Logged out (proxy dest authentication failure to b, 1/1 successful auths in 2 secs, last failure: no) (proxy_dest_auth_failed): user=<%>, method=PLAIN, rip=@, lip=192.0.2.1`,
 		`!pop3-login: Disconnected (tried to use disallowed plaintext auth): user=<%>, rip=@, lip=192.0.2.1`,
 		`?imap-login: proxy(%): Login failed: user=<%>, method=PLAIN, rip=@, lip=192.0.2.1`,
 		`+imap-login: proxy(alice,192.0.2.2:143): Started proxying to 192.0.2.2 (0.009 secs): user=<alice>, method=PLAIN, rip=@, lip=192.0.2.1`,
@@ -89,12 +92,17 @@ var forms = map[string][]string{
 		`-[info] 4#4: *7 client sent invalid header line: "a_b: %" while reading client request headers, client: @, server: a`,
 		`![error] 4#4: *7 user "~" was not found in "/etc/htpasswd", client: @, server: a, request: "GET /% HTTP/1.1", host: "a", referrer: "%"`,
 		`![error] 4#4: *7 user "alice": password mismatch, client: @, server: a, request: "GET /% HTTP/1.1", host: "a", referrer: "%"`,
+		`?[info] 4#4: *7 client login failed: "No" while in http auth state, client: @ using starttls, server: 192.0.2.1:143, login: "%"`,
+		`?[error] 4#4: *7 upstream sent invalid response: "-ERR [AUTH] No" while reading response from upstream, client: @, server: 192.0.2.1:110, login: "%", upstream: 192.0.2.2:110`,
+		`-[info] 4#4: *7 client logged in, client: @, server: 192.0.2.1:143, login: "%", upstream: 192.0.2.2:143`,
 		`![error] 4#4: *7 access forbidden by rule, client: @, server: a, request: "GET /% HTTP/1.1"`,
 		`-[error] 4#4: *7 open() "/srv/%" failed (2: No such file or directory), client: @, server: a, request: "GET / HTTP/1.1"`,
 	},
 	"apache": {
 		`![auth_basic:error] [pid 4:tid 5] [client @:4] AH01618: user ~ not found: /%, referer: %`,
 		`![auth_basic:error] [pid 4:tid 5] [client @:4] AH01617: user alice: authentication failure for "/%": Password Mismatch, referer: %`,
+		`![error] [pid 4] mod_auth_basic.c(406): [client @:4] AH01618: user ~ not found: /%`,
+		`?[auth_basic:error] [agent %] [client @:4] [%] AH01618: user ~ not found: /%`,
 		`![error] [client @] user ~ not found: /%`,
 		`-[core:info] [pid 4:tid 5] [client @:4] AH00128: File does not exist: /srv/%`,
 	},
@@ -155,6 +163,11 @@ func prefixesOf(f *Filter) []string {
 		"2026-12-21 12:00:00.123456789  ", "@400000006b29154f075bcd15 ", "2026-12-21T12:00:00Z 2026-12-21 12:00:00 ",
 		"\x1b[32m2026-12-21 12:00:00\x1b[0m \x1b[1m", "Dec 21 12:00:00 [" + tag + "] ", "auth.info: Dec 21 12:00:00 " + tag + "[42]: ",
 		"Dec 21 12:00:00 [info] host1 " + tag + "[42] ", "Dec 21 12:00:00 host1 " + tag + "[42]: [ID 1 auth.info] ",
+		"2026-12-21T12:00:00Z host1 " + tag + " 42 - - ", "déc. 21 12:00:00 host1 " + tag + "[42]: ", "[21.12.2026 12:00:00] ",
+		"2026-12-21T12:00:00Z host1 [Mon Dec 21 12:00:00 2026] ", "Dec 21 12:00:00 host1 " + tag + "[42]:",
+	}
+	if !f.program.quotesMail {
+		prefixes = append(prefixes, "Dec 21 12:00:00 host1 "+tag+"[42]:  ")
 	}
 	switch tag {
 	case "nginx":

@@ -28,9 +28,10 @@ func (dovecot) read(m *message) outcome {
 		return nothing
 	}
 	// The last attempt gives the cause. Whatever that is, those before it have failed.
+	what, _, _ = cut(what, ", last failure: ") // That is the backend's text.
 	attempts := dovecotAttempts(what)
 	switch {
-	case has(what, "(auth failed"), has(what, "(proxy dest auth failed"):
+	case has(what, "(auth failed"), has(what, "(proxy dest auth failed"), has(what, "(proxy dest authentication failure"):
 		m.repeat(max(attempts, 1))
 		return m.failed(addr, user, reasonPassword)
 	case has(what, "(no auth attempts"), has(what, "(disconnected during TLS handshake"):
@@ -40,7 +41,8 @@ func (dovecot) read(m *message) outcome {
 	case has(what, "(cert required"), has(what, "(client didn't send a cert"), has(what, "(client sent an "):
 		return m.misbehaved(addr, reasonDenied)
 	case !has(what, "(tried to use unsupported") && !has(what, "(client didn't finish SASL") &&
-		!has(what, "(auth aborted by client") && !has(what, "(aborted authentication") && !has(what, "(sent invalid base64"):
+		!has(what, "(auth aborted by client") && !has(what, "(aborted authentication") && !has(what, "(sent invalid base64") &&
+		!has(what, "(credentials contain control") && !has(what, "(anonymous logins disabled"):
 		return nothing
 	case attempts > 1:
 		m.repeat(attempts - 1)
@@ -63,8 +65,13 @@ func startsProxying(what, user []byte) bool {
 	return startsAny(what, "Started proxying to ", "started proxying to ")
 }
 
-// dovecotAttempts finds the N of ", N attempts".
+// dovecotAttempts finds the N of ", N attempts". A proxy lets anybody through to its backend, and so writes ", N/N successful auths".
 func dovecotAttempts(text []byte) int {
+	if head, _, ok := cut(text, " successful auths"); ok && has(head, "(proxy dest ") {
+		_, total, _ := cutLast(head, "/")
+		n, _ := number(total)
+		return n
+	}
 	text, _, _ = cutLast(text, " attempts")
 	n, _ := number(text[lastWord(text):])
 	return n

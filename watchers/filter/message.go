@@ -47,7 +47,7 @@ func (m *message) split(line []byte, p *program) {
 	if !starts(m.text, "1 ") || !m.rfc5424(p) {
 		m.time()
 		if m.stamp == nil {
-			m.otherStamp()
+			m.otherStamp(p)
 		}
 		// Kubernetes' container logs
 		if starts(m.text, "std") {
@@ -60,6 +60,10 @@ func (m *message) split(line []byte, p *program) {
 				m.otherPrefix(p)
 			}
 		}
+	}
+	// A template may add a space to the one that rsyslog leaves before the message.
+	if starts(m.text, " ") && m.tagged && p != nil && !p.quotesMail {
+		m.text = m.text[1:]
 	}
 	if starts(m.text, "[ID ") && m.tagged && p != nil {
 		m.messageID()
@@ -150,13 +154,23 @@ func (m *message) rfc5424(p *program) bool {
 		}
 	}
 	m.stamp = stamp
-	_, rest = word(rest)
-	tag, rest := word(rest)
-	pid, rest := word(rest)
-	_, rest = word(rest)
-	rest, _ = after(bytes.TrimLeft(skipStructuredData(rest), " "), "\ufeff")
-	m.accept(p, tag, pid, rest)
+	tag, pid, data := cutRFC5424(rest)
+	m.accept(p, tag, pid, afterStructuredData(data))
 	return true
+}
+
+// cutRFC5424 splits "HOST TAG PID MSGID DATA".
+func cutRFC5424(b []byte) (tag, pid, data []byte) {
+	_, b = word(b)
+	tag, b = word(b)
+	pid, b = word(b)
+	_, data = word(b)
+	return tag, pid, data
+}
+
+func afterStructuredData(b []byte) []byte {
+	text, _ := after(bytes.TrimLeft(skipStructuredData(b), " "), "\ufeff")
+	return text
 }
 
 func skipStructuredData(b []byte) []byte {

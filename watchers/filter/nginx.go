@@ -9,6 +9,7 @@ import "net/netip"
 // A user name of basic authentication ends at its first colon, so the first ", client: " is nginx's own.
 type nginx struct {
 	continuation continuation
+	inLogin      bool // the continuation is of a mail client's name
 }
 
 const maxNginxEntry = 2048 // NGX_MAX_ERROR_STR
@@ -17,7 +18,7 @@ func (n *nginx) read(m *message) outcome {
 	level, text, leveled := bracketed(nginxEntry(m))
 	worker, text := word(text)
 	isEntry := leveled && has(worker, "#") && ends(worker, ":")
-	if n.continuation.covers(m, !isEntry && has(m.line, ", client: ")) {
+	if n.continuation.covers(m, !isEntry && n.endsEntry(m.line)) {
 		return nothing
 	}
 	if !isEntry {
@@ -31,11 +32,21 @@ func (n *nginx) read(m *message) outcome {
 	if !whole {
 		if has(text, `"`) && !m.tagged {
 			n.continuation.room = maxNginxEntry - len(m.line)
+			n.inLogin = false
 		}
 		return nothing
 	}
+	login, isMail, whole := mailLogin(host)
+	if isMail && !whole && !m.tagged && m.pid == nil {
+		n.continuation.room = maxNginxEntry - len(m.line)
+		n.inLogin = true
+	}
 	host, _, _ = cut(host, ",")
+	host, _ = before(host, " using starttls")
 	addr := address(host)
+	if isMail && startsAny(what, "client login failed: ", "upstream sent ") {
+		return mailVerdict(m, addr, login, what)
+	}
 	if rest, ok := after(what, `user "`); ok {
 		if user, ok := before(rest, `": password mismatch`); ok {
 			return m.failed(addr, user, reasonPassword)
@@ -53,11 +64,21 @@ func (n *nginx) read(m *message) outcome {
 		return m.misbehaved(addr, reasonDenied)
 	case startsAny(what, "limiting requests, excess: ", "limiting connections by zone "):
 		return m.misbehaved(addr, reasonFlood)
-	case startsAny(what, "client sent invalid ", "client sent plain HTTP request to HTTPS port", "SSL_do_handshake() failed") &&
+	case startsAny(what, "client sent invalid ", "client sent too many invalid commands",
+		"client sent plain HTTP request to HTTPS port", "SSL_do_handshake() failed") &&
 		!ends(what, "upstream") && !has(what, `"`): // A quoted header can hold a ", client: " of its own.
 		return m.misbehaved(addr, reasonProtocol)
 	}
 	return nothing
+}
+
+// endsEntry reports whether a line has the true end of the entry that is being continued.
+func (n *nginx) endsEntry(line []byte) bool {
+	if n.inLogin {
+		_, ok := cutLoginEnd(line)
+		return ok
+	}
+	return has(line, ", client: ")
 }
 
 // nginxEntry takes off the "HOST nginx: TIME " that stays in the message if syslog has not taken it for a header.

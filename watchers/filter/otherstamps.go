@@ -8,10 +8,12 @@ import "time"
 //	1798005600.123456              journalctl -o short-unix
 //	[  123.456789]                 journalctl -o short-monotonic, which tells no date
 //	2026 Dec 23 06:00:00
-func (m *message) otherStamp() {
+//	déc. 23 06:00:00               and the others in localdates.go
+func (m *message) otherStamp(p *program) {
 	first, rest := word(m.text)
 	switch {
 	case len(m.text) < len(m.line):
+	case m.monthFirst(p), m.yearLast():
 	case isUnixStamp(first):
 		m.stamp, m.text = first, rest
 	case starts(first, "["):

@@ -133,6 +133,8 @@ func TestRecordings(t *testing.T) {
 		{"exim/4.98-[ms]*", exim, logins, each(".46 .48 .49 .50 .52 .54 .54 .55")},
 		{"exim/*-reject.log", exim, nil, each(".46 .48 .50 .54 .55")},
 		{"nginx/*-error.log", guesses.with(counts{".43": 1, ".44": 3, ".45": 1}), nil, each(".46 .48 .49 .50 .51 .51")},
+		{"nginx/*-mail.log", counts{".41": 3, ".43": 3}.with(each(".42 bad6 .45 .46 .48")), nil, each(".47")},
+		{"apache/*-layouts.log", counts{".41": 6, "bad6": 6}, nil, nil},
 		{"nginx/*-syslog.log", guesses.with(counts{".43": 1, ".44": 4, ".45": 1}), nil, each(".48 .51 .51")},
 		{"nginx/*-access.log", nil, nil, nil},
 		{"apache/*-http2.log", each(".41"), nil, nil},

@@ -44,6 +44,10 @@ func (s *sshd) read(m *message) outcome {
 		if rest, ok := after(text, "Accepted "); ok {
 			return s.accepted(m, rest)
 		}
+	case 'a':
+		if rest, ok := after(text, "administratively prohibited connection for "); ok {
+			return s.refused(m, rest)
+		}
 	case 'I':
 		if rest, ok := after(text, "Invalid user "); ok {
 			return s.invalidUser(m, rest)
@@ -234,6 +238,15 @@ func (s *sshd) exhausted(m *message, text []byte) outcome {
 	text, _ = before(text, " ssh2")
 	user, peer := trailingPeer(text, " from ")
 	return s.connection(m, peer).once(m.failed(peer.addr, user, reasonGaveUp))
+}
+
+// refused reads "[invalid user ]USER from ADDR port N", the last line of a connection under RefuseConnection.
+func (s *sshd) refused(m *message, text []byte) outcome {
+	if len(text) > maxSSHText {
+		return nothing
+	}
+	_, peer := trailingPeer(text, " from ")
+	return s.connection(m, peer).once(m.misbehaved(peer.addr, reasonDenied))
 }
 
 // closed reads "[KIND user USER ]ADDR[ port N][ [preauth]]", the last line of a connection.

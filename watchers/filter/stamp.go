@@ -229,5 +229,6 @@ func month(b []byte) int {
 			return i + 1
 		}
 	}
-	return 0
+	n, _ := localMonth(b[:3]) // One such as Dez has the shape of an English one.
+	return n
 }

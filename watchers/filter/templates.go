@@ -20,6 +20,29 @@ func (m *message) otherPrefix(p *program) {
 	if !m.tagged {
 		m.template(p)
 	}
+	if !m.tagged && m.stamp != nil {
+		m.afterHost(p)
+	}
+}
+
+// afterHost takes off a host that has no usual tag after it. Synology follows it with the program's own time,
+// and sysklogd with the rest of an RFC 5424 header.
+func (m *message) afterHost(p *program) {
+	host, rest := word(m.text)
+	if len(host) == 0 || !hostNameBytes.holds(host) && !addressBytes.holds(host) {
+		return
+	}
+	if stamp, text := cutStamp(rest); stamp != nil {
+		m.text = text
+		return
+	}
+	tag, pid, data := cutRFC5424(m.text)
+	if p.quotesMail && starts(skipStructuredData(data), "  ") {
+		return
+	}
+	if (string(pid) == "-" || len(pid) > 0 && digitBytes.holds(pid)) && startsAny(data, "- ", "[") {
+		m.accept(p, tag, pid, afterStructuredData(data))
+	}
 }
 
 // template takes off a host and priorities in any order, and then "TAG[PID]: ", "TAG[PID] " or metalog's "[TAG] ".
@@ -28,7 +51,11 @@ func (m *message) template(p *program) {
 	rest, hostSeen := m.text, false
 	for position := range 4 {
 		var field []byte
+		start := rest
 		field, rest = word(rest)
+		if head, _, ok := cut(field, "]:"); ok && len(head)+len("]:") < len(field) { // No space follows the tag.
+			field, rest = start[:len(head)+len("]:")], start[len(head)+len("]:"):]
+		}
 		tag, hasColon := before(field, ":")
 		tag, pid, hasPID := cut(tag, "[")
 		pid, closed := before(pid, "]")
