@@ -123,6 +123,7 @@ func TestTheSurfaceIsPinned(t *testing.T) {
 	}
 
 	n.Daemon()
+	n.Autoban("report", "ok", "198.51.100.77", "--account", "101")
 	p.Send(rig.Failure(rig.Attacker, "x\r\nLocalAddress: IPV4/UDP/0.0.0.0/1\r\nRemoteAddress: IPV4/UDP/0.0.0.1/1"))
 	fed := rig.NewNode(t)
 	fed.Configure(rig.NoSource, "[metrics]", "[api]", "[feed.x]\nfile = "+fed.WriteFile("list", rig.Listed4+"\n"))
@@ -142,7 +143,7 @@ func TestTheSurfaceIsPinned(t *testing.T) {
 	s.addJSON("status ", json.RawMessage(fed.Try("status", "--json").Stdout))
 	n.RunLine("add asban = 203.0.113.0/24")
 	for _, line := range []string{
-		"ban 192.0.2.96", "unban 192.0.2.96", "reload", "show", "list", "why 198.51.100.11", "why 203.0.113.1", "why 127.0.0.1", "add 192.0.2.99", "del 192.0.2.99", "check", "version",
+		"ban 192.0.2.96", "unban 192.0.2.96", "reload", "show", "list", "why 198.51.100.11", "why 203.0.113.1", "why 127.0.0.1", "why 198.51.100.77", "add 192.0.2.99", "del 192.0.2.99", "check", "version",
 		"asban plan", "asban list", "dump -a", "import " + n.WriteFile("list", "192.0.2.98\nnonsense\n"),
 		"scan --filter sshd --policy ssh --lines watchers/filter/testdata/sshd/auth-iso-time.log",
 	} {
