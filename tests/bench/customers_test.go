@@ -26,9 +26,9 @@ func pbxWith(b *testing.B, binary, keys string) *contender {
 }
 
 // take returns how many events were decided in a second. The AMI drops what finds the queue full, so after each
-// part of them it waits for a ban, which comes after all before it.
+// part of them it waits for a ban, which comes after all before it. That also keeps the queue out of the memory.
 func (c *contender) take(count int, event func(i int) string) (perSecond float64) {
-	const part = 25000
+	const part = 5000
 	var took time.Duration
 	for first := 0; first < count; first += part {
 		var text strings.Builder
