@@ -69,7 +69,7 @@ const slack = 2 * time.Second
 // check returns the changes that a page of elements calls for.
 func (c *comparison) check(elements []nodeElement) (changes []change) {
 	for _, r := range elements {
-		if r.node != c.node {
+		if r.node != c.node || r.unmarked {
 			continue
 		}
 		s, held := c.unseen[r.Key]
@@ -142,7 +142,7 @@ func (m *mirror) reconcile(ctx context.Context, others func(nodeElement) error) 
 			switch {
 			case r.over(longAgo): // Its node may be gone, while others keep the key alive.
 				err = m.client.HDel(ctx, sourceKey(r.Net), r.field()).Err()
-			case m.memory.wasNamed(r.node):
+			case m.memory.wasNamed(r.node), r.node == m.name && r.unmarked:
 				c.inherit(r)
 				err = m.client.HDel(ctx, sourceKey(r.Net), r.field()).Err()
 			case r.node != m.name:

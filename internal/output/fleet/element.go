@@ -11,6 +11,7 @@ import (
 
 	"autoban/internal/base/addrlist"
 	"autoban/internal/base/duration"
+	"autoban/internal/base/reserved"
 	"autoban/internal/core/bans"
 	"autoban/internal/core/judge"
 	"autoban/nftstate"
@@ -61,7 +62,15 @@ type nodeElement struct {
 	term
 	note nftstate.Note
 	addr netip.Addr // that failed, if the source is a network and it is known
+
+	unmarked bool // an earlier release wrote it, and so without the clientMark
 }
+
+// clientMark is put before the set of a record, or the verb of an order, that is about IPv4 clients in IPv6. Releases 1 and 2
+// then skip it. They would jail the client's /64, which behind NAT64 is all of IPv4.
+const clientMark = "client-"
+
+func isClient(source netip.Prefix) bool { return reserved.ClientBits(source.Addr()) != 0 }
 
 func mirrored(role nftstate.Role) bool {
 	return role == nftstate.Watch || role == nftstate.Jail || role == nftstate.Parole
@@ -85,10 +94,14 @@ func sourceKey(source netip.Prefix) string { return sourcePrefix + addrlist.Form
 
 // field is NODE:SET, or NODE:SET:PORT.
 func (r *nodeElement) field() string {
-	if r.Port == (nftstate.Port{}) {
-		return r.node + ":" + r.Set.String()
+	set := r.Set.String()
+	if isClient(r.Net) && !r.unmarked {
+		set = clientMark + set
 	}
-	return r.node + ":" + r.Set.String() + ":" + r.Port.String()
+	if r.Port == (nftstate.Port{}) {
+		return r.node + ":" + set
+	}
+	return r.node + ":" + set + ":" + r.Port.String()
 }
 
 // value is SINCE UNTIL FAILURES SOURCE REASON ADDR, which mostly fits the 64 bytes that keep a hash compact.
@@ -110,6 +123,7 @@ func parseNodeElement(source, field, value string, c *clock) (r nodeElement, err
 	malformed := func() error { return fmt.Errorf("malformed record %.60q %.80q %.120q", source, field, value) }
 	node, rest, _ := strings.Cut(field, ":")
 	setName, port, _ := strings.Cut(rest, ":")
+	setName, marked := strings.CutPrefix(setName, clientMark)
 	set, known := nftstate.ParseSet(setName)
 	if !known || !mirrored(set.Role) {
 		return r, errUnknown
@@ -123,9 +137,11 @@ func parseNodeElement(source, field, value string, c *clock) (r nodeElement, err
 	r.note = nftstate.Note{Failures: int(failures), Source: optional(words[3]), Reason: optional(words[4])}
 	var netOK, portOK, sinceOK, untilOK bool
 	r.Net, netOK = parseNet(source)
+	r.unmarked = !marked && isClient(r.Net)
 	r.Port, portOK = parsePort(port)
 	r.since, sinceOK = c.parsePast(words[0])
 	r.until, untilOK = c.parse(words[1])
+	netOK = netOK && (!marked || isClient(r.Net))
 	if words[5] != "-" {
 		r.addr, _ = netip.ParseAddr(words[5])
 		netOK = netOK && r.Net.Contains(r.addr) && !r.addr.Is4In6()

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"autoban/internal/base/reserved"
 	"autoban/internal/core/bans"
 	"autoban/nftstate"
 )
@@ -59,6 +60,10 @@ func (f *follower) adopt(ctx context.Context, r nodeElement) error {
 		key.Port = r.Port
 	}
 	if r.over(time.Now()) || f.isPardoned(r, key.Set, offender) {
+		return nil
+	}
+	if r.Net.Bits() < reserved.ClientBits(offender) { // The failures may have been those of other clients.
+		f.ignore(fmt.Errorf("%s jailed %s, which stands for many IPv4 clients: upgrade that node", r.node, r.Net))
 		return nil
 	}
 	if !r.addr.IsValid() {

@@ -60,6 +60,19 @@ return redis.call('PUBLISH', ARGV[3], 'order ' .. id)`
 
 // give stores an order, and tells the nodes.
 func (c *client) give(ctx context.Context, o order) error {
+	if !o.adds || o.sets[0].Role != nftstate.Jail {
+		return c.giveAs(ctx, o.verb(), o)
+	}
+	clients, others := o, o
+	clients.nets = slices.DeleteFunc(slices.Clone(o.nets), func(net netip.Prefix) bool { return !isClient(net) })
+	others.nets = slices.DeleteFunc(slices.Clone(o.nets), isClient)
+	if err := c.giveAs(ctx, o.verb(), others); err != nil {
+		return err
+	}
+	return c.giveAs(ctx, clientMark+o.verb(), clients)
+}
+
+func (c *client) giveAs(ctx context.Context, verb string, o order) error {
 	sets := "all"
 	if len(o.sets) > 0 {
 		sets = strings.Trim(fmt.Sprint(o.sets), "[]")
@@ -70,7 +83,7 @@ func (c *client) give(ctx context.Context, o order) error {
 			nets = append(nets, addrlist.Format(net))
 		}
 		if err := c.Eval(ctx, orderScript, []string{ordersKey}, maxOrders, ordersLife.Milliseconds(), c.newsChannel(),
-			"do", o.verb(), "sets", sets, "nets", strings.Join(nets, " "), "for", o.length.Milliseconds(), "by", o.by, "note", o.note).Err(); err != nil {
+			"do", verb, "sets", sets, "nets", strings.Join(nets, " "), "for", o.length.Milliseconds(), "by", o.by, "note", o.note).Err(); err != nil {
 			return err
 		}
 	}
@@ -81,7 +94,7 @@ func (c *client) give(ctx context.Context, o order) error {
 func parseOrder(entry redis.XMessage, c *clock, ignored onInvalid) (order, error) {
 	field := func(name string) string { text, _ := entry.Values[name].(string); return text }
 	malformed := fmt.Errorf("malformed order %.40q", entry.ID)
-	o := order{id: entry.ID, by: field("by"), adds: field("do") == "add"}
+	o := order{id: entry.ID, by: field("by"), adds: strings.TrimPrefix(field("do"), clientMark) == "add"}
 	if nftstate.CheckText(field("note")) == nil {
 		o.note = field("note")
 	}
