@@ -98,3 +98,58 @@ func TestOnlyPrivateAddressesOnABridgeOfGuestsAreSpared(t *testing.T) {
 		})
 	}
 }
+
+func TestARouteThroughAContainerInAnotherTableLeavesItsBridgeSpared(t *testing.T) {
+	t.Parallel()
+	n := rig.NewNode(t)
+	bridged(n, "br0", "172.18.0.1/16", proxy+"/16")
+	n.Must("ip", "route", "add", "default", "via", "172.18.0.9", "table", "100")
+	pbx, _ := n.Guarded()
+	pbx.Fail(proxy, 10)
+	pbx.Settle()
+	n.Holds("jail")
+	rig.Contains(t, n.RunLine("why "+proxy), "container bridge br0")
+}
+
+func TestGuessesFromThisHostShowAProxyButAStalePasswordDoesNot(t *testing.T) {
+	t.Parallel()
+	n := rig.NewNode(t)
+	pbx, _ := n.Guarded()
+	pbx.Send(strings.Repeat(rig.Failure("127.0.0.1", "script"), 100))
+	pbx.Settle()
+	pbx.Send(strings.Repeat(rig.Failure("127.0.0.1", "admin"), 5))
+	pbx.Settle()
+	rig.Contains(t, n.Autoban("status"), "All is well")
+	for _, account := range []string{"100", "101", "102"} {
+		pbx.Send(strings.Repeat(rig.Failure("127.0.0.1", account), 4))
+		pbx.Settle()
+	}
+	n.AwaitStatus(1, "shows a proxy", "127.0.0.1", "this host's own")
+}
+
+func TestFailuresFromThisHostThatNameNoAccountShowAProxy(t *testing.T) {
+	t.Parallel()
+	n := rig.NewNode(t)
+	n.WriteFile("app.log", "")
+	n.Guarded("[log.app]\nfile = app.log\nmatch = ^fail from <ADDR>$")
+	n.AppendLog("app.log", strings.Repeat("fail from ::1\n", 20))
+	n.AwaitStatus(1, "clients of log.app", "::1")
+}
+
+func TestAnAddressThatStandsForASparedOneIsNotJailed(t *testing.T) {
+	t.Parallel()
+	const stranger = "64:ff9b::cb00:710b"
+	n := rig.NewNode(t)
+	n.Must("ip", "address", "add", "203.0.113.10/32", "dev", "lo")
+	pbx, daemon := n.Guarded("[autoban]\nwhitelist = 203.0.113.8")
+	n.Autoban("allow", "203.0.113.9")
+	for _, addr := range []string{"64:ff9b::cb00:7108", "64:ff9b::cb00:7109", "64:ff9b::cb00:710a", "2002:cb00:7108::1"} {
+		pbx.Fail(addr, 10)
+		rig.Contains(t, n.Autoban("why", addr), "never jailed automatically: it stands for 203.0.113.")
+	}
+	pbx.Fail(stranger, 10)
+	n.Await("jail", stranger)
+	n.Holds("jail", stranger)
+	n.Reload(daemon, pbx.Section(), "[autoban]\nwhitelist = 203.0.113.11")
+	n.AwaitGone("jail", stranger)
+}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"autoban/internal/base/addrlist"
+	"autoban/internal/base/reserved"
 	"autoban/internal/core/spared"
 	"autoban/nftstate"
 )
@@ -104,8 +105,8 @@ func (r Reader) liftsFor(fresh *spared.Snapshot) (changes []Change, err error) {
 		return nil, err
 	}
 	stillAutomatic := func(e nftstate.Element, _ time.Time) bool { return isAutomatic(e) }
-	fromBans := fresh.Networks(spared.FromBans)
-	all := append(fresh.Networks(spared.FromCounts), fromBans...)
+	fromBans := reserved.WithEmbedded(fresh.Networks(spared.FromBans))
+	all := append(reserved.WithEmbedded(fresh.Networks(spared.FromCounts)), fromBans...)
 	for _, set := range inRemovalOrder(sets) {
 		var nets []netip.Prefix
 		switch set.Role {

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"time"
 
+	"autoban/internal/base/reserved"
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/policies"
 	"autoban/internal/core/spared"
@@ -170,6 +171,9 @@ func (r *round) open(g *group, policy *policies.Policy, never *spared.Snapshot) 
 	src, host := &r.sources[index], netip.PrefixFrom(g.addr, g.addr.BitLen())
 	src.late = src.late || !g.entries[0].Time.IsZero()
 	r.ask(nftstate.Key{Set: nftstate.Set{Role: nftstate.Whitelist}, Net: host})
+	if ipv4, ok := reserved.IPv4Of(host); ok {
+		r.ask(nftstate.Key{Set: nftstate.Set{Role: nftstate.Whitelist}, Net: ipv4})
+	}
 	r.ask(nftstate.Key{Set: nftstate.Set{Role: nftstate.Blacklist}, Net: host})
 	if !known {
 		// In this order, a source whose sentence ends or is lifted in mid-read is never taken for one on parole.

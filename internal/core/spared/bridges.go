@@ -16,7 +16,7 @@ import (
 // Any other may lead to other machines: a network card, a bond, a VLAN or a tunnel.
 var guestPorts = []string{"veth", "netkit", "tuntap", "dummy"}
 
-// readBridges returns the private networks of the container bridges. Uplinks are the links that have a default route.
+// readBridges returns the private networks of the container bridges. Uplinks are the links that have a default route in the main table.
 func readBridges(uplinks []int) ([]*Entry, error) {
 	links, err := wholeDump(netlink.LinkList)
 	if err != nil {

@@ -71,11 +71,12 @@ func (l *List) readHost() error {
 	var uplinks []int
 	anyTable := &netlink.Route{Table: unix.RT_TABLE_UNSPEC}
 	err = netlink.RouteListFilteredIter(netlink.FAMILY_ALL, anyTable, netlink.RT_FILTER_TABLE, func(r netlink.Route) bool {
-		if isDefault(r) {
-			addGateway(r.Gw)
-			uplinks = append(uplinks, r.LinkIndex)
-			for _, hop := range r.MultiPath {
-				addGateway(hop.Gw)
+		if !isDefault(r) {
+			return true
+		}
+		for _, hop := range append(r.MultiPath, &netlink.NexthopInfo{Gw: r.Gw, LinkIndex: r.LinkIndex}) {
+			addGateway(hop.Gw)
+			if r.Table == unix.RT_TABLE_MAIN { // Another table may lead to a VPN's container.
 				uplinks = append(uplinks, hop.LinkIndex)
 			}
 		}

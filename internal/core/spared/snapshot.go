@@ -6,6 +6,7 @@ import (
 
 	"go4.org/netipx"
 
+	"autoban/internal/base/addrlist"
 	"autoban/internal/base/reserved"
 )
 
@@ -99,7 +100,7 @@ func newSnapshot(entries []*Entry) *Snapshot {
 // Why returns the reason that no part of a source may be banned, or "" if it may.
 func (s *Snapshot) Why(source netip.Prefix) string {
 	if !s.fromBans.overlap(source) {
-		return ""
+		return whyAsIPv4(source, s.Why)
 	}
 	i := slices.IndexFunc(s.entries, func(e *Entry) bool { return e.Kind&FromBans != 0 && e.ranges.overlap(source) })
 	return s.entries[i].Reason
@@ -112,7 +113,20 @@ func (s *Snapshot) WhyUncounted(policy string, net netip.Prefix) string {
 			return e.Reason
 		}
 	}
-	return ""
+	return whyAsIPv4(net, func(ipv4 netip.Prefix) string { return s.WhyUncounted(policy, ipv4) })
+}
+
+// whyAsIPv4 asks again about the IPv4 network that an IPv6 one stands for.
+func whyAsIPv4(net netip.Prefix, why func(netip.Prefix) string) string {
+	ipv4, ok := reserved.IPv4Of(net)
+	if !ok {
+		return ""
+	}
+	reason := why(ipv4)
+	if reason == "" {
+		return ""
+	}
+	return "it stands for " + addrlist.Format(ipv4) + ", and " + reason
 }
 
 // Counts reports whether an address's failures count in a policy.
