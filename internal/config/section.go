@@ -65,8 +65,11 @@ func (s *Section) Fail(key, format string, args ...any) {
 // FailWhole records an error about the section as a whole.
 func (s *Section) FailWhole(format string, args ...any) { s.file.fail(s.at, format, args...) }
 
-// Warn records a doubt about the section.
-func (s *Section) Warn(format string, args ...any) { s.file.warn(s.at, format, args...) }
+// Warn records a doubt about the section, and returns it as the file has it.
+func (s *Section) Warn(format string, args ...any) (warning string) {
+	s.file.warn(s.at, format, args...)
+	return s.file.Warnings[len(s.file.Warnings)-1]
+}
 
 // Faults returns the number of errors in the whole file so far.
 func (s *Section) Faults() int { return len(s.file.faults) }

@@ -40,6 +40,7 @@ type Config struct {
 	Path     string       // empty if there is no file
 	Absent   bool         // there is no file, and nothing in the environment
 	Warnings []string     // of unknown keys and the like
+	Repeated []string     // the warnings that some part has as its own problem
 
 	Enabled, Verbose bool
 	DryRunFlag       bool // the dry run is not the file's, so commands go on meaning the real tables

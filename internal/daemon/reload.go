@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"strings"
 
 	"autoban/internal/base/health"
@@ -44,8 +45,9 @@ func (d *Daemon) adopt(c *Config) {
 		d.Log.Warn(warning)
 	}
 	var fault error
-	if len(c.Warnings) > 0 {
-		fault = errors.New("some of it has no effect: " + strings.Join(c.Warnings, "; "))
+	own := slices.DeleteFunc(slices.Clone(c.Warnings), func(warning string) bool { return slices.Contains(c.Repeated, warning) })
+	if len(own) > 0 {
+		fault = errors.New("some of it has no effect: " + strings.Join(own, "; "))
 	}
 	health.New(d.Log, "configuration").Set(health.Logged(fault, "Mend or remove that, and run: autoban check && autoban reload"))
 }

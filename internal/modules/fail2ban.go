@@ -45,7 +45,7 @@ func (c *Config) readFail2ban(s *config.Section) {
 		j := jails.Jail{Jail: jail, Policy: c.addJailPolicy(jail)}
 		c.modules = append(c.modules, Jail{j})
 		if jail.Fault != nil {
-			s.Warn("fail2ban's jail %s is left out: %v", jail.Name, jail.Fault)
+			c.Repeated = append(c.Repeated, s.Warn("fail2ban's jail %s is left out: %v", jail.Name, jail.Fault))
 			continue
 		}
 		sound = append(sound, j)

@@ -79,7 +79,7 @@ func TestAJailThatIsLeftOutGoesOnDropping(t *testing.T) {
 		daemon.Stop()
 		n.WriteFile("f2b/jail.d/slip.local", "[app]\n"+slip)
 		daemon = n.Daemon()
-		n.AwaitStatus(1, "jail app", "is left out", cause, "autoban reload")
+		rig.Lacks(t, n.AwaitStatus(1, "jail app", "is left out", cause, "autoban reload"), "configuration fails")
 		rig.Dropped(clients, rig.Attacker)
 	}
 	n.WriteFile("f2b/jail.d/slip.local", "")
