@@ -79,6 +79,8 @@ type Event struct {
 	// Time is when an event from a backlog or a recording happened. It is zero for a live event,
 	// so that a log's clock or time zone cannot make a live attack look old. Only a fail2ban jail dates late lines.
 	Time time.Time
+	// Stamp is the time that the line of a live event bears, if any. No sentence goes by it.
+	Stamp time.Time
 
 	// Rule, if there is one, judges the event in place of the policy's ladder.
 	Rule *Rule

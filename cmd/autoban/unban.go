@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -39,9 +40,22 @@ func (a *app) unbanCommand() *cobra.Command {
 	return a.withHolds(cmd, true)
 }
 
+// releaseTime is how long unban waits to see whether unban_command works.
+const releaseTime = time.Second
+
 func (a *app) unban(ctx context.Context, s *edit.Session, q bans.Request) error {
+	stuckBefore := s.Config.Unreleased(q.Nets, 0)
 	result, remnants, err := s.Unban(ctx, q)
 	stillDropped, cure := describeRemnants(s, remnants)
+	for _, ban := range s.Config.Unreleased(q.Nets, releaseTime) {
+		cause := fmt.Sprintf("%s is still dropped by %s, since unban_command fails", addrlist.Format(ban.Net), ban.Enforcer)
+		if !slices.Contains(stuckBefore, ban) { // A first failure may be a passing one.
+			note("warning: %s. It will be tried again: see autoban status", cause)
+			continue
+		}
+		stillDropped = append(stillDropped, cause)
+		cure = "mend unban_command, and run autoban reload"
+	}
 	if err != nil {
 		return errors.Join(err, stillDroppedError(stillDropped, cure))
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/netip"
 	"os"
 	"slices"
 	"time"
@@ -67,6 +68,9 @@ func (a *app) whyCommand() *cobra.Command {
 				leaks, failing := s.Config.Leaks(cmd.Context(), c)
 				c.Unstopped = len(leaks)+len(failing) > 0
 				c.Gaps = append(view.Leaks(leaks, failing), c.Gaps...)
+				for _, ban := range s.Config.Unreleased([]netip.Prefix{netip.PrefixFrom(c.Addr, c.Addr.BitLen())}, 0) {
+					c.Unreleased = append(c.Unreleased, ban.Enforcer)
+				}
 				var groups []string
 				if slices.ContainsFunc(c.Elements, func(e nftstate.Element) bool { return e.Set.Role == nftstate.ASBan }) {
 					groups = s.GroupsOf(c.Addr)

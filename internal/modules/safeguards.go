@@ -4,11 +4,15 @@ import (
 	"context"
 	"net/netip"
 	"slices"
+	"time"
 
 	"autoban/internal/base/control"
+	"autoban/internal/base/stored"
 	"autoban/internal/core/bans"
 	"autoban/internal/core/judge"
+	"autoban/internal/core/policies"
 	"autoban/internal/daemon"
+	"autoban/internal/output/enforce"
 	"autoban/internal/output/limits"
 	"autoban/internal/output/outcome"
 	"autoban/nftstate"
@@ -36,6 +40,15 @@ func (safeguards) tasks(c *Config, p *process) ([]daemon.Task, error) {
 		{Name: "limits", Wants: []judge.Outcome{judge.Full}, Run: keepSets},
 		{Name: "outcome", Wants: outcome.Outcomes, Acts: true, Settings: daemon.Unchanging{}, Run: checkBans},
 	}
+	if meant := c.leftToEnforcers(); len(meant) > 0 {
+		checkJails := func(ctx context.Context, from daemon.Wiring) error {
+			jailed, _ := p.jailed() // Without them, the next sentence shows the problem.
+			undropped := &outcome.Undropped{Policies: meant, Bans: p.Bans}
+			undropped.Run(ctx, jailed, from.Feed, p.Log)
+			return nil
+		}
+		tasks = append(tasks, daemon.Task{Name: "undropped", Wants: outcome.UndroppedOutcomes, Acts: true, Run: checkJails})
+	}
 	if c.ASBanDrops || len(c.blockFeeds()) > 0 {
 		tasks = append(tasks, daemon.Task{Name: "tracking", Acts: true, Settings: daemon.Unchanging{}, Run: func(ctx context.Context, _ daemon.Wiring) error {
 			limits.KeepTracking(ctx, p.Log)
@@ -43,6 +56,20 @@ func (safeguards) tasks(c *Config, p *process) ([]daemon.Task, error) {
 		}})
 	}
 	return tasks, nil
+}
+
+// leftToEnforcers returns the policies that are meant to ban, and lack both autoban's own rule and an enforcer for some family.
+// One with no enforcer at all is not meant to, if something else has a use for its sentences.
+func (c *Config) leftToEnforcers() map[string]*policies.Policy {
+	meant := map[string]*policies.Policy{}
+	for _, p := range c.Policies {
+		a := c.Actions(p)
+		onlyCounts := len(a.Targets()) == 0 && (c.Redis != nil || c.ASBan != nil || p.Then != nil || len(a.MailTo) > 0 || a.Webhook != nil)
+		if !a.Drops() && !p.BansNobody && !onlyCounts && (!p.Enforced4 || !p.Enforced6) {
+			meant[p.Name] = p
+		}
+	}
+	return meant
 }
 
 // Leaks returns what the daemon knows against the bans of an address: that it keeps failing, or that an enforcer does.
@@ -63,4 +90,18 @@ func (c *Config) Leaks(ctx context.Context, found bans.Case) (leaks []outcome.Le
 		}
 	}
 	return leaks, failing
+}
+
+// Unreleased returns the bans on some networks whose unban_command has failed. For those that are neither
+// released nor known to be stuck, it waits as long as its patience lasts.
+func (c *Config) Unreleased(nets []netip.Prefix, patience time.Duration) []enforce.HeldBan {
+	undecided := func(b enforce.HeldBan) bool { return !b.Stuck }
+	deadline := time.Now().Add(patience)
+	for {
+		held := enforce.Held(c.Real().Beside(stored.Ledgers), nets)
+		if !slices.ContainsFunc(held, undecided) || !time.Now().Before(deadline) {
+			return slices.DeleteFunc(held, undecided)
+		}
+		time.Sleep(20 * time.Millisecond)
+	}
 }

@@ -1,6 +1,7 @@
 package outcome_test
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -75,4 +76,68 @@ func TestWhyKnowsOfAnEnforcerThatFails(t *testing.T) {
 	n.RunLine("add jail = " + rig.Villain4)
 	n.AwaitStatus(1, "a ban has failed")
 	rig.Contains(t, n.Autoban("why", rig.Villain4), "may not be stopping it", "ban_command false")
+}
+
+func TestLinesFromBeforeTheBanThatComeLateAreNoProblem(t *testing.T) {
+	t.Parallel()
+	n := rig.NewNode(t)
+	n.WriteFile("auth.log", "")
+	n.Guarded(rig.AuthLogSection)
+	early := strings.Repeat(rig.SSHDFailure(rig.Villain4), 12)
+	n.AppendLog("auth.log", early)
+	awaitServed(n, rig.Villain4)
+	n.AppendLog("auth.log", early+rig.SSHDFailure(rig.Other4))
+	n.AwaitFailures(rig.Other4, 1)
+	rig.Contains(t, n.Autoban("status"), "All is well")
+
+	n.AppendLog("auth.log", strings.Repeat(rig.SSHDFailure(rig.Villain4), 10))
+	n.AwaitStatus(1, "not being stopped", "10 more times")
+}
+
+func TestTheProblemEndsWithTheBanOrAnAllow(t *testing.T) {
+	t.Parallel()
+	for _, ban := range []string{"add jail = ", "add blacklist = "} {
+		for _, allowed := range []bool{true, false} {
+			t.Run(fmt.Sprint(ban, allowed), func(t *testing.T) {
+				t.Parallel()
+				n := rig.NewNode(t)
+				p, _ := n.Guarded()
+				n.RunLine(ban + rig.Villain4 + " --for " + map[bool]string{true: "1h", false: "10s"}[allowed])
+				rig.Eventually(t, "status fails", func() bool {
+					p.Fail(rig.Villain4, 10)
+					return n.Try("status").Code == 1
+				})
+				if allowed {
+					n.Autoban("allow", rig.Villain4)
+				}
+				n.AwaitStatus(0, "All is well")
+			})
+		}
+	}
+}
+
+func TestAJailedSourceThatNothingDropsIsAProblem(t *testing.T) {
+	t.Parallel()
+	n := rig.NewNode(t)
+	rig.UserFirewall(n, "")
+	p, daemon := n.Guarded("[autoban]\nset4 = inet filter banned4")
+	p.Fail(rig.Villain4, 10)
+	rig.AwaitMembers(n, rig.UserSet, rig.Villain4)
+	n.AwaitStatus(0, "All is well")
+	p.Fail(rig.Villain6, 10)
+	n.AwaitStatus(1, "nothing drops a jailed source", "Add set6")
+	n.Autoban("unban", rig.Villain6)
+	n.AwaitStatus(0, "All is well")
+
+	n.Reload(daemon, p.Section(), "[autoban]\ndrop = no")
+	n.AwaitStatus(1, rig.Villain4, "drop = no and no enforcer")
+}
+
+func TestANodeThatOnlyCountsForTheFleetIsWell(t *testing.T) {
+	t.Parallel()
+	redis, _ := rig.NewFleet(t)
+	a := redis.Join("a", "[autoban]\ndrop = no")
+	a.Fail(rig.Villain4, 10)
+	redis.AwaitRecord(rig.Villain4, "a:jail", 10)
+	rig.Contains(t, a.Autoban("status"), "All is well")
 }

@@ -106,3 +106,32 @@ func TestADryRunEndsTheRealBansOnTimeAndMakesNone(t *testing.T) {
 	awaitBanned(n, rig.Other4, true)
 	awaitBanned(n, rig.Roamer1, false)
 }
+
+func TestWhyAndUnbanTellOfAFailedRelease(t *testing.T) {
+	t.Parallel()
+	n := rig.NewNode(t)
+	_, daemon := n.Guarded(firewall(n, "false"))
+	n.RunLine("add jail = " + rig.Villain4)
+	awaitBanned(n, rig.Villain4, true)
+	n.Autoban("unban", rig.Villain4)
+	n.AwaitStatus(1, "unban_command fails")
+	n.Refuses(1, []string{"unban", rig.Villain4}, "still dropped by ban_command mkdir", "mend unban_command")
+	n.Autoban("allow", rig.Villain4)
+	rig.Contains(t, n.Autoban("why", "--json", rig.Villain4), `"dropped": true`)
+	rig.Contains(t, n.Autoban("why", rig.Other4), "is not dropped")
+
+	daemon.Stop()
+	rig.Contains(t, n.Autoban("why", rig.Villain4), "is still dropped by ban_command mkdir", "unban_command fails")
+	n.Configure(firewall(n, "rmdir"))
+	n.Autoban("unban", rig.Villain4)
+	rig.Contains(t, n.Autoban("why", rig.Villain4), "is not dropped")
+}
+
+func TestCheckAndStatusAdviseOnABanCommand(t *testing.T) {
+	t.Parallel()
+	n := rig.NewNode(t)
+	n.Guarded("[autoban]\nban_command = false {addr}")
+	rig.Contains(t, n.Try("check").Stdout, "there is no unban_command")
+	n.RunLine("add jail = " + rig.Villain4)
+	rig.Lacks(t, n.AwaitStatus(1, "Mend ban_command"), "autoban check")
+}

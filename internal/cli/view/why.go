@@ -75,6 +75,8 @@ func headline(c bans.Case, conf *policies.Settings) string {
 	switch {
 	case len(c.OldTables) > 0: // No whitelist here overrules it.
 		return "is dropped by " + strings.Join(c.Droppers(), " and ") + ", which is left from an earlier configuration"
+	case len(c.Unreleased) > 0:
+		return "is still dropped by " + strings.Join(c.Droppers(), " and ") + ", since unban_command fails: mend that, and run autoban reload"
 	case c.Whitelisted && len(c.Names) > 0:
 		return "is not dropped: it is whitelisted as " + strings.Join(c.Names, " and ")
 	case c.Whitelisted:

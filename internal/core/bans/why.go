@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"autoban/internal/base/addrlist"
+	"autoban/internal/base/reserved"
 	"autoban/internal/core/ladder"
 	"autoban/internal/core/policies"
 	"autoban/internal/core/spared"
@@ -23,6 +24,7 @@ type Case struct {
 	Feeds       []FeedMatch
 	Gaps        []string // what gets past those sets all the same
 	Unstopped   bool     // it keeps failing, or an enforcer that it depends on does; only the daemon knows
+	Unreleased  []string // the enforcers that have failed to release it; only their ledgers know
 	Own         bool     // it is this host's, so its packets come by loopback
 	Spared      string   // why it is never jailed, if so
 	IgnoredBy   []string // the policies that have it in their ignoreip
@@ -57,7 +59,7 @@ func (c Case) Droppers() []string {
 	for _, name := range c.OldTables {
 		names = append(names, "table."+string(name))
 	}
-	return names
+	return append(names, c.Unreleased...)
 }
 
 // A FailingAccount is one that keeps failing from a trusted source.
@@ -147,6 +149,15 @@ func (r Reader) Explain(addr netip.Addr, policy string) (Case, error) {
 	}
 	r.nameElements(c.Elements)
 	c.Spared = never.Why(r.Table.Source(nftstate.Set{}, addr))
+	if ipv4, ok := reserved.IPv4Of(netip.PrefixFrom(addr, addr.BitLen())); ok {
+		allowed, err := r.Table.Covering(nftstate.Set{Role: nftstate.Whitelist}, ipv4.Addr())
+		if err != nil {
+			return c, err
+		}
+		if allowed.Exists() {
+			c.Spared = "it stands for " + ipv4.Addr().String() + ", which is whitelisted"
+		}
+	}
 	if err := r.addFeeds(&c); err != nil {
 		return c, err
 	}

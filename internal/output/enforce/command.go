@@ -70,7 +70,7 @@ func newCommandBackend(r *reconciler) (_ backend, err error) {
 	}
 	be.ban, be.unban, be.check, err = parseCommands(r.Enforcer)
 	be.mendedUnban, _ = template.ParseCommand(r.newUnban) // The configuration has accepted it.
-	be.timed = slices.Contains(be.ban.Fields(), "seconds") || slices.Contains(be.ban.Fields(), "until")
+	be.timed = isTimed(be.ban)
 	r.view.fields = slices.DeleteFunc(slices.Concat(be.ban, be.unban, be.check).Fields(), func(name string) bool {
 		return slices.Contains(liveFields, name)
 	})
@@ -78,6 +78,10 @@ func newCommandBackend(r *reconciler) (_ backend, err error) {
 		be.follow(c, func(error) { be.ledger.put(c.doubtful()) })
 	}
 	return be, err
+}
+
+func isTimed(ban template.Command) bool {
+	return slices.Contains(ban.Fields(), "seconds") || slices.Contains(ban.Fields(), "until")
 }
 
 func probeCommands(e Enforcer) (found string, err error) {
@@ -99,13 +103,20 @@ func probeCommands(e Enforcer) (found string, err error) {
 			}
 		}
 	}
-	return "found " + strings.Join(paths, ", ") + "; nothing was run", nil
+	found = "found " + strings.Join(paths, ", ") + "; nothing was run"
+	if len(unban) == 0 && !isTimed(ban) {
+		found += "; there is no unban_command, so autoban cannot end these bans"
+	}
+	return found, nil
 }
 
 func (be *commandBackend) busy() bool { return len(be.running) > 0 }
 
 // errBanFailed quotes nothing of the command's output, since it may be sent to a chat.
-var errBanFailed = errors.New("a ban has failed, and will be tried again: see the log")
+var errBanFailed = health.Problem{
+	What: "a ban has failed, and will be tried again: see the log",
+	Cure: "Mend ban_command, whose error is in the log. The daemon keeps trying, and autoban reload tries it now.",
+}
 
 func (be *commandBackend) failure() error {
 	for _, b := range be.backoffs {

@@ -20,7 +20,7 @@ import (
 )
 
 // Outcomes are the verdicts that a Checker must hear.
-var Outcomes = []judge.Outcome{judge.Unstopped, judge.Deleted}
+var Outcomes = []judge.Outcome{judge.Unstopped, judge.Added, judge.Deleted}
 
 const (
 	// grace covers what was under way at the ban.
@@ -45,6 +45,7 @@ type Leak struct {
 type tally struct {
 	Leak
 	banned  time.Time
+	ends    time.Time // zero for never
 	retries int
 }
 
@@ -83,14 +84,37 @@ func (c *Checker) take(verdicts []*judge.Verdict) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, v := range verdicts {
-		if v.Outcome == judge.Unstopped {
+		switch e := v.Element; {
+		case v.Outcome == judge.Unstopped:
 			c.countLocked(v)
-		} else if ban := v.Element; ban.Set.Role == nftstate.Blacklist {
-			maps.DeleteFunc(c.tallies, func(key nftstate.Key, _ *tally) bool { return key.Set == ban.Set && ban.Net.Overlaps(key.Net) })
-		} else {
-			delete(c.tallies, ban.Key)
+		case v.Outcome == judge.Added && e.Set.Role == nftstate.Whitelist:
+			maps.DeleteFunc(c.tallies, func(key nftstate.Key, _ *tally) bool { return e.Net.Overlaps(key.Net) })
+		case v.Outcome == judge.Deleted && e.Set.Role == nftstate.Blacklist:
+			maps.DeleteFunc(c.tallies, func(key nftstate.Key, _ *tally) bool { return key.Set == e.Set && e.Net.Overlaps(key.Net) })
+		case v.Outcome == judge.Deleted:
+			delete(c.tallies, e.Key)
 		}
 	}
+}
+
+// endOf returns when an element that was read at some time runs out, or zero for never.
+func endOf(e nftstate.Element, read time.Time) time.Time {
+	if e.Timeout == 0 {
+		return time.Time{}
+	}
+	return read.Add(e.Left)
+}
+
+func hasPassed(end time.Time) bool { return !end.IsZero() && time.Now().After(end) }
+
+// delay returns how long a line has taken to reach the log. It leaves out whole quarters of an hour,
+// by which the writer's time zone may differ from ours.
+func delay(stamp, heard time.Time) time.Duration {
+	if stamp.IsZero() {
+		return 0
+	}
+	gap := heard.Sub(stamp)
+	return max(gap-gap.Round(15*time.Minute), 0)
 }
 
 func (c *Checker) countLocked(v *judge.Verdict) {
@@ -114,7 +138,8 @@ func (c *Checker) countLocked(v *judge.Verdict) {
 		t = &tally{Leak: Leak{Set: ban.Set.String(), Last: happened}, banned: banned}
 		c.tallies[ban.Key] = t
 	}
-	if happened.Sub(t.banned) <= grace {
+	t.ends = endOf(ban, v.Time)
+	if happened.Sub(t.banned)-delay(v.Event.Stamp, happened) <= grace {
 		return
 	}
 	if v.Event.Part == watchers.Retry {
@@ -148,9 +173,9 @@ func likelyCause(c *policies.Settings, set nftstate.Set) (cause, cure string) {
 	return proxy, refuseThere + " If there is none, autoban why ADDRESS names other ways around a ban."
 }
 
-// leaksLocked forgets the sources that have gone quiet, and returns the bans that do not work.
+// leaksLocked forgets the sources that have gone quiet or served their time, and returns the bans that do not work.
 func (c *Checker) leaksLocked() (keys []nftstate.Key) {
-	maps.DeleteFunc(c.tallies, func(_ nftstate.Key, t *tally) bool { return time.Since(t.Last) > memory })
+	maps.DeleteFunc(c.tallies, func(_ nftstate.Key, t *tally) bool { return time.Since(t.Last) > memory || hasPassed(t.ends) })
 	for key, t := range c.tallies {
 		if t.Failures < tooMany {
 			continue

@@ -35,6 +35,7 @@ func (r *Reporter) WantsEvidence() bool { return watchers.WantsEvidence(r.sink) 
 // Live reports an event that has just been written.
 func (r *Reporter) Live(event watchers.Event) {
 	if r.limits.MaxLag == 0 || !r.lags(event.Time) {
+		event.Stamp = event.Time
 		event.Time = time.Time{}
 	}
 	r.put(event)
