@@ -155,7 +155,7 @@ func TestAGuesserIsDroppedAndALoginIsTrusted(t *testing.T) {
 	h := newHost(t)
 	far := h.Clients(guesser, bystander)
 	h.run("web", "--log-opt max-size=2k --log-opt max-file=9")
-	h.Configure("[autoban]\ntrusttime = 1d\nmaxcount = 40", h.section("app", "web"))
+	h.Configure("[autoban]\ntrusttime = 1d\nmaxcount = 40", h.section("web", "filter = sshd"))
 	h.Daemon()
 	h.print("web.err", "Accepted password for ann from "+bystander+" port 1 ssh2\n")
 	for failed := 0; failed < 40; failed += 10 { // The log rotates meanwhile. Docker would skip a file if that went faster.
@@ -167,4 +167,24 @@ func TestAGuesserIsDroppedAndALoginIsTrusted(t *testing.T) {
 	h.Await("jail", guesser)
 	h.Await("trust", bystander)
 	rig.Dropped(far, guesser)
+}
+
+func TestOtherKindsOfFilter(t *testing.T) {
+	h := newHost(t)
+	h.run("web", "--tty")
+	h.WriteFile("app.conf", "[Definition]\nfailregex = ^\\s*refused <ADDR>$\n")
+	h.follow("web")
+	daemon := h.Daemon()
+	count := 0
+	for keys, line := range map[string]string{
+		"match = ^denied <ADDR>$":                   "\x1b[31mdenied\x1b[0m " + guesser,
+		"filter = fail2ban:./app.conf":              "refused " + guesser,
+		"address = client.ip\nfailure = status=401": `{"status":401,"client":{"ip":"` + guesser + `"}}`,
+		"filter = http":                             guesser + ` - ann [21/Dec/2020:12:08:27 +0100] "GET / HTTP/1.1" 401 5 "-" "-"`,
+	} {
+		h.Reload(daemon, h.section("web", keys))
+		h.print("web.out", line+"\n")
+		count++
+		h.AwaitFailures(guesser, count)
+	}
 }

@@ -69,12 +69,12 @@ func (h *host) logged(pipe, text string) {
 }
 
 // follow configures one source, with a policy that only counts.
-func (h *host) follow(names string, more ...string) {
-	h.Configure(append([]string{"[autoban]\nmaxcount = 100000", h.section("app", names)}, more...)...)
+func (h *host) follow(names string) {
+	h.Configure("[autoban]\nmaxcount = 100000", h.section(names, "filter = sshd"))
 }
 
-func (h *host) section(name, containers string) string {
-	return fmt.Sprintf("[log.%s]\ncontainer = %s\nsocket = %s\nfilter = sshd", name, containers, h.Outside("/run/docker.sock"))
+func (h *host) section(containers, keys string) string {
+	return fmt.Sprintf("[log.app]\ncontainer = %s\nsocket = %s\n%s", containers, h.Outside("/run/docker.sock"), keys)
 }
 
 // guesses returns what sshd -e prints of wrong passwords, from a first port on.

@@ -7,8 +7,7 @@ import "bytes"
 // readJSON reads an entry of the formatter [json], by writing it as the default one would.
 // Quotes in the client's text are escaped, so it can hold none of the keys.
 func (a *asterisk) readJSON(m *message) outcome {
-	line := append(a.rewritten[:0], '[')
-	line = appendValue(line, m.text, `"timestamp":"`)
+	line := appendValue(append(a.rewritten[:0], '['), m.text, `"timestamp":"`)
 	line = appendValue(append(line, "] "...), m.text, `"level":"`)
 	_, thread, _ := cut(m.text, `"lwp":`)
 	thread, _ = digitBytes.span(thread)

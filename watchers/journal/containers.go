@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"slices"
 
+	"autoban/internal/base/lines"
 	"autoban/watchers"
 	"autoban/watchers/filter"
 )
@@ -22,7 +23,7 @@ type entry struct {
 // containerFields are those by which a selection can name a container.
 var containerFields = []string{"CONTAINER_NAME", "CONTAINER_ID", "CONTAINER_ID_FULL", "CONTAINER_TAG", "IMAGE_NAME", "SYSLOG_IDENTIFIER"}
 
-// engineUIDs returns the users whose engines may speak for a built-in filter's program: root, and those that the
+// engineUIDs returns the users whose engines may speak for a container: root, and those that the
 // selection names. Without a container in the selection there are none.
 func engineUIDs(selection []Match) []string {
 	if !slices.ContainsFunc(selection, func(m Match) bool { return slices.Contains(containerFields, m.field) }) {
@@ -57,31 +58,37 @@ func (w *Watcher) parse(line []byte) (e entry, err error) {
 
 // A reader applies a filter to entries, in order.
 type reader struct {
-	filter  *filter.Filter
-	midLine map[string]bool // the streams whose last entry was partial
+	filter *filter.Filter
+	pieces map[string][]byte // of each stream's unfinished line
 }
 
 func (w *Watcher) newReader() reader {
 	f, _ := filter.New(w.config.Filter) // New has tried this Spec.
-	return reader{f, map[string]bool{}}
+	return reader{f, map[string][]byte{}}
 }
 
 // read returns an entry's event if it has one, and else why it was skipped, if it was.
 func (r reader) read(e entry) (event watchers.Event, ok bool, skipped string) {
-	switch {
-	case e.stream == "":
+	if e.stream == "" {
 		event, ok = r.filter.Entry(e.Entry)
 		return event, ok, r.filter.Skipped()
-	case e.partial: // A client could choose how each piece of a long line begins.
-		r.midLine[e.stream] = true
+	}
+	// No piece may pass for a line, since a client could choose how it begins.
+	line := r.pieces[e.stream]
+	if len(line) <= lines.Max {
+		line = append(line, e.Message()...)
+	}
+	if e.partial {
+		r.pieces[e.stream] = line
 		return event, false, ""
-	case r.midLine[e.stream]:
-		delete(r.midLine, e.stream)
+	}
+	delete(r.pieces, e.stream)
+	if len(line) > lines.Max {
 		return event, false, "too_long"
 	}
-	event, ok = r.filter.Line([]byte(e.Message()))
+	event, ok = r.filter.Line(line)
 	event.Time = e.Time
-	return event, ok, ""
+	return event, ok, r.filter.Skipped()
 }
 
 func (r reader) recognises(e entry) bool {

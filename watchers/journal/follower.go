@@ -138,11 +138,12 @@ func (f *follower) line(line []byte) {
 	if ok && f.reporter.WantsEvidence() {
 		event.Evidence = []byte(entry.Message())
 	}
-	if ok && entry.Time.Before(f.began) {
+	switch {
+	case ok && entry.Time.Before(f.began):
 		f.reporter.Backlog(event, entry.Time)
-	} else if ok {
+	case ok:
 		f.reporter.Live(event)
-	} else if skipped != "" {
+	case skipped != "":
 		f.reporter.Skipped(skipped)
 	}
 	f.position = position{entry.Cursor, entry.Time}

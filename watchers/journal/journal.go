@@ -6,8 +6,6 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
-	"slices"
-	"strings"
 	"time"
 
 	"autoban/internal/base/health"
@@ -56,7 +54,7 @@ func New(config Config) (*Watcher, error) {
 		return nil, err
 	}
 	var matches, engines []string
-	if slices.Contains(filter.Names(), programOf(config.Filter)) {
+	if _, readsPrefix := filter.CutFail2ban(config.Filter.Name); !readsPrefix {
 		engines = engineUIDs(config.Selection)
 	}
 	if len(config.Selection) == 0 {
@@ -71,11 +69,6 @@ func New(config Config) (*Watcher, error) {
 	}
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	return &Watcher{config, matches, engines}, nil
-}
-
-func programOf(spec filter.Spec) string {
-	name, _, _ := strings.Cut(strings.ToLower(spec.Name), ":")
-	return name
 }
 
 // Run follows the journal until the context ends, and starts journalctl again whenever it dies. Its
