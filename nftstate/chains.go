@@ -113,7 +113,7 @@ func (t *Table) libraryChain(f family, c chain) *nftables.Chain {
 func (t *Table) ownChains(conn *nftables.Conn, f family) ([]*nftables.Chain, error) {
 	chains, err := conn.ListChainsOfTableFamily(nftables.TableFamily(f))
 	return slices.DeleteFunc(chains, func(c *nftables.Chain) bool {
-		return c.Table.Name != t.ruleset.Table || c.Name != mainChain && c.Name != asbanChain && !isBranch(c.Name)
+		return c.Table.Name != t.ruleset.Table || !isOwnChain(c.Name)
 	}), err
 }
 
@@ -176,6 +176,33 @@ func (t *Table) Dropped() (map[Set]uint64, error) {
 		return nil
 	})
 }
+
+// UsedByOthers reports whether a rule in a chain that someone else has added to the tables looks into a set.
+func (t *Table) UsedByOthers(set Set) (used bool, err error) {
+	looksInto := func(e expr.Any) bool {
+		lookup, ok := e.(*expr.Lookup)
+		return ok && lookup.SetName == set.String()
+	}
+	err = withConn(func(conn *nftables.Conn) error {
+		chains, err := conn.ListChains()
+		for _, c := range chains {
+			if c.Table.Name != t.ruleset.Table || isOwnChain(c.Name) {
+				continue
+			}
+			rules, err := conn.GetRules(c.Table, c)
+			if err != nil {
+				return err
+			}
+			for _, r := range rules {
+				used = used || slices.ContainsFunc(r.Exprs, looksInto)
+			}
+		}
+		return err
+	})
+	return used, err
+}
+
+func isOwnChain(name string) bool { return name == mainChain || name == asbanChain || isBranch(name) }
 
 func countDrops(packets map[Set]uint64, r *nftables.Rule) {
 	var name string

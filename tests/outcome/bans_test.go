@@ -131,6 +131,8 @@ func TestAJailedSourceThatNothingDropsIsAProblem(t *testing.T) {
 
 	n.Reload(daemon, p.Section(), "[autoban]\ndrop = no")
 	n.AwaitStatus(1, rig.Villain4, "drop = no and no enforcer")
+	n.Must("nft", "add chain ip autoban mine { type filter hook input priority 0; }; add rule ip autoban mine ip saddr @jail reject")
+	n.AwaitStatus(0, "All is well")
 }
 
 func TestANodeThatOnlyCountsForTheFleetIsWell(t *testing.T) {

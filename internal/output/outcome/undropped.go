@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"maps"
 	"sync"
 	"time"
 
@@ -67,24 +68,30 @@ func (u *Undropped) problem() error {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	for key, end := range u.ends {
+		if hasPassed(end) {
+			delete(u.ends, key)
+			continue
+		}
 		d, err := u.Bans.Check(key.Net.Addr())
 		if err != nil {
 			return nil // Tables that cannot be read are another part's problem.
 		}
-		if hasPassed(end) || d.Whitelisted || d.Dropped() || u.hasRule(key.Set) {
+		switch {
+		case d.Whitelisted || d.Dropped():
 			delete(u.ends, key)
-			continue
+		case u.hasRule(key.Set):
+			maps.DeleteFunc(u.ends, func(other nftstate.Key, _ time.Time) bool { return other.Set == key.Set })
+		default:
+			return dropsNobody(u.Policies[key.Set.Policy], key)
 		}
-		return dropsNobody(u.Policies[key.Set.Policy], key)
 	}
 	return nil
 }
 
-// hasRule reports whether the kernel drops by a set, whatever the settings say.
+// hasRule reports whether a rule of the user's own goes by a set.
 func (u *Undropped) hasRule(set nftstate.Set) (has bool) {
-	_ = u.Bans.Peek(func(r bans.Reader) error { // Check has just read the tables.
-		rules, err := r.Table.Dropped()
-		_, has = rules[set]
+	_ = u.Bans.Peek(func(r bans.Reader) (err error) { // Check has just read the tables.
+		has, err = r.Table.UsedByOthers(set)
 		return err
 	})
 	return has
