@@ -37,14 +37,19 @@ func (f *Filter) useFail2ban(spec Spec) (_ *Filter, err error) {
 
 // Skipped returns why the last line or entry could not be judged, as a cause for a Sink, or else nothing.
 func (f *Filter) Skipped() string {
-	switch {
-	case f.fault == nil:
+	if f.fault == nil {
 		return ""
-	case errors.Is(f.fault, fail2ban.ErrTooSlow):
+	}
+	return causeOf(f.fault)
+}
+
+func causeOf(fault error) string {
+	switch {
+	case errors.Is(fault, fail2ban.ErrTooSlow):
 		return "too_slow"
-	case errors.Is(f.fault, errUnvouched):
+	case errors.Is(fault, errUnvouched):
 		return "unvouched"
-	case errors.Is(f.fault, errDoubledKey):
+	case errors.Is(fault, errDoubledKey):
 		return "doubled_key"
 	}
 	return "no_address"

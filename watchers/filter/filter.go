@@ -137,17 +137,23 @@ func (f *Filter) Fields() []string { return slices.Clone(f.fields) }
 // Line reads one line, given without its line end, and never looks at it again.
 // The event has the line's own time, or none, and a Count of at least 1.
 func (f *Filter) Line(line []byte) (event watchers.Event, ok bool) {
-	ok = f.readLine(line, &event) // Line is small enough to be inlined, which spares copying the event.
-	return event, ok
+	if !f.ReadLine(line, &event) {
+		return watchers.Event{}, false
+	}
+	return event, true
 }
 
-func (f *Filter) readLine(record []byte, event *watchers.Event) (ok bool) {
+// ReadLine is Line without a copy of the event for each line. The event means nothing unless the result is true.
+func (f *Filter) ReadLine(record []byte, event *watchers.Event) (ok bool) {
 	if f.matcher != nil {
 		*event, ok = f.fail2banLine(record)
 		return ok
 	}
 	m := &f.message
-	line, written := f.wrappers.unwrap(record)
+	line, written := record, []byte(nil)
+	if mayBeWrapped(record) { // This spares a call.
+		line, written = f.wrappers.unwrap(record)
+	}
 	if f.program != nil {
 		m.split(line, f.program)
 		ok = f.read(event)
@@ -290,6 +296,7 @@ func (f *Filter) read(event *watchers.Event) bool {
 	if f.account != string(m.account) {
 		f.account = string(m.account)
 	}
+	*event = watchers.Event{}
 	event.Addr, event.Count, event.Reason = m.addr, m.times, m.reason
 	event.Unknown, event.Passwordless = found == failure && m.reason == reasonUser, m.keyed
 	event.Account, event.Fields = f.account, m.fields

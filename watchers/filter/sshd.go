@@ -9,7 +9,7 @@ import "net/netip"
 // from the start.
 type sshd struct {
 	connections connections
-	unchecked   [64]int // the ids of some processes whose last password SSSD could not check
+	unchecked   *[64]int // nil until there are any: the ids of some processes whose last password SSSD could not check
 }
 
 // An sshPeer is a client as a line gives it. Old versions leave out the port.
@@ -213,6 +213,9 @@ func (s *sshd) pamRefused(m *message, text []byte) outcome {
 func (s *sshd) sssdAnswered(m *message, text []byte) outcome {
 	_, cause, _ := cutLast(text, " (")
 	if pid, _ := number(m.pid); pid > 0 && isPAMOutage(cause) {
+		if s.unchecked == nil {
+			s.unchecked = new([64]int)
+		}
 		s.unchecked[pid%len(s.unchecked)] = pid
 	}
 	return nothing
@@ -220,6 +223,9 @@ func (s *sshd) sssdAnswered(m *message, text []byte) outcome {
 
 // wasUnchecked reports, once, whether SSSD could not check the password that a line is about.
 func (s *sshd) wasUnchecked(m *message) bool {
+	if s.unchecked == nil {
+		return false
+	}
 	pid, _ := number(m.pid)
 	if pid <= 0 || s.unchecked[pid%len(s.unchecked)] != pid {
 		return false

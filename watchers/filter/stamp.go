@@ -168,13 +168,13 @@ func (c *clock) time(stamp []byte) time.Time {
 	case isUnixStamp(stamp):
 		return unixTime(stamp)
 	case !isDigit(stamp[0]):
-		h.month = month(stamp)
+		h.month = c.month(stamp)
 		day, _ := after(stamp[4:], " ")
 		h.day, hms = number(day)
 		hms, _ = after(hms, " ")
 	case stamp[2] == '/':
 		h.year, _ = number(stamp[7:])
-		h.month, h.day, hms = month(stamp[3:]), twoDigits(stamp), stamp[12:]
+		h.month, h.day, hms = c.month(stamp[3:]), twoDigits(stamp), stamp[12:]
 	default:
 		h.year, _ = number(stamp)
 		h.month, h.day, hms = twoDigits(stamp[5:]), twoDigits(stamp[8:]), stamp[11:]
@@ -198,6 +198,14 @@ func (c *clock) time(stamp []byte) time.Time {
 		c.hour, c.start = h, h.start(c.now)
 	}
 	return time.Unix(c.start+int64(twoDigits(hms[3:])*60+twoDigits(hms[6:])), int64(nanos))
+}
+
+// month tries that of the last stamp first.
+func (c *clock) month(b []byte) int {
+	if last := c.hour.month; last > 0 && string(b[:3]) == months[last-1][:3] {
+		return last
+	}
+	return month(b)
 }
 
 // start takes an hour without a zone as local, and one without a year as the latest that is not ahead

@@ -15,15 +15,15 @@ type wrappers struct {
 // unwrap returns what the program wrote, valid until the next call, and the engine's stamp for it.
 // The line is nil while its last piece is still to come.
 func (w *wrappers) unwrap(record []byte) (line, stamp []byte) {
-	if starts(record, "{") {
-		return w.docker.unwrap(record)
-	}
-	if len(record) < len("2026-12-21T12:08:27Z stdout F") || record[10] != 'T' || !isDigit(record[0]) {
+	if !mayBeWrapped(record) {
 		return record, nil
+	}
+	if record[0] == '{' {
+		return w.docker.unwrap(record)
 	}
 	// Kubernetes writes "TIME STREAM F LINE", with a P for each piece but the last.
 	stamp, rest := word(record)
-	if !starts(rest, "stdout ") && !starts(rest, "stderr ") || len(skipISO(stamp)) > 0 {
+	if !starts(rest, "stdout ") && !starts(rest, "stderr ") || !isDigit(record[0]) || len(skipISO(stamp)) > 0 {
 		return record, nil
 	}
 	tag, line := word(rest[len("stdout "):])
@@ -31,6 +31,11 @@ func (w *wrappers) unwrap(record []byte) (line, stamp []byte) {
 		return record, nil
 	}
 	return w.kubernetes.join(rest, line, tag[0] == 'F'), stamp
+}
+
+// mayBeWrapped rules out most lines by two bytes.
+func mayBeWrapped(record []byte) bool {
+	return len(record) > 10 && (record[0] == '{' || record[10] == 'T')
 }
 
 // pieces puts together the lines that an engine has cut. No piece can be read by itself, since a client

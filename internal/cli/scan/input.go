@@ -43,6 +43,7 @@ type stream struct {
 
 	// The stream's goroutine owns these fields. Others may read them once full is closed.
 	batch   []Match
+	event   watchers.Event // of the last line
 	lines   int
 	survey  filter.Survey
 	journal bool
@@ -132,8 +133,8 @@ func (s *stream) readLine(line []byte) {
 	if !s.filter.RecognisedAny() {
 		s.survey.Add(line)
 	}
-	if event, ok := s.filter.Line(line); ok {
-		if m := s.add(&event); s.options.Matched != nil {
+	if s.filter.ReadLine(line, &s.event) {
+		if m := s.add(&s.event); s.options.Matched != nil {
 			m.Number, m.Line = s.lines, string(line)
 		}
 	} else if cause := s.filter.Skipped(); cause != "" {

@@ -185,6 +185,9 @@ func (rec *record) count(e *watchers.Event) {
 
 // advanceTo ages the record's standings. If the log's clock steps back, no time passes, as in the kernel.
 func (rec *record) advanceTo(now time.Time) {
+	if now.Equal(rec.asOf) {
+		return
+	}
 	if now.After(rec.asOf) && !rec.asOf.IsZero() {
 		passed := now.Sub(rec.asOf)
 		for i := range rec.standings {

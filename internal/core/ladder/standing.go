@@ -117,6 +117,9 @@ func (s *Standing) Pass(d time.Duration) {
 	if !s.Watch.Held {
 		s.EndWatch()
 	}
+	if len(s.Excuses) == 0 { // Even an empty map takes time to range over.
+		return
+	}
 	for account, e := range s.Excuses {
 		e.pass(d)
 		if e.Held {
