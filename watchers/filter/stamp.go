@@ -86,7 +86,7 @@ func skipBSD(b []byte) []byte {
 	if len(b) < at || !isClock(b[at:]) {
 		return b
 	}
-	_, rest := fraction(b[at+8:])
+	rest := skipFraction(b[at+8:])
 	if len(rest) > 5 && rest[1] == '2' && rest[0] == ' ' && (rest[5] == ' ' || rest[5] == ']') {
 		if year, _ := number(rest[1:]); year >= 2000 {
 			return rest[5:]
@@ -99,13 +99,22 @@ func skipISO(b []byte) []byte {
 	if len(b) < 19 || b[4] != b[7] || b[4] != '-' && b[4] != '/' || !isClock(b[11:]) {
 		return b
 	}
-	_, rest := fraction(b[19:])
+	rest := skipFraction(b[19:])
 	_, _, rest = zone(rest)
 	return rest
 }
 
 func isClock(b []byte) bool {
 	return len(b) >= 8 && b[2] == ':' && b[5] == ':' && isDigit(b[0]) && isDigit(b[7])
+}
+
+// skipFraction is fraction without the arithmetic.
+func skipFraction(b []byte) []byte {
+	if len(b) < 2 || b[0] != '.' && b[0] != ',' {
+		return b
+	}
+	fraction, _ := digitBytes.span(b[1:min(len(b), len(".123456789"))])
+	return b[1+len(fraction):]
 }
 
 // fraction reads the fraction of a second that b may start with.
