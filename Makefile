@@ -17,7 +17,7 @@ BUILD_TOOL = go build -modfile=tools/go.mod -ldflags '-s -w' -o bin/tools/ \
 SUDO = $(if $(filter 0,$(shell id -u)),,sudo env 'PATH=$(PATH)')
 AS_ROOT = $(if $(SUDO),-exec "$(SUDO) 'GOFLAGS=$(GOFLAGS)' GOMODCACHE=$(shell go env GOMODCACHE) CI=$(CI) 'AUTOBAN_TEST_ASTERISK=$(AUTOBAN_TEST_ASTERISK)' AUTOBAN_TEST_BUILD_DIR=$$AUTOBAN_TEST_BUILD_DIR AUTOBAN_TEST_SOAK=$$AUTOBAN_TEST_SOAK AUTOBAN_TEST_UPGRADE=$$AUTOBAN_TEST_UPGRADE AUTOBAN_TEST_SSHD_LOG=$(abspath $(SSHD_LOG))")
 
-.PHONY: build demo test test-kernels test-upgrade soak bench lint clean
+.PHONY: build demo test test-asterisk22 test-kernels test-upgrade soak bench lint clean
 
 build:
 	$(BUILD) -o bin/autoban ./cmd/autoban
@@ -40,6 +40,15 @@ test: test-tools
 	@$(MAKE) --no-print-directory engine
 	@test -d '$(AUTOBAN_TEST_ASTERISK)' || printf '\n%s\n!!! THE LIVE ASTERISK TESTS ARE LEFT OUT: %s\n%s\n\n' \
 		$(BANNER) 'scripts/fetch-asterisk says why' $(BANNER) >&2
+
+# Debian's sid has Asterisk 22, and moves, so this is no part of CI. It runs each package that starts an Asterisk, but for the soak.
+LIVE_PBX = $(sort $(dir $(filter-out tests/soak/%,$(shell grep -l '"autoban/tests/asterisk"' tests/*/*_test.go))))
+test-asterisk22: export AUTOBAN_TEST_ASTERISK = $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/autoban/asterisk-sid
+test-asterisk22:
+	scripts/need $$(cat tests/packages.txt)
+	CI=true scripts/fetch-asterisk sid
+	$(SUDO) chroot '$(AUTOBAN_TEST_ASTERISK)' /usr/sbin/asterisk -V | grep '^Asterisk 22\.'
+	go test $(AS_ROOT) -vet=off -count=1 -parallel 6 -timeout 14m -run '$(RUN)' $(addprefix ./,$(LIVE_PBX))
 
 # Debian 11 has Linux 5.10, and Debian 12 has 6.1. PACKAGES=tests/feeds adds a package, and RUN=REGEXP chooses among the tests.
 KERNELS ?= bullseye bookworm

@@ -73,6 +73,9 @@ type PBX struct {
 // Unless the files say otherwise it has the README's manager user, and one number, 600, which is busy.
 func Start(t testing.TB, host *rig.Host, driver Driver, files Files) *PBX {
 	t.Helper()
+	if driver == ChanSIP && !hasChanSIP(t) {
+		t.Skip("this Asterisk has no chan_sip, which version 21 removed")
+	}
 	dir := t.TempDir()
 	p := &PBX{Etc: filepath.Join(dir, "etc"), Program: filepath.Join(dir, "asterisk"), t: t, host: host, dir: dir}
 	all := maps.Clone(defaults)

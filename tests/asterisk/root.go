@@ -29,6 +29,12 @@ func root(t testing.TB) string {
 	return dir
 }
 
+func hasChanSIP(t testing.TB) bool {
+	t.Helper()
+	_, err := os.Stat(filepath.Join(root(t), "usr/lib/asterisk/modules/chan_sip.so"))
+	return err == nil
+}
+
 // enter runs a program in the root, $0, with the directory $1 as its /tmp. The root is shared, so it is read-only.
 const enter = `
 mount --bind -o ro "$0" "$0"
