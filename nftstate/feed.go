@@ -164,30 +164,33 @@ func (t *Table) FeedsWith(addr netip.Addr) (names []string, err error) {
 // LookupAddr is LookupLive for one address. In the same round trip it finds which of some feeds list that.
 func (t *Table) LookupAddr(addr netip.Addr, keys []Key, feeds []string) (found []Element, listedBy []string, err error) {
 	host := netip.PrefixFrom(addr, addr.BitLen())
-	var feedPlaces []*place
+	var others []*place
 	for _, name := range feeds {
 		for _, side := range []string{"_a", "_b"} { // A set that is not there holds nothing.
-			feedPlaces = append(feedPlaces, t.ruleset.feedSets(name, familyOf(host), side).both()...)
+			others = append(others, t.ruleset.feedSets(name, familyOf(host), side).both()...)
 		}
 	}
-	// A feed has no Role, so its keys carry the index of their set.
-	const inFeed = Role(0xff)
-	all := slices.Clone(keys)
-	for i := range feedPlaces {
-		all = append(all, Key{Set: Set{Role: inFeed}, Net: host, Account: uint32(i)})
+	// These sets have no Role, so their keys carry an index.
+	const other = Role(0xff)
+	all := append(make([]Key, 0, len(keys)+len(others)+1), keys...)
+	for i := range others {
+		all = append(all, Key{Set: Set{Role: other}, Net: host, Account: uint32(i)})
 	}
+	// Only what is found bears the generation. Without a stamp, each address that is in no set would take two more trips.
+	all = append(all, Key{Set: Set{Role: other}, Net: liveStamp, Account: uint32(len(others))})
+	others = append(others, t.ruleset.stampPlace(ip4))
 	found, err = t.lookupLive(nil, all, func(k Key) *place {
-		if k.Set.Role == inFeed {
-			return feedPlaces[k.Account]
+		if k.Set.Role == other {
+			return others[k.Account]
 		}
 		return t.placeOf(k)
 	})
 	if err != nil {
 		return nil, nil, err
 	}
-	for i, e := range found[len(keys):] {
+	for i, e := range found[len(keys) : len(found)-1] {
 		if e.Exists() {
-			name, _ := feedOf(feedPlaces[i].name)
+			name, _ := feedOf(others[i].name)
 			listedBy = append(listedBy, name)
 		}
 	}

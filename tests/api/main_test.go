@@ -18,9 +18,10 @@ import (
 func TestMain(m *testing.M) { rig.Main(m) }
 
 const (
-	address = "127.0.0.1:9839"
-	key     = "CHANGE-ME" // as in the manual
-	section = "[api]\nkey = " + key
+	address    = "127.0.0.1:9839"
+	key        = "CHANGE-ME" // as in the manual
+	postedForm = "user=alice"
+	section    = "[api]\nkey = " + key
 )
 
 // serving returns a node whose daemon answers on the default address.
@@ -66,7 +67,11 @@ func (c *client) with(name, value string) *client {
 
 // do returns 0 and the error if there is no answer.
 func (c *client) do(method, path string) (status int, body string) {
-	request, err := http.NewRequest(method, c.base+path, nil)
+	var form io.Reader
+	if method == http.MethodPost {
+		form = strings.NewReader(postedForm)
+	}
+	request, err := http.NewRequest(method, c.base+path, form)
 	if err != nil {
 		return 0, err.Error()
 	}

@@ -57,7 +57,10 @@ func TestTheManualsRecipes(t *testing.T) {
 			t.Parallel()
 			n := rig.NewNode(t)
 			cdn := clientOn(t, n.Clients(rig.Bystander), "tcp", rig.Server4+":80")
-			app := &http.Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, "welcome to "+r.RequestURI) })}
+			app := &http.Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				form, _ := io.ReadAll(r.Body)
+				fmt.Fprintf(w, "welcome to %s%s", r.RequestURI, form)
+			})}
 			listener := n.Listen("tcp", "127.0.0.1:8080")
 			go func() { _ = app.Serve(listener) }()
 			defer app.Close()
@@ -76,6 +79,8 @@ func TestTheManualsRecipes(t *testing.T) {
 			welcomes := func(addr string) {
 				t.Helper()
 				rig.Equal(t, visitor(addr).get(page), "welcome to "+page)
+				_, answer := visitor(addr).do(http.MethodPost, page)
+				rig.Equal(t, answer, "welcome to "+page+postedForm)
 			}
 			awaitStatus(rig.Villain4, http.StatusOK)
 

@@ -212,3 +212,13 @@ func (b *bouncer) covers(addr netip.Addr) bool {
 	}
 	return false
 }
+
+func TestABanThatStopsNobodyNamesTheAPI(t *testing.T) {
+	t.Parallel()
+	n := rig.NewNode(t)
+	pbx, _ := n.Guarded()
+	rig.Eventually(t, "the status names the cure", func() bool {
+		pbx.Fail(rig.Attacker, 10)
+		return strings.Contains(n.Try("status").Stdout, "let it ask the [api], as docs/proxies.md shows")
+	})
+}

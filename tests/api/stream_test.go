@@ -124,6 +124,7 @@ func TestALedgerThatCannotBeSavedIsAProblemButStopsNothing(t *testing.T) {
 func TestFlushesAndReloadsEndNoBanAndNoConnection(t *testing.T) {
 	t.Parallel()
 	n, daemon := serving(t)
+	old := n.DumpRules()
 	list := rig.AddressList(3000)
 	n.RunLine("add jail = --file " + n.WriteFile("list", list))
 	b := newBouncer(n, true)
@@ -155,6 +156,8 @@ func TestFlushesAndReloadsEndNoBanAndNoConnection(t *testing.T) {
 	}()
 	for i := range 4 {
 		n.FlushRules()
+		n.AwaitRepair()
+		n.LoadRules("flush ruleset\n" + old) // as a firewall does with a file from before the bans
 		n.AwaitRepair()
 		n.Reload(daemon, rig.NoSource, section, []string{"ports = tcp/443", ""}[i%2])
 	}

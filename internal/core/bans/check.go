@@ -72,6 +72,7 @@ func (r Reader) check(addr netip.Addr, ports []nftstate.Port) (d Decision, err e
 
 // keysToCheck returns the whitelist's first, and then those of the sets that something drops by.
 func (r Reader) keysToCheck(addr netip.Addr, ports []nftstate.Port) (keys []nftstate.Key) {
+	keys = make([]nftstate.Key, 0, 3+len(r.Settings.Policies))
 	ask := func(set nftstate.Set, port nftstate.Port) {
 		keys = append(keys, nftstate.Key{Set: set, Net: r.Table.Source(set, addr), Port: port})
 	}
