@@ -24,7 +24,7 @@ build:
 
 demo: build
 	scripts/need nftables iproute2
-	go run ./tests/demo bin/autoban watchers/ami/testdata/pjsip.ami
+	go run ./tests/demo bin/autoban watchers/ami/testdata/pjsip.ami internal/input/callevents/testdata/22-fraud-direct.ami
 
 # These start first, so that none of them is left to run alone at the end.
 SLOW = $(addprefix ./tests/,packaging stress model asterisk)

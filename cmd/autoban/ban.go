@@ -20,8 +20,10 @@ import (
 
 func (a *app) banCommand() *cobra.Command {
 	cmd := a.listingCommand(nftstate.Blacklist, &cobra.Command{
-		Use:     "ban ADDRESS...",
-		Short:   "Drop addresses or networks, by putting them on the blacklist",
+		Use:   "ban {ADDRESS... | --account NAME | --pbx}",
+		Short: "Drop addresses or networks, by putting them on the blacklist",
+		Long: "Put addresses or networks on the blacklist. That ends no call that is up.\n" +
+			"With --account or --pbx, hold costly calls instead, until unban. That needs [calls], and write = call in manager.conf.",
 		Example: "  autoban ban 203.0.113.5\n  autoban ban 203.0.113.0/24 --for 7d --note 'ticket 4711'\n  autoban ban --account 101",
 	})
 	return a.withHolds(cmd, false)
@@ -56,6 +58,9 @@ func (a *app) listingCommand(list nftstate.Role, cmd *cobra.Command) *cobra.Comm
 			}
 			if a.json {
 				return printJSON(map[string]int{"added": added})
+			}
+			if list == nftstate.Blacklist {
+				defer noteCallsGoOn(s.Config)
 			}
 			return s.Peek(func(r bans.Reader) error {
 				return errors.Join(sayWhatHolds(r, list, q, term, result.Changed), sayIfWhitelisted(r, list, q.Nets))

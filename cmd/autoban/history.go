@@ -31,7 +31,7 @@ func (a *app) historyCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "history [ADDRESS]",
 		Short: "Show past bans and changes by hand",
-		Long: "Show each jailing and each change by hand, oldest first.\n" +
+		Long: "Show each jailing, each alert or hold on calls, and each change by hand, oldest first.\n" +
 			"With an address, a network or an account, also show the log lines or AMI events behind each jailing.",
 		Example: "  autoban history 203.0.113.5\n  autoban history --account 101 --since 2d",
 		Args:    cobra.MaximumNArgs(1),
@@ -52,7 +52,7 @@ func (a *app) historyCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().StringVar(&since, "since", "", sinceUsage)
-	cmd.Flags().StringVar(&q.Account, "account", "", "show only jailings for failures on the account `NAME`, which may be a glob such as '1??'")
+	cmd.Flags().StringVar(&q.Account, "account", "", "show only the jailings and holds of the account `NAME`, which may be a glob such as '1??'")
 	cmd.Flags().IntVarP(&limit, "limit", "n", 100, "show only the latest `N` records; 0 is all")
 	a.jsonFlag(cmd)
 	return cmd

@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"autoban/internal/cli/status"
 	"autoban/internal/core/bans"
 	"autoban/internal/core/calls"
 	"autoban/internal/modules"
@@ -23,6 +24,15 @@ func (a *app) withHolds(cmd *cobra.Command, release bool) *cobra.Command {
 	}
 	cmd.Flags().StringVar(&subject.Account, "account", "", verb+" the costly calls of account `NAME`")
 	cmd.Flags().BoolVar(&subject.PBX, "pbx", false, strings.TrimPrefix(verb, "end and ")+" all new costly calls")
+	_ = cmd.RegisterFlagCompletionFunc("account", func(cmd *cobra.Command, _ []string, _ string) (names []string, _ cobra.ShellCompDirective) {
+		holds, _ := status.Holds(cmd.Context(), modules.InForce(cmd.Context(), a.configPath)) // Only root can read them.
+		for _, hold := range holds {
+			if release && !hold.PBX {
+				names = append(names, hold.Account)
+			}
+		}
+		return names, cobra.ShellCompDirectiveNoFileComp
+	})
 	isHold := func() bool { return cmd.Flags().Changed("account") || subject.PBX }
 	forAddresses, run := cmd.Args, cmd.RunE
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
@@ -40,6 +50,16 @@ func (a *app) withHolds(cmd *cobra.Command, release bool) *cobra.Command {
 		return a.changeHold(cmd, modules.HoldRequest{Hold: hold, Release: release})
 	}
 	return cmd
+}
+
+// noteCallsGoOn writes to standard error, since scripts read the rest.
+func noteCallsGoOn(c *modules.Config) {
+	switch {
+	case len(modules.All[modules.Calls](c)) > 0:
+		note("a ban ends no call that is up: autoban ban --account NAME ends an account's costly ones")
+	case len(modules.All[modules.AMI](c)) > 0:
+		note("a ban ends no call that is up: asterisk -rx 'core show channels' lists them")
+	}
 }
 
 func checkHold(cmd *cobra.Command, s calls.Subject, args []string) error {
@@ -70,6 +90,11 @@ func (a *app) changeHold(cmd *cobra.Command, r modules.HoldRequest) error {
 	}
 	if !result.Served && !r.Release {
 		note("warning: no daemon answers, so no call is ended until one runs")
+	}
+	if result.Changed {
+		if err := c.AppendHistory(fraud.RecordByHand(r.Hold, r.Release, author())); err != nil {
+			note("warning: the change is made, but the history lacks it: %v", err)
+		}
 	}
 	subject := r.Hold.Subject
 	switch {

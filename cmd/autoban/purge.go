@@ -19,7 +19,7 @@ func (a *app) purgeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "purge",
 		Short: "Lift every ban, and delete autoban's tables and stored state",
-		Long: "Lift every ban in every enforcer, and delete autoban's tables, lists, state file and history. The configuration stays.\n" +
+		Long: "Lift every ban in every enforcer, and delete autoban's tables, lists, holds on calls, state file and history. The configuration stays.\n" +
 			"A running daemon idles from then on, until it is reloaded or restarted.",
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {

@@ -30,18 +30,21 @@ func (a *app) scanCommand() *cobra.Command {
 	var (
 		spec      filter.Spec
 		policy    string
+		country   string
 		showLines bool
 		strict    bool
 	)
-	filters := append(filter.Names(), scan.AMI)
+	filters := append(filter.Names(), scan.AMI, scan.CDR)
 	cmd := &cobra.Command{
 		Use:   "scan --filter NAME FILE...",
 		Short: "Show what a filter finds in logs, and who would have been jailed",
 		Long: "Scan reads logs through a filter and runs the ladder on their own times. It needs no privilege and changes nothing.\n" +
-			"A FILE is a log, the output of journalctl --output json, or a recording of the AMI. It may be gzipped, or - for standard input.",
+			"A FILE is a log, the output of journalctl --output json, or a recording of the AMI. It may be gzipped, or - for standard input.\n" +
+			"With --filter cdr it is Asterisk's Master.csv, and scan lists the alerts and holds that [calls] would have made.",
 		Example: `  autoban scan --filter sshd --strict /var/log/auth.log*
   journalctl --output json --unit ssh | autoban scan --filter sshd:aggressive -
   autoban scan --filter 'fail2ban:postfix[mode=auth]' /var/log/mail.log
+  autoban scan --filter cdr --country DE /var/log/asterisk/cdr-csv/Master.csv
   autoban scan --match 'login failed from <ADDR>' --lines app.log
   autoban scan --address client.ip --account user --failure 'status=401 message~^Login' app.json`,
 		Args: func(_ *cobra.Command, files []string) error {
@@ -53,6 +56,12 @@ func (a *app) scanCommand() *cobra.Command {
 			return nil
 		},
 		RunE: func(cmd *cobra.Command, files []string) error {
+			if strings.EqualFold(spec.Name, scan.CDR) {
+				return a.scanCalls(cmd, country, files)
+			}
+			if country != "" {
+				return bans.Mistakef("--country goes only with --filter %s", scan.CDR)
+			}
 			options, err := a.scanOptions(spec, policy)
 			if err != nil {
 				return err
@@ -74,6 +83,7 @@ func (a *app) scanCommand() *cobra.Command {
 	flags.StringArrayVar(&spec.Login, "login", nil, "take lines that fit `PATTERN` for logins: as --match, or with --address as --failure")
 	flags.StringArrayVar(&spec.Ignore, "ignore", nil, "never count lines that match `REGEXP`")
 	flags.StringVar(&policy, "policy", policies.DefaultName, "judge by the policy `NAME` of the configuration")
+	flags.StringVar(&country, "country", "", "with --filter cdr, read numbers as they are dialled in the country `CODE`, such as DE")
 	flags.BoolVar(&strict, "strict", false, "judge as with strangers = strict, and trusttime = 1d if the policy has none")
 	flags.BoolVar(&showLines, "lines", false, "show each line that counts, and as what")
 	a.jsonFlag(cmd)

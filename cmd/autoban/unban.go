@@ -21,10 +21,11 @@ import (
 func (a *app) unbanCommand() *cobra.Command {
 	e := new(editFlags)
 	cmd := &cobra.Command{
-		Use:   "unban ADDRESS...",
+		Use:   "unban {ADDRESS... | --account NAME | --pbx}",
 		Short: "Free addresses, wherever they are banned",
 		Long: "Take addresses or networks out of every jail and off the blacklist, and forget their counts and paroles.\n" +
-			"They keep their whitelist entries and their trust. If something else still drops them, this says what and exits with 1.",
+			"They keep their whitelist entries and their trust. If something else still drops them, this says what and exits with 1.\n" +
+			"With --account or --pbx, release a hold on costly calls instead.",
 		Example: "  autoban unban 203.0.113.5\n  autoban unban --account 101",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			q, err := e.verbRequest(bans.AllBans, args)

@@ -13,6 +13,7 @@ import (
 
 	"autoban/internal/base/addrlist"
 	"autoban/internal/cli/edit"
+	"autoban/internal/cli/status"
 	"autoban/internal/cli/view"
 	"autoban/internal/core/bans"
 	"autoban/internal/core/ladder"
@@ -88,12 +89,15 @@ func (a *app) whyCommand() *cobra.Command {
 					fmt.Println(view.RealNotice)
 				}
 				view.Past(os.Stdout, c.Addr, past)
+				if len(c.Droppers()) > 0 {
+					noteCallsGoOn(s.Config)
+				}
 				return nil
 			})
 		},
 	}
 	cmd.Flags().StringVarP(&policy, "policy", "p", "", "leave out all policies but `NAME`")
-	cmd.Flags().StringVar(&account, "account", "", "list where the account `NAME` logs in and fails from")
+	cmd.Flags().StringVar(&account, "account", "", "list where the account `NAME` logs in and fails from, and any hold on its calls")
 	cmd.Flags().BoolVar(&fleet, "fleet", false, "ask about all nodes, from Redis")
 	a.jsonFlag(cmd)
 	return cmd
@@ -111,10 +115,16 @@ func (a *app) whyAccount(ctx context.Context, name, policy string) error {
 		case !c.Counted:
 			note("no daemon answers, so only failures that were excused or led to a jail are known")
 		}
+		holds, err := status.Holds(ctx, s.Config)
+		if err != nil {
+			note("warning: cannot read %v", err)
+		}
+		holds = slices.DeleteFunc(holds, func(h status.Hold) bool { return !h.PBX && h.Account != name })
 		if a.json {
-			return printJSON(view.AccountJSON(c, s.Config.DryRun))
+			return printJSON(view.AccountJSON(c, holds, s.Config.DryRun))
 		}
 		view.WhyAccount(os.Stdout, c, &s.Config.Settings, time.Now())
+		view.Holds(os.Stdout, holds)
 		return nil
 	})
 }

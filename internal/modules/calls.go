@@ -19,6 +19,7 @@ import (
 	"autoban/internal/input/asteriskconf"
 	"autoban/internal/input/callevents"
 	"autoban/internal/output/fraud"
+	"autoban/internal/output/history"
 )
 
 // Calls is the [calls] section.
@@ -87,10 +88,14 @@ type callsSettings struct {
 	Calls
 	holdsFile, peerDir string
 	dryRun             bool
+	history            *history.Store
 }
 
 func (m Calls) tasks(c *Config, p *process) ([]daemon.Task, error) {
-	s := callsSettings{m, c.Holds().Path, c.PeerDir, c.DryRun}
+	s := callsSettings{Calls: m, holdsFile: c.Holds().Path, peerDir: c.PeerDir, dryRun: c.DryRun}
+	if store, enabled := c.History(); enabled {
+		s.history = &store
+	}
 	return []daemon.Task{{Name: "calls", Settings: s, Run: func(ctx context.Context, w daemon.Wiring) error {
 		s.guard(ctx, p, w.Health)
 		return nil
@@ -104,7 +109,7 @@ func (s callsSettings) guard(ctx context.Context, p *process, part *health.Part)
 	addresses := calls.Addresses{Book: &p.Judge.Accounts, Policy: s.pbx.Policy}
 	teller := fraud.NewTeller(fraud.Outputs{
 		Log: p.Log, Alerts: &p.alerts, Holds: holds, Addresses: addresses, Sink: p.Judge.Sink("calls"),
-		DryRun: s.dryRun,
+		History: s.history, Counts: &p.calls, DryRun: s.dryRun,
 	})
 	defer teller.Start(ctx)()
 	defer control.Handle(p.Control, askHold, func(r HoldRequest) (HoldResult, error) {

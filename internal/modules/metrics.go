@@ -63,6 +63,12 @@ func readMetrics(p *process) (r metrics.Reading) {
 		r.Feeds = p.feedFigures(table)
 		return err
 	})
+	if holds := p.calls.InForce.Load(); holds != nil {
+		r.Calls = &metrics.Calls{
+			Costly: p.calls.Costly.Load(), Ended: p.calls.Ended.Load(), Breaches: p.calls.Breaches.Load(), Holds: p.calls.Holds.Load(),
+			Held: len(holds.All()),
+		}
+	}
 	for _, p := range c.Policies {
 		r.Full[p.Name] = p.MaxJailed > 0 && r.Sizes[nftstate.Set{Role: nftstate.Jail, Policy: p.Name}] >= p.MaxJailed
 	}

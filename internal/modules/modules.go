@@ -17,6 +17,7 @@ import (
 	"autoban/internal/input/asteriskconf"
 	"autoban/internal/output/api"
 	"autoban/internal/output/fleet"
+	"autoban/internal/output/fraud"
 	"autoban/internal/output/metrics"
 	"autoban/internal/output/notice"
 	"autoban/watchers/fail2ban"
@@ -167,5 +168,6 @@ type process struct {
 	metrics *metrics.Metrics
 	api     *api.Server
 	alerts  notice.Alerts
+	calls   fraud.Counts
 	feeds   atomic.Pointer[[]*Feed] // those of the configuration in force
 }

@@ -1,4 +1,4 @@
-// Demo shows autoban at work in private namespaces: demo BINARY RECORDING.
+// Demo shows autoban at work in private namespaces: demo BINARY ATTACK FRAUD. Those are recordings of the AMI.
 package main
 
 import (
@@ -43,8 +43,8 @@ func main() {
 	rig.Isolate()
 	s := new(stage)
 	defer s.clear()
-	if len(os.Args) != 3 {
-		s.Fatal("usage: demo BINARY RECORDING")
+	if len(os.Args) != 4 {
+		s.Fatal("usage: demo BINARY ATTACK FRAUD")
 	}
 	recording, err := os.ReadFile(os.Args[2])
 	rig.Check(s, err)
@@ -57,6 +57,7 @@ func main() {
 		cmd.Env = []string{"AUTOBAN_CONFIG=" + filepath.Join(dir, "autoban.conf"), "DOCKER_NFT_DIR=" + dir}
 		return cmd
 	})
+	playFraud(s, os.Args[1], os.Args[3])
 }
 
 func play(s *stage, recording string, autoban func(...string) *exec.Cmd) {

@@ -21,6 +21,7 @@ type PBX struct {
 	Deaf   bool     // the user lacks read = security
 	Mute   net.Conn // gets no more answers, as if it were half open
 	Conn   net.Conn
+	Calls  net.Conn // has logged in for call events, and may only read them
 	logins int
 	Heard  strings.Builder
 }
@@ -91,11 +92,16 @@ func (p *PBX) answer(conn net.Conn, action map[string]string) (stay bool) {
 	case p.Mute == conn:
 	case action["Action"] == "Ping":
 		respond("Success", "Ping: Pong")
+	case action["Action"] == "ListCommands":
+		respond("Success", "Ping: Keepalive command.  (Priv: <none>)")
+		p.Calls = conn
 	case action["Action"] == "Challenge":
 		respond("Success", "Challenge: "+challenge)
 	case action["Secret"] != PBXSecret && action["Key"] != fmt.Sprintf("%x", md5.Sum([]byte(challenge+PBXSecret))):
 		respond("Error", "Message: Authentication failed")
 		return false
+	case action["Events"] == "call":
+		respond("Success", "Message: Authentication accepted")
 	default:
 		respond("Success", "Message: Authentication accepted")
 		if p.Conn, p.logins = conn, p.logins+1; !p.Deaf {
@@ -131,6 +137,20 @@ func (p *PBX) Send(text string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	_, err := io.WriteString(p.Conn, text)
+	Check(p.node.T, err)
+}
+
+// SendCalls writes to the guard on calls.
+func (p *PBX) SendCalls(text string) {
+	p.node.T.Helper()
+	var conn net.Conn
+	Eventually(p.node.T, "the guard on calls has logged in", func() bool {
+		p.With(func() { conn = p.Calls })
+		return conn != nil
+	})
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	_, err := io.WriteString(conn, text)
 	Check(p.node.T, err)
 }
 

@@ -36,6 +36,7 @@ type Status struct {
 	Problems []Problem             `json:"problems"`
 
 	JailedCustomers []bans.JailedCustomer `json:"jailed_customers,omitempty"`
+	Holds           []Hold                `json:"holds,omitempty"`
 
 	API           *modules.APIStatus   `json:"api,omitempty"`
 	Feeds         []modules.FeedStatus `json:"feeds,omitempty"`          // while no daemon lists them among its parts
@@ -90,6 +91,7 @@ func Of(ctx context.Context, c *modules.Config) (Status, error) {
 	if err == nil && c.DryRun {
 		s.StillDropping, err = droppers(c.Real())
 	}
+	s.readHolds(ctx, c)
 	s.OK = len(s.Problems) == 0
 	return s, err
 }

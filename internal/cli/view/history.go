@@ -19,12 +19,16 @@ import (
 	"autoban/internal/output/history"
 )
 
-// History is the layout of autoban history. It shows the evidence only if the query is for someone.
+// History is the layout of autoban history. It shows the evidence of a jailing only if the query is for someone.
 func History(out io.Writer, records []history.Record, q history.Query, store history.Store) error {
 	w := bufio.NewWriter(out)
 	for _, r := range records {
-		fmt.Fprintf(w, "%s  %s  %s\n", r.Time.Format(timeLayout), namedNets(r, q.Nets), asText(deed(r)))
-		if len(q.Nets) == 0 && q.Account == "" {
+		if r.Action.IsOfCalls() {
+			fmt.Fprintf(w, "%s  %s\n", r.Time.Format(timeLayout), asText(callDeed(r)))
+		} else {
+			fmt.Fprintf(w, "%s  %s  %s\n", r.Time.Format(timeLayout), namedNets(r, q.Nets), asText(deed(r)))
+		}
+		if len(q.Nets) == 0 && q.Account == "" && !r.Action.IsOfCalls() {
 			continue
 		}
 		for _, line := range r.Evidence {
@@ -198,7 +202,7 @@ func HistoryJSON(records []history.Record, total int, dryRun bool) HistoryReport
 	report := HistoryReport{total, []recordJSON{}, dryRun}
 	for _, r := range records {
 		j := recordJSON{
-			Time: r.Time, Action: r.Action, More: r.More, Sets: append([]string{}, r.Sets...), Port: r.Port,
+			Time: r.Time, Action: r.Action, Addrs: []string{}, More: r.More, Sets: append([]string{}, r.Sets...), Port: r.Port,
 			Failures: r.Failures, Source: r.Source, Reason: r.Reason, Strict: r.Strict, Accounts: append([]string{}, r.Accounts...), Evidence: []lineJSON{},
 			User: r.User, From: r.From, Program: r.Program, Node: r.Node, Note: r.Note, DryRun: r.DryRun,
 		}

@@ -9,6 +9,7 @@ import (
 
 	"autoban/internal/base/plural"
 	"autoban/internal/cli/edit"
+	"autoban/internal/cli/status"
 	"autoban/internal/core/bans"
 	"autoban/internal/core/policies"
 )
@@ -111,13 +112,14 @@ func isAttacked(c edit.AccountCase) bool {
 
 // An AccountReport is what autoban why --account --json prints.
 type AccountReport struct {
-	Account  string      `json:"account"`
-	Attacked bool        `json:"under_attack"`
-	Counted  bool        `json:"counted"`
-	Logins   []visitJSON `json:"logins"`
-	Failures []visitJSON `json:"failures"`
-	LeftOut  int         `json:"left_out,omitempty"`
-	DryRun   bool        `json:"dry_run,omitempty"`
+	Account  string        `json:"account"`
+	Attacked bool          `json:"under_attack"`
+	Counted  bool          `json:"counted"`
+	Logins   []visitJSON   `json:"logins"`
+	Failures []visitJSON   `json:"failures"`
+	LeftOut  int           `json:"left_out,omitempty"`
+	Holds    []status.Hold `json:"holds,omitempty"`
+	DryRun   bool          `json:"dry_run,omitempty"`
 }
 
 type visitJSON struct {
@@ -128,7 +130,7 @@ type visitJSON struct {
 }
 
 // AccountJSON describes an account's case.
-func AccountJSON(c edit.AccountCase, dryRun bool) AccountReport {
+func AccountJSON(c edit.AccountCase, holds []status.Hold, dryRun bool) AccountReport {
 	describe := func(visits []bans.Visit) []visitJSON {
 		all := []visitJSON{}
 		for _, v := range visits {
@@ -137,5 +139,5 @@ func AccountJSON(c edit.AccountCase, dryRun bool) AccountReport {
 		}
 		return all
 	}
-	return AccountReport{c.Account, isAttacked(c), c.Counted, describe(c.Logins), describe(c.Failures), c.LeftOut, dryRun}
+	return AccountReport{c.Account, isAttacked(c), c.Counted, describe(c.Logins), describe(c.Failures), c.LeftOut, holds, dryRun}
 }

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
-	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -19,6 +18,7 @@ import (
 	"autoban/internal/core/calls"
 	"autoban/internal/core/judge"
 	"autoban/internal/core/policies"
+	"autoban/internal/output/history"
 	"autoban/internal/output/notice"
 	"autoban/watchers"
 )
@@ -30,6 +30,8 @@ type Outputs struct {
 	Holds     *calls.Holds
 	Addresses calls.Addresses
 	Sink      *judge.Sink
+	History   *history.Store // nil if it is off
+	Counts    *Counts
 	DryRun    bool
 }
 
@@ -50,10 +52,11 @@ func NewTeller(o Outputs) *Teller {
 func (t *Teller) SetMayEnd(may bool) { t.mayEnd.Store(may) }
 
 // Call hears of a costly call.
-func (t *Teller) Call(calls.Call) {}
+func (t *Teller) Call(calls.Call) { t.Counts.Costly.Add(1) }
 
 // Verdict never waits. Amid a flood of cancelled calls, it leaves room for the breaches.
 func (t *Teller) Verdict(v calls.Verdict) {
+	t.Counts.add(v)
 	if len(v.Breaches) == 0 && len(t.verdicts) > cap(t.verdicts)/2 {
 		return
 	}
@@ -73,9 +76,11 @@ func (t *Teller) Start(ctx context.Context) (wait func()) {
 		part.Set(health.Because(t.Holds.Sync(context.WithoutCancel(ctx)), "cannot keep the holds on calls", health.MakeRoom))
 	}
 	store()
+	t.Counts.InForce.Store(t.Holds)
 	var running sync.WaitGroup
 	running.Go(func() {
 		defer part.Close()
+		defer t.Counts.InForce.CompareAndSwap(t.Holds, nil)
 		ticks := time.Tick(syncTime)
 		for ctx.Err() == nil || len(t.verdicts) > 0 {
 			select {
@@ -99,6 +104,8 @@ func (t *Teller) ByHand(hold calls.Hold, released bool) {
 	what := "held costly calls"
 	if released {
 		what = "released costly calls"
+	} else {
+		t.Counts.Holds.Add(1)
 	}
 	t.Log.Info(what, "of", hold.Subject, "user", hold.User)
 }
@@ -115,7 +122,7 @@ func (t *Teller) tell(v calls.Verdict) {
 }
 
 func (t *Teller) tellBreach(b calls.Breach) {
-	alert := notice.Alert{Kind: "calls", Account: b.Account, Detail: describe(b), Policy: policies.Label(t.Addresses.Policy), Cure: t.cure(b)}
+	alert := notice.Alert{Kind: "calls", Account: b.Account, Detail: Describe(b), Policy: policies.Label(t.Addresses.Policy), Cure: t.cure(b)}
 	who := "an account has"
 	if b.PBX {
 		who = "the PBX has"
@@ -132,30 +139,16 @@ func (t *Teller) tellBreach(b calls.Breach) {
 	if thief, isPlain := t.Addresses.Thief(b.Account, time.Now()); isPlain && b.Held && !b.PBX && t.mayEnd.Load() {
 		t.jail(thief, b.Account)
 	}
+	if t.History == nil {
+		return
+	}
+	if err := t.History.Append(recordOf(b)); err != nil {
+		t.Log.Warn("the history lacks an alert on calls", "error", err)
+	}
 }
 
 func (t *Teller) jail(thief netip.Prefix, account string) {
 	t.Sink.Offer(watchers.Event{Addr: thief.Addr(), Kind: watchers.Abuse, Policy: t.Addresses.Policy, Account: account, Reason: "toll-fraud"})
-}
-
-// describe names the accounts, the countries and the numbers, in the order in which they are worth the room.
-func describe(b calls.Breach) string {
-	var accounts, countries, numbers []string
-	add := func(list *[]string, text string) {
-		if text != "" && !slices.Contains(*list, text) {
-			*list = append(*list, text)
-		}
-	}
-	for _, c := range b.Calls {
-		add(&accounts, c.Account)
-		add(&countries, c.Country)
-		add(&numbers, c.Number)
-	}
-	text := "to " + strings.Join(countries, ", ")
-	if b.PBX && len(accounts) > 0 {
-		text = "from " + strings.Join(accounts, ", ") + " " + text
-	}
-	return text + ": " + strings.Join(numbers, ", ")
 }
 
 func (t *Teller) cure(b calls.Breach) string {

@@ -183,6 +183,9 @@ func (r *Record) parse(line string) bool {
 	if f[colFrom] != "" {
 		r.From, _ = netip.ParseAddr(f[colFrom]) // The rest is of use without it.
 	}
+	if r.Action.IsOfCalls() {
+		return true
+	}
 	for text := range strings.SplitSeq(f[colNets], ",") {
 		net, err := netip.ParsePrefix(text)
 		if err != nil {

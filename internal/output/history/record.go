@@ -23,7 +23,16 @@ const (
 	Deleted    Action = "deleted"
 	OrderedAdd Action = "ordered_add" // a person here has given an order to the fleet
 	OrderedDel Action = "ordered_del"
+	Alerted    Action = "alerted" // costly calls have reached a limit
+	Held       Action = "held"
+	Released   Action = "released"
 )
+
+// IsOfCalls reports whether an action's records name no network, but an account or the whole PBX. Release 2 passes over those.
+func (a Action) IsOfCalls() bool { return a == Alerted || a == Held || a == Released }
+
+// WholePBX stands in place of a set in a record of calls that is for no single account.
+const WholePBX = "pbx"
 
 // maxNets bounds the networks that one record names.
 const maxNets = 1000

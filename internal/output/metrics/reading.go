@@ -20,6 +20,13 @@ type Reading struct {
 	Full     map[string]bool // by policy
 	Feeds    []Feed
 	Parts    []health.Condition
+	Calls    *Calls // nil without a guard on them
+}
+
+// Calls are the figures of the guard on calls.
+type Calls struct {
+	Costly, Ended, Breaches, Holds uint64
+	Held                           int
 }
 
 // A Feed is the figures of one subscribed list.
@@ -59,6 +66,13 @@ func (read collector) Collect(out chan<- prometheus.Metric) {
 	feedDropped := family(counter, "feed_packets_dropped_total", "Packets dropped for being from an address in the feed.", "feed")
 
 	r := read()
+	if c := r.Calls; c != nil {
+		family(counter, "calls_costly_total", "Costly calls that were dialled.")(float64(c.Costly))
+		family(counter, "calls_ended_total", "Costly calls that were ended or cancelled.")(float64(c.Ended))
+		family(counter, "calls_breaches_total", "Limits on calls that were reached.")(float64(c.Breaches))
+		family(counter, "calls_holds_total", "Holds on calls that were made, at a limit or by hand.")(float64(c.Holds))
+		family(gauge, "calls_held", "Holds on calls that are in force.")(float64(c.Held))
+	}
 	for _, part := range r.Parts {
 		partUp(truth[!part.Failing()], part.Name)
 	}

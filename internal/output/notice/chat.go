@@ -8,6 +8,7 @@ import (
 	"strings"
 	"unicode/utf16"
 
+	"autoban/internal/base/addrlist"
 	"autoban/internal/base/template"
 )
 
@@ -88,14 +89,14 @@ func (d *digest) lines(room int) []string {
 	}
 	for _, a := range d.alerts {
 		if a.Kind == accountFailing {
-			accounts = append(accounts, chatLine(a.Headline, a.Detail, a.Account, ""))
+			accounts = append(accounts, chatLine(a.Headline, a.Detail, a.Account, "", maxLine))
 		} else {
-			parts = append(parts, chatLine(a.Headline, a.Detail, a.Account, a.advice()))
+			parts = append(parts, chatLine(a.withAddress(), a.Detail, a.Account, a.advice(), maxAlertLine))
 		}
 	}
 	for _, n := range d.listed {
 		cause := strings.Join(strings.Fields(n.Field("source")+" "+n.Field("reason")+" "+n.Field("port")), " ")
-		jailings = append(jailings, chatLine(n.headline(), cause, n.Field("account"), n.customerAdvice()))
+		jailings = append(jailings, chatLine(n.headline(), cause, n.Field("account"), n.customerAdvice(), maxLine))
 	}
 	lines := slices.Concat(parts, accounts, jailings)
 	total := len(lines) + d.jailings - len(d.listed)
@@ -112,7 +113,18 @@ func (d *digest) lines(room int) []string {
 	return lines
 }
 
-func chatLine(headline, detail, account, advice string) string {
+// maxAlertLine leaves room for the cure, which comes last.
+const maxAlertLine = 900
+
+// withAddress returns the headline, and the address if only its field names it.
+func (a Alert) withAddress() string {
+	if !a.Addr.IsValid() || strings.Contains(a.Headline+a.Detail, addrlist.Format(a.Addr)) {
+		return a.Headline
+	}
+	return a.Headline + " (address " + addrlist.Format(a.Addr) + ")"
+}
+
+func chatLine(headline, detail, account, advice string, most int) string {
 	line := headline
 	if detail != "" {
 		line += ": " + template.Plain(detail)
@@ -124,5 +136,5 @@ func chatLine(headline, detail, account, advice string) string {
 		line += ". " + advice
 	}
 	line = inert.Replace(line)
-	return strings.ToValidUTF8(line[:min(len(line), maxLine)], "")
+	return strings.ToValidUTF8(line[:min(len(line), most)], "")
 }

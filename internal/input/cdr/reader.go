@@ -1,0 +1,133 @@
+// Package cdr reads the call records that Asterisk's cdr_csv writes, and replays their costly calls through the guard.
+package cdr
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/csv"
+	"errors"
+	"fmt"
+	"io"
+	"strconv"
+	"time"
+)
+
+// The columns that matter here. cdr.conf can add up to five after the 16 that every record has.
+const (
+	colChannel     = 5
+	colDestChannel = 6
+	colLastApp     = 7
+	colLastData    = 8
+	colStart       = 9
+	colEnd         = 11
+	colDuration    = 12
+	colBillsec     = 13
+	colDisposition = 14
+	columns        = 16
+)
+
+// maxRecord is well over the 1,024 bytes in which Asterisk builds one.
+const maxRecord = 8 << 10
+
+// A record tells of two channels in one call. Its times are on the records' clock, whose zone they do not state.
+type record struct {
+	channel, dest        string
+	app, data            string
+	start, answered, end time.Time
+}
+
+// A Reader reads one file.
+type Reader struct {
+	name    string
+	lines   *bufio.Reader
+	scratch *bufio.Reader // spares each record a buffer
+	records int
+	damaged int
+}
+
+// NewReader returns one whose errors carry a name.
+func NewReader(name string, r io.Reader) *Reader {
+	return &Reader{name: name, lines: bufio.NewReaderSize(r, maxRecord), scratch: bufio.NewReader(nil)}
+}
+
+// next returns nil at the end. A caller's name can hold line breaks, and a full disk can tear a record.
+func (r *Reader) next() (*record, error) {
+	var open []byte // the lines since a quote that is not closed
+	for {
+		line, err := r.readLine()
+		if err != nil {
+			return nil, fmt.Errorf("read %s: %w", r.name, err)
+		}
+		if len(line) == 0 {
+			return nil, r.finish(open)
+		}
+		if len(open) == 0 && len(bytes.TrimSpace(line)) == 0 {
+			continue
+		}
+		open = append(open, line...)
+		found := r.parse(open)
+		if found == nil && len(open) > len(line) {
+			found = r.parse(line)
+			if found != nil {
+				r.damaged++
+			}
+		}
+		if found != nil {
+			r.records++
+			return found, nil
+		}
+		if bytes.Count(open, []byte{'"'})%2 == 0 || len(open) >= maxRecord {
+			r.damaged++
+			open = open[:0]
+		}
+	}
+}
+
+// readLine returns nothing at the end, and only a stand-in for a line that is too long.
+func (r *Reader) readLine() ([]byte, error) {
+	line, err := r.lines.ReadSlice('\n')
+	for errors.Is(err, bufio.ErrBufferFull) {
+		line = []byte("too long\n")
+		_, err = r.lines.ReadSlice('\n')
+	}
+	switch {
+	case errors.Is(err, io.ErrUnexpectedEOF):
+		return nil, errors.New("the compressed data is cut short")
+	case errors.Is(err, io.EOF):
+		err = nil
+	}
+	return bytes.TrimPrefix(line, []byte("\uFEFF")), err
+}
+
+func (r *Reader) finish(open []byte) error {
+	if len(open) > 0 {
+		r.damaged++
+	}
+	if r.records == 0 && r.damaged > 0 {
+		return fmt.Errorf("%s holds no record of cdr_csv, with 16 columns or more and the start in the tenth: "+
+			"name a file such as /var/log/asterisk/cdr-csv/Master.csv", r.name)
+	}
+	return nil
+}
+
+// parse returns nil for what is no record.
+func (r *Reader) parse(text []byte) *record {
+	r.scratch.Reset(bytes.NewReader(text))
+	f, err := csv.NewReader(r.scratch).Read()
+	if err != nil || len(f) < columns {
+		return nil
+	}
+	start, errStart := time.Parse(time.DateTime, f[colStart])
+	_, errEnd := time.Parse(time.DateTime, f[colEnd])
+	length, errLength := strconv.ParseUint(f[colDuration], 10, 31)
+	talk, errTalk := strconv.ParseUint(f[colBillsec], 10, 31)
+	if errors.Join(errStart, errEnd, errLength, errTalk) != nil {
+		return nil
+	}
+	found := &record{channel: f[colChannel], dest: f[colDestChannel], app: f[colLastApp], data: f[colLastData], start: start}
+	found.end = start.Add(time.Duration(length) * time.Second) // The end's own column is an hour off when the clocks change.
+	if f[colDisposition] == "ANSWERED" {
+		found.answered = found.end.Add(-time.Duration(min(talk, length)) * time.Second)
+	}
+	return found
+}
