@@ -17,7 +17,7 @@ exten => _8X.,1,Dial(Local/9${EXTEN:1}@phones)
 exten => _7X.,1,Dial(PJSIP/${EXTEN:1}@trunk&PJSIP/0034912345678@trunk)
 exten => h,1,NoOp()
 [out]
-exten => s,1,Set(CALLERID(name)=Smith\, "Al")
+exten => s,1,Set(CALLERID(name)=Smith, "Al")
 same => n,Dial(PJSIP/${ARG1}@trunk,300,T)
 same => n,Busy(1)
 [carrier]
@@ -47,7 +47,6 @@ func TestScanReadsTheRecordsOfALiveAsterisk(t *testing.T) {
 		records, _ := os.ReadFile(master)
 		return strings.Count(string(records), `"PJSIP/trunk-`) >= 5 && strings.Contains(string(records), `;1"`)
 	})
-	t.Log(rig.FileText(t, master))
 	n.Configure("[asmanager]\nusername = autoban\n[calls]\ncountry = DE\nmaxhourly = 4\nmaxcalls = 0")
 	rig.Contains(t, n.Autoban("scan", "--filter", "cdr", master), "with 4 costly calls", `alert for account "101": 4 costly calls in an hour`,
 		"+33142685300", "+390612345678", "+442079460000", "+34912345678", "alert for the whole PBX")

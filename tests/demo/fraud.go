@@ -16,7 +16,7 @@ func playFraud(s *stage, binary, recording string) {
 	s.Cleanup(func() { _ = os.RemoveAll(dir) })
 	binary, err = filepath.Abs(binary)
 	rig.Check(s, err)
-	n := &rig.Node{Host: rig.NewHost(s), Dir: dir, Binary: binary}
+	n := &rig.Node{Host: rig.NewHost(s), T: s, Dir: dir, Binary: binary}
 	manager := rig.NewPBX(n)
 	n.Configure(manager.Section(), "[calls]\ncountry = GB")
 	daemon := n.Start(n.Command("run"))

@@ -32,6 +32,10 @@ func TestAnAlertOnCallsGoesOutAtOnceAndWhole(t *testing.T) {
 			for _, text := range []string{chat.await(n, "toll fraud").text, mail.Await(2)[1].Body} {
 				rig.Contains(t, text, "3 costly calls at once", "to +882: +882", rig.Other4, "autoban ban --account 101", "or raise maxcalls.")
 			}
+			// An alert that follows another does not wait either.
+			p.SendCalls(strings.NewReplacer("PJSIP/101-", "PJSIP/102-", "niqueid: ", "niqueid: 9", "inkedid: ", "inkedid: 9").Replace(rig.FileText(t, fraudulent)))
+			chat.await(n, "--account 102")
+			rig.Contains(t, mail.Await(3)[2].Body, "--account 102")
 		})
 	}
 }

@@ -99,6 +99,9 @@ func (s *Session) storedFailures(ctx context.Context, name string) (failures []b
 		s.user.Note("warning: cannot read the history: %v", err)
 	}
 	for _, r := range slices.Backward(records) {
+		if r.Action.IsOfCalls() {
+			continue
+		}
 		set, _ := r.Ban()
 		current := r.Term == 0 || time.Since(r.Time) < max(r.Term, duration.Day)
 		if current && slices.Contains(r.Accounts, name) { // The query takes the name for a glob too.

@@ -122,7 +122,7 @@ func (t *Teller) tell(v calls.Verdict) {
 }
 
 func (t *Teller) tellBreach(b calls.Breach) {
-	alert := notice.Alert{Kind: "calls", Account: b.Account, Detail: Describe(b), Policy: policies.Label(t.Addresses.Policy), Cure: t.cure(b)}
+	alert := notice.Alert{Kind: notice.TollFraud, Account: b.Account, Detail: Describe(b), Policy: policies.Label(t.Addresses.Policy), Cure: t.cure(b)}
 	who := "an account has"
 	if b.PBX {
 		who = "the PBX has"

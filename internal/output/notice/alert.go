@@ -23,6 +23,9 @@ const (
 	testAlert      Kind = "test"
 )
 
+// TollFraud is the kind that never waits for a digest, since each minute costs money.
+const TollFraud Kind = "calls"
+
 // An Alert is a notice of something other than a jail. It needs only a kind and a headline.
 type Alert struct {
 	Kind     Kind

@@ -89,14 +89,14 @@ func (d *digest) lines(room int) []string {
 	}
 	for _, a := range d.alerts {
 		if a.Kind == accountFailing {
-			accounts = append(accounts, chatLine(a.Headline, a.Detail, a.Account, "", maxLine))
+			accounts = append(accounts, chatLine(a.Headline, a.Detail, a.Account, ""))
 		} else {
-			parts = append(parts, chatLine(a.withAddress(), a.Detail, a.Account, a.advice(), maxAlertLine))
+			parts = append(parts, chatLine(a.withAddress(), a.Detail, a.Account, a.advice()))
 		}
 	}
 	for _, n := range d.listed {
 		cause := strings.Join(strings.Fields(n.Field("source")+" "+n.Field("reason")+" "+n.Field("port")), " ")
-		jailings = append(jailings, chatLine(n.headline(), cause, n.Field("account"), n.customerAdvice(), maxLine))
+		jailings = append(jailings, chatLine(n.headline(), cause, n.Field("account"), n.customerAdvice()))
 	}
 	lines := slices.Concat(parts, accounts, jailings)
 	total := len(lines) + d.jailings - len(d.listed)
@@ -113,9 +113,6 @@ func (d *digest) lines(room int) []string {
 	return lines
 }
 
-// maxAlertLine leaves room for the cure, which comes last.
-const maxAlertLine = 900
-
 // withAddress returns the headline, and the address if only its field names it.
 func (a Alert) withAddress() string {
 	if !a.Addr.IsValid() || strings.Contains(a.Headline+a.Detail, addrlist.Format(a.Addr)) {
@@ -124,7 +121,7 @@ func (a Alert) withAddress() string {
 	return a.Headline + " (address " + addrlist.Format(a.Addr) + ")"
 }
 
-func chatLine(headline, detail, account, advice string, most int) string {
+func chatLine(headline, detail, account, advice string) string {
 	line := headline
 	if detail != "" {
 		line += ": " + template.Plain(detail)
@@ -136,5 +133,5 @@ func chatLine(headline, detail, account, advice string, most int) string {
 		line += ". " + advice
 	}
 	line = inert.Replace(line)
-	return strings.ToValidUTF8(line[:min(len(line), most)], "")
+	return strings.ToValidUTF8(line[:min(len(line), maxLine)], "")
 }

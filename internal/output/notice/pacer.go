@@ -3,6 +3,7 @@ package notice
 import (
 	"context"
 	"log/slog"
+	"slices"
 	"time"
 )
 
@@ -54,7 +55,8 @@ func (p pacer) run(ctx context.Context, in <-chan digest) {
 				pause = p.firstPause
 			}
 		}
-		alarm := waiting.urgent() && alarmed == nil
+		isFraud := slices.ContainsFunc(waiting.alerts, func(a Alert) bool { return a.Kind == TollFraud })
+		alarm := isFraud || waiting.urgent() && alarmed == nil
 		if open && underWay.empty() && !waiting.empty() && (paused == nil || alarm && !failing) {
 			underWay, waiting = waiting, digest{}
 			paused = nil
