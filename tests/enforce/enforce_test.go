@@ -294,7 +294,8 @@ func TestNullRoute(t *testing.T) {
 	rig.Equal(t, daemon.Stop(), 0)
 
 	n = rig.RebootOf(n)
-	n.Configure(commands, "[asmanager]\nenabled = no")
+	n.WriteFile("auth.log", "")
+	n.Configure(commands, rig.AuthLogSection)
 	daemon = n.Daemon()
 	rig.AwaitMembers(n, nullRoutes, rig.Villain4)
 	n.Autoban("del", rig.Villain4)
