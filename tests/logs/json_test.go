@@ -88,8 +88,8 @@ func TestKeysForJSONThatCannotWorkAreRefused(t *testing.T) {
 	t.Parallel()
 	n := rig.NewNode(t)
 	for keys, want := range map[string]string{
-		"failure = status=401":                          "give address too",
-		"address = ip":                                  "needs a failure or a login",
+		"failure = status=401": "give address too",
+		"address = ip":         "needs a failure or a login",
 		"address = ip\nfailure = message~^Login failed": `"failed" is not FIELD=VALUE`,
 		"address = ip\nlogin = from <ADDR>":             `"from" is not FIELD=VALUE`,
 		"filter = sshd\nlogin = from <ADDR>":            "not both",

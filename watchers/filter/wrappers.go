@@ -33,8 +33,12 @@ func (w *wrappers) unwrap(record []byte) (line, stamp []byte) {
 	return w.kubernetes.join(rest, line, tag[0] == 'F'), stamp
 }
 
-// mayBeWrapped rules out most lines by two bytes.
+// mayBeWrapped rules out most lines by a few bytes, among them those with rsyslog's time and a host after it.
 func mayBeWrapped(record []byte) bool {
+	const host = len("2026-12-21T12:08:27.123456+01:00 ")
+	if len(record) > host && record[host-4] == ':' && record[host] != 's' {
+		return record[0] == '{'
+	}
 	return len(record) > 10 && (record[0] == '{' || record[10] == 'T')
 }
 

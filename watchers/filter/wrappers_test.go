@@ -56,6 +56,18 @@ func TestEveryFilterSeesThroughWrappers(t *testing.T) {
 	}
 }
 
+func TestKubernetesTimesOfEveryLength(t *testing.T) {
+	t.Parallel()
+	for digits := range len(".123456789") + 1 {
+		for _, zone := range []string{"Z", "+01:00"} {
+			stamp := "2026-03-02T12:08:27" + strings.TrimSuffix(".123456789"[:digits], ".") + zone
+			if line, written := new(wrappers).unwrap([]byte(stamp + " stdout F ::::: a")); string(line) != "::::: a" || string(written) != stamp {
+				t.Errorf("after %s: got %q at %s", stamp, line, written)
+			}
+		}
+	}
+}
+
 func TestFiltersForTheRawLineGoOnWorking(t *testing.T) {
 	t.Parallel()
 	record := inDocker("stderr", "bad \"a\" from 198.51.100.7\n")
