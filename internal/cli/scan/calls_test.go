@@ -50,6 +50,7 @@ func TestCallRecords(t *testing.T) {
 		"in rotated files":           {[]string{first, zipped.String(), second}, "3 costly; 12:00:20 101 maxcalls"},
 		"newest file first":          {[]string{callBy101(paris, 9*day, 5) + third + second + first}, "4 costly; 12:00:20 101 maxcalls"},
 		"one after another":          {[]string{callBy101(paris, 0, 5) + callBy101(paris, 5, 5) + callBy101(paris, 10, 5)}, "3 costly"},
+		"from a spreadsheet":         {[]string{strings.NewReplacer("\n", "\r", `",`, `"; `, `0,`, `0;`, " 12:", "T12:").Replace(strings.ReplaceAll(third+second+first, ",300,T", ""))}, "3 costly; 12:00:20 101 maxcalls"},
 		"domestic":                   {[]string{strings.ReplaceAll(third+second+first, paris, "03012345678")}, "0 costly"},
 		"chan_sip":                   {[]string{callRecord("SIP/101-1", "SIP/trunk-2", "SIP/trunk/"+paris, 0, 8000)}, "1 costly; 14:00:00 101 maxtalk"},
 		"a torn record":              {[]string{third + first[:40] + "\n" + second + first}, "3 costly; 1 damaged; 12:00:20 101 maxcalls"},

@@ -110,14 +110,15 @@ func Status(w io.Writer, s status.Status, now time.Time) error {
 	}
 	jailedCustomers(w, s.JailedCustomers)
 	Holds(w, s.Holds)
-	if len(s.StillDropping) > 0 {
+	switch {
+	case len(s.StillDropping) > 0:
 		fmt.Fprintf(w, "\nThe real tables still drop by %s.\n", strings.Join(s.StillDropping, ", "))
 		fmt.Fprintln(w, "  autoban unban and autoban allow free an address. autoban purge lifts everything, and deletes the lists and the history.")
-	} else if s.OK && len(s.Holds) > 0 {
+	case s.OK && len(s.Holds) > 0:
 		fmt.Fprintln(w, "\nAll else is well.")
-	} else if s.OK && slices.ContainsFunc(slices.Concat(s.Sources, s.Parts), modules.Part.Pending) {
+	case s.OK && slices.ContainsFunc(slices.Concat(s.Sources, s.Parts), modules.Part.Pending):
 		fmt.Fprintln(w, "\nAll is well so far, but not everything is up yet.")
-	} else if s.OK {
+	case s.OK:
 		fmt.Fprintln(w, "\nAll is well.")
 	}
 	for _, p := range s.Problems {

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"strconv"
+	"strings"
 	"time"
 )
 
@@ -43,11 +44,26 @@ type Reader struct {
 	scratch *bufio.Reader // spares each record a buffer
 	records int
 	damaged int
+
+	separators string // that a spreadsheet may have written, until the first record has told
 }
 
 // NewReader returns one whose errors carry a name.
 func NewReader(name string, r io.Reader) *Reader {
-	return &Reader{name: name, lines: bufio.NewReaderSize(r, maxRecord), scratch: bufio.NewReader(nil)}
+	return &Reader{name: name, lines: bufio.NewReaderSize(newlines{r}, maxRecord), scratch: bufio.NewReader(nil), separators: ",;\t"}
+}
+
+// newlines ends a line at a carriage return too.
+type newlines struct{ io.Reader }
+
+func (r newlines) Read(p []byte) (int, error) {
+	n, err := r.Reader.Read(p)
+	for i, c := range p[:n] {
+		if c == '\r' {
+			p[i] = '\n'
+		}
+	}
+	return n, err
 }
 
 // next returns nil at the end. A caller's name can hold line breaks, and a full disk can tear a record.
@@ -104,7 +120,8 @@ func (r *Reader) finish(open []byte) error {
 		r.damaged++
 	}
 	if r.records == 0 && r.damaged > 0 {
-		return fmt.Errorf("%s holds no record of cdr_csv, with 16 columns or more and the start in the tenth: "+
+		return fmt.Errorf("%s holds no record of cdr_csv, with 16 columns or more, a time such as 2026-12-21 14:30:00 in the tenth, "+
+			"and whole seconds in the thirteenth: "+
 			"name a file such as /var/log/asterisk/cdr-csv/Master.csv", r.name)
 	}
 	return nil
@@ -112,13 +129,25 @@ func (r *Reader) finish(open []byte) error {
 
 // parse returns nil for what is no record.
 func (r *Reader) parse(text []byte) *record {
-	r.scratch.Reset(bytes.NewReader(text))
-	f, err := csv.NewReader(r.scratch).Read()
-	if err != nil || len(f) < columns {
-		return nil
+	for _, separator := range r.separators {
+		r.scratch.Reset(bytes.NewReader(text))
+		row := csv.NewReader(r.scratch)
+		row.Comma, row.TrimLeadingSpace = separator, separator != '\t'
+		if fields, err := row.Read(); err == nil && len(fields) >= columns {
+			r.separators = string(separator)
+			return recordOf(fields)
+		}
 	}
-	start, errStart := time.Parse(time.DateTime, f[colStart])
-	_, errEnd := time.Parse(time.DateTime, f[colEnd])
+	return nil
+}
+
+func parseTime(text string) (time.Time, error) {
+	return time.Parse(time.DateTime, strings.Replace(text, "T", " ", 1))
+}
+
+func recordOf(f []string) *record {
+	start, errStart := parseTime(f[colStart])
+	_, errEnd := parseTime(f[colEnd])
 	length, errLength := strconv.ParseUint(f[colDuration], 10, 31)
 	talk, errTalk := strconv.ParseUint(f[colBillsec], 10, 31)
 	if errors.Join(errStart, errEnd, errLength, errTalk) != nil {

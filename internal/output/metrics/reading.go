@@ -20,7 +20,7 @@ type Reading struct {
 	Full     map[string]bool // by policy
 	Feeds    []Feed
 	Parts    []health.Condition
-	Calls    *Calls // nil without a guard on them
+	Calls    Calls
 }
 
 // Calls are the figures of the guard on calls.
@@ -66,13 +66,11 @@ func (read collector) Collect(out chan<- prometheus.Metric) {
 	feedDropped := family(counter, "feed_packets_dropped_total", "Packets dropped for being from an address in the feed.", "feed")
 
 	r := read()
-	if c := r.Calls; c != nil {
-		family(counter, "calls_costly_total", "Costly calls that were dialled.")(float64(c.Costly))
-		family(counter, "calls_ended_total", "Costly calls that were ended or cancelled.")(float64(c.Ended))
-		family(counter, "calls_breaches_total", "Limits on calls that were reached.")(float64(c.Breaches))
-		family(counter, "calls_holds_total", "Holds on calls that were made, at a limit or by hand.")(float64(c.Holds))
-		family(gauge, "calls_held", "Holds on calls that are in force.")(float64(c.Held))
-	}
+	family(counter, "calls_costly_total", "Costly calls that were dialled.")(float64(r.Calls.Costly))
+	family(counter, "calls_ended_total", "Costly calls that were ended or cancelled.")(float64(r.Calls.Ended))
+	family(counter, "calls_breaches_total", "Limits on calls that were reached.")(float64(r.Calls.Breaches))
+	family(counter, "calls_holds_total", "Holds on calls that were made, at a limit or by hand.")(float64(r.Calls.Holds))
+	family(gauge, "calls_held", "Holds on calls that are in force.")(float64(r.Calls.Held))
 	for _, part := range r.Parts {
 		partUp(truth[!part.Failing()], part.Name)
 	}
