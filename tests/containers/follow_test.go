@@ -158,14 +158,15 @@ func TestAGuesserIsDroppedAndALoginIsTrusted(t *testing.T) {
 	h.Configure("[autoban]\ntrusttime = 1d\nmaxcount = 40", h.section("web", "filter = sshd"))
 	h.Daemon()
 	h.print("web.err", "Accepted password for ann from "+bystander+" port 1 ssh2\n")
-	for failed := 0; failed < 40; failed += 10 { // The log rotates meanwhile. Docker would skip a file if that went faster.
-		if failed > 0 {
-			h.AwaitFailures(guesser, failed)
-		}
-		h.print("web.err", guesses(guesser, 1+failed, 10))
-	}
-	h.Await("jail", guesser)
 	h.Await("trust", bystander)
+	// The log rotates several times before the ban. Docker may drop some lines each time, so the guesser goes on until then.
+	port := 0
+	rig.Eventually(t, "the guesser is jailed", func() bool {
+		port += 5
+		h.print("web.err", guesses(guesser, port, 5))
+		_, jailed := h.Members("jail")[guesser]
+		return jailed
+	})
 	rig.Dropped(far, guesser)
 }
 
@@ -186,5 +187,29 @@ func TestOtherKindsOfFilter(t *testing.T) {
 		h.print("web.out", line+"\n")
 		count++
 		h.AwaitFailures(guesser, count)
+	}
+}
+
+func TestNoLineCountsTwiceWhenTheLogRotates(t *testing.T) {
+	h := newHost(t)
+	h.run("web", "--log-opt max-size=2k --log-opt max-file=99")
+	h.follow("web")
+	h.Daemon()
+	const rounds, each = 30, 10
+	for round := range rounds {
+		h.print("web.err", guesses(guesser, 1+round*each, each))
+		addr := fmt.Sprint("198.51.100.", 10+round)
+		rig.Eventually(t, "the round has been read", func() bool {
+			h.print("web.err", guesses(addr, 1, 1))
+			_, watched := h.Members("watch")[addr]
+			return watched
+		})
+	}
+	var counted int
+	_, err := fmt.Sscan(h.Members("watch")[guesser].Comment, &counted)
+	rig.Check(t, err)
+	t.Logf("%d of %d failures were counted", counted, rounds*each)
+	if counted > rounds*each { // It may be fewer, since Docker can drop lines as it rotates.
+		t.Error("some were counted twice")
 	}
 }

@@ -1,6 +1,7 @@
 package container
 
 import (
+	"bytes"
 	"time"
 
 	"autoban/internal/base/engine"
@@ -44,16 +45,22 @@ func (m *mark) advance(line engine.Line) {
 // filter which connections are under way.
 const lookBack = time.Minute
 
-// A replay finds the marks again in a log that is read from before them.
+// A replay knows the lines that have been read. A log is asked for from before its marks, and Docker 20.10
+// may send the start of a file again after it has rotated.
 type replay struct {
-	left   marks
-	asked  time.Time // when the log was asked for
-	passed [2]bool
+	read  marks
+	asked time.Time // when the log was asked for
+	due   [2]int    // how many lines with the mark's time are still to come again
+	last  [2]engine.Line
+}
+
+func newReplay(read marks, asked time.Time) replay {
+	return replay{read: read, asked: asked, due: [2]int{read[engine.Stdout].Lines, read[engine.Stderr].Lines}}
 }
 
 func (r *replay) since() time.Time {
-	latest := r.left[engine.Stdout].Time
-	if other := r.left[engine.Stderr].Time; other.After(latest) {
+	latest := r.read[engine.Stdout].Time
+	if other := r.read[engine.Stderr].Time; other.After(latest) {
 		latest = other
 	}
 	if latest.After(r.asked) { // The clock was set back, and the engine would hide all lines until then.
@@ -64,18 +71,22 @@ func (r *replay) since() time.Time {
 
 // repeats reports whether a line has been read before.
 func (r *replay) repeats(line engine.Line) bool {
-	if r.passed[line.Stream] {
-		return false
+	m, due, last := &r.read[line.Stream], &r.due[line.Stream], &r.last[line.Stream]
+	if line.Time.Nanosecond() != 0 && line.Time.Equal(last.Time) && bytes.Equal(line.Text, last.Text) {
+		return true
 	}
-	m := &r.left[line.Stream]
+	last.Time = line.Time
+	last.Text = append(last.Text[:0], line.Text...)
 	switch order := line.Time.Compare(m.as(line)); {
-	case order == 0 && m.Lines > 0:
-		m.Lines--
-		return true
-	case order < 0 && (line.Time.Before(r.asked) || line.Time.After(time.Now())):
+	case order < 0:
+		*due = m.Lines
 		// If the clock was set back, a line that is written now is new although it is before the mark.
+		return time.Until(m.Time) <= 0 || time.Since(line.Time).Abs() > maxLag
+	case order == 0 && *due > 0:
+		*due--
 		return true
 	}
-	r.passed[line.Stream] = true
+	*due = 0
+	m.advance(line)
 	return false
 }

@@ -2,6 +2,7 @@ package container
 
 import (
 	"encoding/json"
+	"fmt"
 	"math/rand/v2"
 	"os"
 	"slices"
@@ -13,7 +14,7 @@ import (
 
 // unread plays the engine's part, and returns the lines that a reader takes for new.
 func unread(log []engine.Line, m *marks) (fresh []engine.Line) {
-	place := replay{left: *m, asked: time.Now()}
+	place := newReplay(*m, time.Now())
 	since := place.since()
 	for _, line := range log {
 		if !line.Time.Before(since.Truncate(time.Second)) && !place.repeats(line) {
@@ -36,7 +37,7 @@ func TestEachLineIsReadOnceWhereverReadingStops(t *testing.T) {
 			for range random.IntN(5) {
 				stream := engine.Stream(random.IntN(2))
 				clocks[stream] = clocks[stream].Add(time.Duration(random.IntN(3)) * 200 * time.Millisecond)
-				log = append(log, engine.Line{Stream: stream, Time: clocks[stream].Truncate(precision)})
+				log = append(log, engine.Line{Stream: stream, Time: clocks[stream].Truncate(precision), Text: fmt.Append(nil, len(log))})
 			}
 			if got, want := len(unread(log, &m)), len(log)-known; got != want {
 				t.Fatalf("to the %v, after %d lines: %d are new, want %d", precision, known, got, want)
@@ -45,9 +46,23 @@ func TestEachLineIsReadOnceWhereverReadingStops(t *testing.T) {
 	}
 }
 
+func TestWhatDockerSendsAgainAfterARotationIsKnown(t *testing.T) {
+	start := time.Now().Add(-time.Second).Truncate(time.Second).Add(time.Millisecond)
+	place := newReplay(marks{{Time: start}}, start)
+	var fresh []int
+	for _, n := range []int{1, 2, 2, 3, 4, 2, 3, 4, 5} {
+		if !place.repeats(engine.Line{Time: start.Add(time.Duration(n)), Text: []byte("the same")}) {
+			fresh = append(fresh, n)
+		}
+	}
+	if !slices.Equal(fresh, []int{1, 2, 3, 4, 5}) {
+		t.Errorf("%v are new", fresh)
+	}
+}
+
 func TestAClockThatWasSetBackHidesNothingNew(t *testing.T) {
 	ahead := time.Now().Add(time.Hour)
-	place := replay{left: marks{{ahead, 1}}, asked: time.Now()}
+	place := newReplay(marks{{ahead, 1}}, time.Now())
 	since := place.since()
 	var repeats []bool
 	for _, at := range []time.Time{ahead.Add(-time.Second), ahead, time.Now()} {

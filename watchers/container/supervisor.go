@@ -144,7 +144,7 @@ func (s *supervisor) attend(ctx context.Context, id string) error {
 	}
 	ctx, stop := context.WithCancel(ctx)
 	r := &reader{details: details, began: time.Now(), stop: stop, done: make(chan struct{})}
-	place := replay{left: s.progress.marksOf(id), asked: r.began}
+	place := newReplay(s.progress.marksOf(id), r.began)
 	log, err := s.open(ctx, details, engine.Query{ID: id, Since: place.since(), Follow: details.State.Running})
 	if err != nil {
 		stop()
