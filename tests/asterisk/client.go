@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"bytes"
 	"cmp"
-	"crypto/md5"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -89,10 +88,7 @@ func (c *Client) Attempt(r Request, account, password string) Reply {
 
 // Authorization returns the header that answers a challenge.
 func (c *Client) Authorization(r Request, challenge Reply, account, password string) string {
-	hash := func(parts ...string) string { return fmt.Sprintf("%x", md5.Sum([]byte(strings.Join(parts, ":")))) }
-	response := hash(hash(account, challenge.Realm, password), challenge.Nonce, hash(r.Method, c.target(r)))
-	return fmt.Sprintf(`Authorization: Digest username=%q, realm=%q, nonce=%q, uri=%q, response=%q, algorithm=MD5`,
-		account, challenge.Realm, challenge.Nonce, c.target(r), response)
+	return digest(r.Method, c.target(r), challenge, account, password)
 }
 
 func (c *Client) uri(user string) string {

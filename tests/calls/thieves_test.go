@@ -1,0 +1,184 @@
+package calls_test
+
+import (
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+
+	"autoban/tests/asterisk"
+	"autoban/tests/rig"
+)
+
+// goodCalls returns one call of each kind that no hold may touch, once all are up.
+func (o *office) goodCalls(phone *asterisk.Agent) []*asterisk.Leg {
+	o.T.Helper()
+	legs := []*asterisk.Leg{phone.Call("112"), phone.Call(berlin), phone.Call("149"), o.inbound.Call("149")}
+	for _, leg := range legs {
+		o.up(leg)
+	}
+	return legs
+}
+
+// toNumber returns the legs to the carriers whose numbers begin in some way.
+func (o *office) toNumber(prefix string) []*asterisk.Leg {
+	return slices.DeleteFunc(append(o.trunk.Got(), o.backup.Got()...), func(l *asterisk.Leg) bool { return !strings.HasPrefix(l.Number, prefix) })
+}
+
+func (o *office) awaitLogin(addr, account string) {
+	o.T.Helper()
+	rig.Eventually(o.T, "the login is known", func() bool { return strings.Contains(o.Try("why", addr).Stdout, account) })
+}
+
+func TestEightCallsOfOneAccount(t *testing.T) {
+	onBothDrivers(t, mayEnd, func(t *testing.T, o *office) {
+		o.guard(stop)
+		o.phone(officeAddr, "149")
+		owner, colleague := o.phone(officeAddr, "121"), o.phone(officeAddr, "122")
+		o.awaitLogin(officeAddr, "122")
+		good := append(o.goodCalls(owner), o.up(colleague.Call(france)))
+
+		thief := o.phone(thiefAddr, "121")
+		o.up(thief.Call(satellite))
+		o.up(thief.Call(satellite))
+		thief.Call(satellite)
+		o.Await("jail", thiefAddr)
+		elsewhere := o.agent(otherAddr, "121")
+		for range 5 {
+			o.cancelled(elsewhere.Call(satellite))
+		}
+		o.ended(o.toNumber(satellite)...)
+		rig.Equal(t, count(o.toNumber(satellite), (*asterisk.Leg).Answered), 2)
+
+		o.goodCalls(owner)
+		o.up(colleague.Call(france))
+		o.assertUp(good...)
+		o.Holds("jail", thiefAddr)
+		o.assertSuspects("121")
+	})
+}
+
+func TestAnAddressThatIsSharedOrTheOnlyOneIsNotJailed(t *testing.T) {
+	onBothDrivers(t, mayEndUnfiltered, func(t *testing.T, o *office) {
+		o.guard(stop)
+		o.phone(officeAddr, "121")
+		o.phone(otherAddr, "122")
+		o.awaitLogin(otherAddr, "122")
+		shared, only := o.phone(otherAddr, "121"), o.phone(thiefAddr, "123")
+		o.awaitLogin(thiefAddr, "123")
+		for _, thief := range []*asterisk.Agent{shared, only} {
+			var legs []*asterisk.Leg
+			for range 8 {
+				legs = append(legs, thief.Call(satellite))
+			}
+			o.ended(legs...)
+			o.up(thief.Call("112"))
+		}
+		o.ended(o.toNumber(satellite)...)
+		rig.Equal(t, count(o.toNumber(satellite), (*asterisk.Leg).Answered), 0)
+		o.assertSuspects("121", "123")
+		o.Holds("jail")
+	})
+}
+
+var abroad = strings.Fields(`0033199001234 00442079460123 0012025550123 0018765550123 0088216001000 00252612345678 005351234567 0037121234567
+	0021620123456 00224601123456 0023225123456 00355672123456 0038761123456 00261321234567 009607712345`)
+
+func TestThirtyCallsOfFourAccountsToFifteenCountries(t *testing.T) {
+	onBothDrivers(t, mayEnd, func(t *testing.T, o *office) {
+		o.guard(stop)
+		o.phone(officeAddr, "149")
+		colleague := o.phone(officeAddr, "130")
+		good := o.goodCalls(colleague)
+		var thieves []*asterisk.Agent
+		for account := 121; account <= 124; account++ {
+			thieves = append(thieves, o.phone(thiefAddr, strconv.Itoa(account)))
+		}
+		for i := range 30 { // One at a time, which is the worst for the guard.
+			leg := thieves[i%4].Call(abroad[i%15])
+			rig.Eventually(t, "the call is decided", func() bool { return leg.Answered() || leg.Ended() })
+		}
+		o.goodCalls(colleague)
+		o.assertUp(good...)
+		rig.Equal(t, count(o.toNumber("00"), (*asterisk.Leg).Answered), 3)
+		o.Autoban("unban", "--pbx")
+		o.up(colleague.Call(france))
+		o.assertSuspects(wholePBX)
+	})
+}
+
+func TestAnHonestOfficeAndABusyCallCentreRaiseNothing(t *testing.T) {
+	onBothDrivers(t, mayEndUnfiltered, func(t *testing.T, o *office) {
+		o.guard(stop + "ordinary = GB\n")
+		var phones []*asterisk.Agent
+		for account := 120; account < 130; account++ {
+			phones = append(phones, o.phone(officeAddr, strconv.Itoa(account)))
+		}
+		o.phone(officeAddr, "149")
+		o.phone(officeAddr, "148").Answers(asterisk.Answer{Status: 302, Forward: "015123456789"})
+		for round := range 3 {
+			legs := []*asterisk.Leg{o.inbound.Call("148"), phones[0].Call(france), phones[0].Call("8" + france)}
+			for i, phone := range phones {
+				legs = append(legs, phone.Call(fmt.Sprintf("004420794601%d%d", round, i)), phone.Call(berlin), o.inbound.Call("149"))
+			}
+			for _, leg := range legs {
+				o.up(leg)
+			}
+			o.assertUp(legs...)
+			o.hangUpAll()
+		}
+		o.assertSuspects()
+	})
+}
+
+// forgeries are texts with which a caller ends his event, and begins another about the channel with some ID.
+func forgeries(id string) []string {
+	return []string{
+		"1\r\n\r\nX",
+		"1\r\nDestChannel: Local/1",
+		"1\r\n\r\nDestUniqueid: " + id + "\r\nDialString: " + satellite,
+		"1\r\nDestLinkedid: " + id + "\r\nForward:\r\nDialStatus:",
+		"1\r\n\r\nEvent: Hangup\r\nUniqueid: " + id + "\r\nCause-txt:",
+		"1\r\n\r\n" + strings.Repeat("Event: DialBegin\r\nDestUniqueid: "+id+"\r\nDialString: "+satellite+"\r\n\r\n", 3),
+	}
+}
+
+// callForging puts a text into the caller's name, and into a number that the PBX believes.
+func callForging(phone *asterisk.Agent, account, text, number string) *asterisk.Leg {
+	escaped := strings.NewReplacer("\r", "%0D", "\n", "%0A", " ", "%20", ":", "%3A", "/", "%2F").Replace(text)
+	return phone.CallAs(escaped, account, number, fmt.Sprintf(`P-Asserted-Identity: "%s" <sip:%s@%s>`, escaped, escaped, rig.Server4))
+}
+
+func TestLineBreaksHideNoCallAndHarmNobodyElse(t *testing.T) {
+	onBothDrivers(t, mayEndUnfiltered, func(t *testing.T, o *office) {
+		o.guard(stop + "maxcalls = 2\n")
+		o.phone(officeAddr, "149")
+		colleague, thief := o.phone(officeAddr, "122"), o.phone(thiefAddr, "121")
+		good := []*asterisk.Leg{o.up(colleague.Call(france)), o.up(colleague.Call(berlin))}
+		var ids []string
+		for line := range strings.Lines(o.pbx.CLI("core show channels concise")) {
+			ids = append(ids, strings.TrimSpace(line[strings.LastIndexByte(line, '!')+1:]))
+		}
+		rig.Equal(t, len(ids), 4)
+		o.Autoban("ban", "--account", "121")
+
+		for _, id := range ids {
+			var legs []*asterisk.Leg
+			for _, text := range forgeries(id) {
+				o.inbound.CallAs("", text, "149")
+				legs = append(legs, callForging(thief, "121", text, satellite), callForging(thief, "121", text, "8"+satellite))
+			}
+			for _, leg := range legs {
+				o.cancelled(leg)
+			}
+		}
+		for _, number := range []string{satellite + "\r\n\r\nX", "900\r\n\r\n88216001000", "9\r\n" + satellite} {
+			o.cancelled(thief.Call(number))
+		}
+		o.up(callForging(thief, "121", "1\r\nX: y", "112"))
+		o.assertUp(good...)
+		o.ended(o.toNumber(satellite)...)
+		o.assertSuspects()
+	})
+}
