@@ -73,6 +73,14 @@ bin/release1:
 	$(MAKE) -C $@.partial deb VERSION=v0.1.0
 	mv $@.partial $@
 
+# The last binary without the guard on calls.
+bin/before-calls:
+	rm -rf $@.partial
+	mkdir -p $@.partial
+	git archive e88ab89 | tar -xC $@.partial
+	$(MAKE) -C $@.partial build
+	mv $@.partial $@
+
 # Release 2's binary.
 bin/release2:
 	rm -rf $@.partial
@@ -86,7 +94,7 @@ test-upgrade: bin/release1 test-tools
 	scripts/need $$(cat tests/packages.txt)
 	CI=true go test $(AS_ROOT) ./tests/packaging -run '^TestUpgradeInPlace$$' -v -count=1
 
-bench: bin/release1 bin/release2
+bench: bin/release1 bin/release2 bin/before-calls
 	scripts/need $$(cat tests/packages.txt) sshguard fail2ban python3-pyinotify time wrk
 	scripts/fetch-crowdsec
 	AUTOBAN_TEST_SSHD_LOG=$(abspath $(SSHD_LOG)) go test $(AS_ROOT) ./tests/bench -run '^$$' -bench '$(or $(BENCH),.)' -benchtime 1x -timeout 60m

@@ -7,7 +7,6 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"time"
 
 	"autoban/internal/base/control"
 	"autoban/internal/base/health"
@@ -105,7 +104,11 @@ func (m Calls) tasks(c *Config, p *process) ([]daemon.Task, error) {
 // guard runs until the context ends.
 func (s callsSettings) guard(ctx context.Context, p *process, part *health.Part) {
 	part.Start()
-	holds := &calls.Holds{Path: s.holdsFile}
+	if last := p.holds.Load(); last == nil || last.Path != s.holdsFile {
+		p.holds.Store(&calls.Holds{Path: s.holdsFile})
+	}
+	holds := p.holds.Load()
+	held := make(chan struct{}, 1)
 	addresses := calls.Addresses{Book: &p.Judge.Accounts, Policy: s.pbx.Policy}
 	teller := fraud.NewTeller(fraud.Outputs{
 		Log: p.Log, Alerts: &p.alerts, Holds: holds, Addresses: addresses, Sink: p.Judge.Sink("calls"),
@@ -117,41 +120,22 @@ func (s callsSettings) guard(ctx context.Context, p *process, part *health.Part)
 		if result.Changed {
 			teller.ByHand(r.Hold, r.Release)
 		}
+		select {
+		case held <- struct{}{}:
+		default:
+		}
 		result.Served = true
 		return result, err
 	})()
 
-	guard := calls.NewGuard(s.Limits, s.Stops && !s.dryRun, holds)
+	guard := calls.NewGuard(s.Limits, false, holds)
 	guard.IsNew = addresses.IsNew
 	watcher := callevents.NewWatcher(s.user(), callevents.Settings{
 		Plan: s.Plan, Guard: guard, LogsIn: addresses.LogsIn, OnCall: teller.Call, OnVerdict: teller.Verdict,
 	})
 	watcher.DryRun = s.dryRun
-	for pause := time.Duration(0); ctx.Err() == nil; pause = min(2*pause+100*time.Millisecond, 5*time.Second) {
-		listening, reconnect := context.WithCancel(ctx)
-		watcher.OnState = func(state callevents.State) {
-			teller.SetMayEnd(state.MayEnd)
-			fault := s.missingRight(state, holds)
-			part.Report(s.describe(state), health.Terse(fault, "cannot guard calls", health.TryAgain))
-			pause = 0
-			if fault != nil {
-				time.AfterFunc(rightsTime, reconnect) // A session keeps the rights of its login.
-			}
-		}
-		err := watcher.Listen(listening)
-		if listening.Err() == nil {
-			part.Set(health.Terse(err, "cannot hear the calls, and will keep trying", health.TryAgain))
-		}
-		reconnect()
-		select {
-		case <-time.After(part.Pause(pause)):
-		case <-ctx.Done():
-		}
-	}
+	callsListener{s, watcher, guard, teller, part, p.Log, held}.run(ctx)
 }
-
-// rightsTime is how long a login that lacks a right is kept, before another is tried.
-const rightsTime = 30 * time.Second
 
 func (m Calls) describe(state callevents.State) string {
 	text := "alerts at a limit"
@@ -169,6 +153,10 @@ func (s callsSettings) missingRight(state callevents.State, holds *calls.Holds) 
 	var errRead, errWrite error
 	if !state.Heard && s.peerDir != "" {
 		errRead = asteriskconf.MissingReadRight(os.DirFS("/"), s.peerDir, client.Username, client.Secret, "call")
+	}
+	if errRead == nil && state.Deaf {
+		errRead = fmt.Errorf("calls were made and no event of them came: in manager.conf, give [%s] read = call and no eventfilter that drops them, "+
+			"then run: asterisk -rx 'manager reload'", client.Username)
 	}
 	if !state.MayEnd && (s.Stops || len(holds.All()) > 0) {
 		errWrite = errNoWrite(client.Username)

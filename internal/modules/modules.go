@@ -12,6 +12,7 @@ import (
 
 	"autoban/internal/base/logging"
 	"autoban/internal/config"
+	"autoban/internal/core/calls"
 	"autoban/internal/core/policies"
 	"autoban/internal/daemon"
 	"autoban/internal/input/asteriskconf"
@@ -169,5 +170,6 @@ type process struct {
 	api     *api.Server
 	alerts  notice.Alerts
 	calls   fraud.Counts
-	feeds   atomic.Pointer[[]*Feed] // those of the configuration in force
+	feeds   atomic.Pointer[[]*Feed]     // those of the configuration in force
+	holds   atomic.Pointer[calls.Holds] // some may be unsaved, on a full disk
 }

@@ -35,9 +35,11 @@ type Agent struct {
 // An Answer is what an agent does with the calls that it gets.
 type Answer struct {
 	Status  int
-	After   time.Duration // of ringing
-	Forward string        // the number for a 302
+	Forward string // the number for a 302
 }
+
+// Ringing is the status of an agent that leaves calls to be picked up.
+const Ringing = 180
 
 // A Leg is one call between an agent and the PBX, or one registration.
 type Leg struct {
@@ -48,6 +50,8 @@ type Leg struct {
 	sequence        int
 	invite          textproto.MIMEHeader // of a call that the agent got
 	answered, ended bool
+	began           time.Time
+	rang            time.Duration
 }
 
 type request struct {
@@ -121,6 +125,13 @@ func (l *Leg) Ended() bool {
 	l.agent.mu.Lock()
 	defer l.agent.mu.Unlock()
 	return l.ended
+}
+
+// Rang returns how long a call that the agent got rang before it was cancelled.
+func (l *Leg) Rang() time.Duration {
+	l.agent.mu.Lock()
+	defer l.agent.mu.Unlock()
+	return l.rang
 }
 
 // Up reports whether the call is answered and not ended.
@@ -259,6 +270,7 @@ func (a *Agent) takeRequest(method, uri string, h textproto.MIMEHeader) {
 		a.respond(200, h, h.Get("To"), a.contact())
 	}
 	if l != nil && method == "CANCEL" && !l.answered {
+		l.rang = time.Since(l.began)
 		a.respond(487, l.invite, l.from)
 		l.ended = true
 	}
@@ -270,22 +282,31 @@ func (a *Agent) takeRequest(method, uri string, h textproto.MIMEHeader) {
 func (a *Agent) ring(uri string, h textproto.MIMEHeader) {
 	number, _, _ := strings.Cut(strings.TrimPrefix(uri, "sip:"), "@")
 	l := &Leg{Number: number, agent: a, id: h.Get("Call-ID"), from: h.Get("To") + ";tag=" + rand.Text(), to: h.Get("From"), invite: h}
+	l.began = time.Now()
 	a.byID[l.id] = l
 	a.legs = append(a.legs, l)
-	a.respond(180, h, l.from, a.contact())
-	answer, contact := a.answer, a.contact()
-	if answer.Forward != "" {
-		contact = "Contact: <" + a.uri(answer.Forward) + ">"
+	a.respond(Ringing, h, l.from, a.contact())
+	switch {
+	case a.answer.Forward != "":
+		l.finish(a.answer.Status, "Contact: <"+a.uri(a.answer.Forward)+">")
+	case a.answer.Status != Ringing:
+		l.finish(a.answer.Status, a.contact())
 	}
-	time.AfterFunc(answer.After, func() {
-		a.mu.Lock()
-		defer a.mu.Unlock()
-		if !l.ended {
-			a.respond(answer.Status, h, l.from, contact)
-			l.answered = answer.Status == 200
-			l.ended = !l.answered
-		}
-	})
+}
+
+// PickUp answers a call that the agent got, if it still rings.
+func (l *Leg) PickUp() {
+	l.agent.mu.Lock()
+	defer l.agent.mu.Unlock()
+	if !l.answered && !l.ended {
+		l.finish(200, l.agent.contact())
+	}
+}
+
+func (l *Leg) finish(status int, contact string) {
+	l.agent.respond(status, l.invite, l.from, contact)
+	l.answered = status == 200
+	l.ended = !l.answered
 }
 
 func (a *Agent) respond(status int, h textproto.MIMEHeader, to string, more ...string) {

@@ -15,7 +15,7 @@ const (
 // Satellite is where an office's queue 700 and its forward 500 lead.
 const Satellite = "0088216001000"
 
-const callModules = `app_dial app_queue app_echo func_channel func_callerid res_clioriginate pbx_spool res_musiconhold
+const callModules = `app_dial app_queue app_echo func_channel func_callerid res_clioriginate pbx_spool
 	bridge_simple bridge_holding`
 
 // A phone dials outside numbers as they are, after a 9 that is stripped, or after an 8 for a Local channel.
@@ -33,6 +33,10 @@ same => n,Dial(OUT(backup,${EXTEN}))
 exten => _1[0-4]X,1,Dial(TECH/${EXTEN})
 exten => 500,1,Dial(Local/` + Satellite + `@phones)
 `
+
+// CallFilter has the lines of manager.conf that the manual advises for a busy PBX.
+const CallFilter = "eventfilter = Privilege: security\n" +
+	"eventfilter = Event: (Newchannel|DialBegin|DialEnd|Hangup|BlindTransfer|AttendedTransfer)[^a-zA-Z]"
 
 // ManagerWith is a manager.conf whose user autoban has some rights, and perhaps more lines.
 func ManagerWith(read, write string, more ...string) string {
@@ -63,7 +67,7 @@ func Office(driver Driver, manager string) Files {
 	return Files{
 		string(driver) + ".conf": conf, "manager.conf": manager,
 		"modules.conf": "[modules]\nautoload = no\nload = " + strings.Join(strings.Fields(load), ".so\nload = ") + ".so\n",
-		"queues.conf":  "[abroad]\nretry = 1\nmember => " + fmt.Sprintf(out, "trunk", Satellite) + "\n",
+		"queues.conf":  "[abroad]\nretry = 1\nmember => " + fmt.Sprintf(out, "trunk", Satellite) + ",0,abroad," + technology + "/trunk\n",
 		"extensions.conf": strings.NewReplacer("TECH", technology,
 			"OUT(trunk,${EXTEN:1})", fmt.Sprintf(out, "trunk", "${EXTEN:1}"),
 			"OUT(trunk,${EXTEN})", fmt.Sprintf(out, "trunk", "${EXTEN}"),

@@ -5,6 +5,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"testing"
+	"time"
 
 	"autoban/tests/asterisk"
 	"autoban/tests/rig"
@@ -31,7 +32,7 @@ func TestAHoldLastsThroughAKillAReloadAndARestartOfAsterisk(t *testing.T) {
 		o.assertUp(honest, domestic)
 
 		o.pbx.Kill()
-		o.AwaitStatus(1, "cannot hear the calls")
+		o.AwaitStatus(1, "is Asterisk running")
 		o.pbx = asterisk.Start(t, o.Host, o.driver, asterisk.Office(o.driver, mayEnd))
 		o.AwaitStatus(0, "alerts at a limit")
 		o.cancelled(thief.Call(satellite))
@@ -51,8 +52,7 @@ func TestHoldsByHandWithAndWithoutADaemon(t *testing.T) {
 			early, honest := o.up(thief.Call(satellite)), o.up(colleague.Call(france))
 			o.Autoban("ban", "--account", "121")
 			o.Autoban("ban", "--pbx")
-			o.up(colleague.Call(berlin)) // Asterisk tells a call's age only to the second.
-			o.up(colleague.Call(berlin))
+			time.Sleep(2 * time.Second) // Asterisk tells a call's age only to the second.
 			late := o.up(colleague.Call(satellite))
 
 			o.guard(action)
@@ -75,10 +75,13 @@ func TestHoldsByHandWithAndWithoutADaemon(t *testing.T) {
 func TestADryRunEndsNoCall(t *testing.T) {
 	t.Parallel()
 	o := newOffice(t, asterisk.PJSIP, mayEnd)
-	o.guard(stop+"maxcalls = 1\n", "--dry-run")
+	o.Configure(sections(stop + "maxcalls = 1\n"))
+	o.daemon = o.Daemon("--dry-run")
+	o.daemon.AwaitLog("listening to calls")
 	thief := o.phone(thiefAddr, "121")
 	leg := o.up(thief.Call(satellite))
-	o.assertSuspects("121")
+	o.awaitSuspect("121")
+	o.daemon.Stop()
 	o.guard(stop)
 	o.up(thief.Call(satellite))
 	o.assertUp(leg)

@@ -6,7 +6,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"autoban/tests/asterisk"
 	"autoban/tests/rig"
@@ -19,22 +18,18 @@ const (
 
 	satellite = asterisk.Satellite
 	france    = "0033199001234"
+	mobile    = "015123456789"
 	berlin    = "03023125000"
 
 	stop  = "action = stop\n"
 	alert = "action = alert\n"
 	// wholePBX is how the log names it.
 	wholePBX = "the whole PBX"
-
-	// ringTime is how long the carriers take to answer, which is quicker than any real one.
-	ringTime = time.Second
 )
 
 var (
-	readOnly = asterisk.ManagerWith("security,call", "")
-	mayEnd   = asterisk.ManagerWith("security,call", "call",
-		"eventfilter = Privilege: security",
-		"eventfilter = Event: (Newchannel|DialBegin|DialEnd|Hangup|BlindTransfer|AttendedTransfer)[^a-zA-Z]")
+	readOnly         = asterisk.ManagerWith("security,call", "")
+	mayEnd           = asterisk.ManagerWith("security,call", "call", asterisk.CallFilter)
 	mayEndUnfiltered = asterisk.ManagerWith("security,call", "call")
 )
 
@@ -63,8 +58,8 @@ func newOffice(t *testing.T, driver asterisk.Driver, manager string) *office {
 	rig.Connect(o.Host, []string{rig.Server4}, o.outside, []string{asterisk.Trunk, asterisk.Backup, asterisk.Inbound, officeAddr, thiefAddr, otherAddr})
 	o.pbx = asterisk.Start(t, o.Host, driver, asterisk.Office(driver, manager))
 	o.trunk, o.backup, o.inbound = o.agent(asterisk.Trunk, ""), o.agent(asterisk.Backup, ""), o.agent(asterisk.Inbound, "")
-	o.trunk.Answers(asterisk.Answer{Status: 200, After: ringTime})
-	o.backup.Answers(asterisk.Answer{Status: 200, After: ringTime})
+	o.trunk.Answers(asterisk.Answer{Status: asterisk.Ringing})
+	o.backup.Answers(asterisk.Answer{Status: asterisk.Ringing})
 	return o
 }
 
@@ -86,17 +81,25 @@ func sections(keys string) string {
 }
 
 // guard starts a daemon with some keys of [calls].
-func (o *office) guard(keys string, flags ...string) {
+func (o *office) guard(keys string) {
 	o.T.Helper()
 	o.Configure(sections(keys))
-	o.daemon = o.Daemon(flags...)
+	o.daemon = o.Daemon()
 	o.daemon.AwaitLog("listening to Asterisk")
 	o.AwaitStatus(0, "at a limit")
 }
 
+// up has the carriers answer a call, which they do for no other. So no test depends on the machine's speed.
 func (o *office) up(leg *asterisk.Leg) *asterisk.Leg {
 	o.T.Helper()
-	rig.Eventually(o.T, "the call to "+leg.Number+" is decided", func() bool { return leg.Answered() || leg.Ended() })
+	rig.Eventually(o.T, "the call to "+leg.Number+" is decided", func() bool {
+		for _, paid := range o.toNumber("") {
+			if paid.Number == mobile || paid.Number != "" && strings.HasSuffix(leg.Number, paid.Number) {
+				paid.PickUp()
+			}
+		}
+		return leg.Answered() || leg.Ended()
+	})
 	o.assertUp(leg)
 	return leg
 }
@@ -110,12 +113,16 @@ func (o *office) assertUp(legs ...*asterisk.Leg) {
 	}
 }
 
+// cancelled also waits for the carriers to hear of it.
 func (o *office) cancelled(leg *asterisk.Leg) {
 	o.T.Helper()
 	rig.Eventually(o.T, "the call to "+leg.Number+" is decided", func() bool { return leg.Answered() || leg.Ended() })
 	if leg.Answered() {
 		o.T.Fatalf("the call to %q was answered", leg.Number)
 	}
+	rig.Eventually(o.T, "nothing rings at a carrier", func() bool {
+		return count(o.toNumber("00"), func(l *asterisk.Leg) bool { return !l.Answered() && !l.Ended() }) == 0
+	})
 }
 
 func (o *office) ended(legs ...*asterisk.Leg) {

@@ -69,7 +69,6 @@ func eachRoute(t *testing.T, o *office, action string, check func(route, *asteri
 
 func TestEachRouteAlertsForItsAccountAndIsNotTouched(t *testing.T) {
 	onBothDrivers(t, readOnly, func(t *testing.T, o *office) {
-		o.trunk.Answers(asterisk.Answer{Status: 200})
 		eachRoute(t, o, alert, func(r route, leg *asterisk.Leg) {
 			o.awaitSuspect(wholePBX)
 			o.up(leg)
@@ -86,8 +85,8 @@ func TestEachRouteIsStoppedForItsAccount(t *testing.T) {
 	onBothDrivers(t, mayEnd, func(t *testing.T, o *office) {
 		eachRoute(t, o, stop, func(r route, leg *asterisk.Leg) {
 			o.cancelled(leg)
+			rig.Eventually(o.T, "nothing dials any more", func() bool { return !strings.Contains(o.pbx.CLI("core show channels concise"), "Dial!") })
 			o.assertSuspects(r.whose)
-			rig.Equal(o.T, count(o.backup.Got(), (*asterisk.Leg).Answered), 0)
 		})
 	})
 }

@@ -76,7 +76,6 @@ func TestAnAddressThatIsSharedOrTheOnlyOneIsNotJailed(t *testing.T) {
 			o.up(thief.Call("112"))
 		}
 		o.ended(o.toNumber(satellite)...)
-		rig.Equal(t, count(o.toNumber(satellite), (*asterisk.Leg).Answered), 0)
 		o.assertSuspects("121", "123")
 		o.Holds("jail")
 	})
@@ -95,13 +94,16 @@ func TestThirtyCallsOfFourAccountsToFifteenCountries(t *testing.T) {
 		for account := 121; account <= 124; account++ {
 			thieves = append(thieves, o.phone(thiefAddr, strconv.Itoa(account)))
 		}
-		for i := range 30 { // One at a time, which is the worst for the guard.
+		for i := range 30 { // All from the fourth country on must end while they ring.
 			leg := thieves[i%4].Call(abroad[i%15])
-			rig.Eventually(t, "the call is decided", func() bool { return leg.Answered() || leg.Ended() })
+			if i < 3 {
+				o.up(leg)
+				continue
+			}
+			o.cancelled(leg)
 		}
 		o.goodCalls(colleague)
 		o.assertUp(good...)
-		rig.Equal(t, count(o.toNumber("00"), (*asterisk.Leg).Answered), 3)
 		o.Autoban("unban", "--pbx")
 		o.up(colleague.Call(france))
 		o.assertSuspects(wholePBX)
@@ -116,7 +118,7 @@ func TestAnHonestOfficeAndABusyCallCentreRaiseNothing(t *testing.T) {
 			phones = append(phones, o.phone(officeAddr, strconv.Itoa(account)))
 		}
 		o.phone(officeAddr, "149")
-		o.phone(officeAddr, "148").Answers(asterisk.Answer{Status: 302, Forward: "015123456789"})
+		o.phone(officeAddr, "148").Answers(asterisk.Answer{Status: 302, Forward: mobile})
 		for round := range 3 {
 			legs := []*asterisk.Leg{o.inbound.Call("148"), phones[0].Call(france), phones[0].Call("8" + france)}
 			for i, phone := range phones {

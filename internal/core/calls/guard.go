@@ -213,7 +213,7 @@ func (g *Guard) checkPBX(v *Verdict, now time.Time) {
 }
 
 func (g *Guard) breach(v *Verdict, b Breach, counted func() []Call) {
-	if last, told := g.breached[b.Subject]; told && b.Time.Sub(last) < quietTime || g.Holds.Has(b.Subject) {
+	if last, told := g.breached[b.Subject]; told && !g.Stops && b.Time.Sub(last) < quietTime || g.Holds.Has(b.Subject) {
 		return
 	}
 	b.Calls = counted()

@@ -27,7 +27,7 @@ const talkStep = 10 * time.Minute
 func (u *usage) begin(c *Call, keep int) {
 	// A number that is tried again, or on the next trunk, is one call until it has been answered.
 	u.lastHour = slices.DeleteFunc(u.lastHour, func(old *Call) bool {
-		return old.Number == c.Number && old.Answered.IsZero() && u.up[old.ID] == nil
+		return old.ID == c.ID || old.Number == c.Number && old.Answered.IsZero() && u.up[old.ID] == nil
 	})
 	u.lastHour = append(slices.Delete(u.lastHour, 0, max(len(u.lastHour)+1-keep, 0)), c)
 	u.up[c.ID] = c

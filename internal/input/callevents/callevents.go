@@ -5,6 +5,7 @@ package callevents
 import (
 	"context"
 	"io"
+	"slices"
 	"time"
 
 	"autoban/internal/base/manager"
@@ -24,6 +25,7 @@ type Settings struct {
 type State struct {
 	MayEnd bool // the user has write = call
 	Heard  bool // a call event has come, which proves read = call
+	Deaf   bool // Asterisk has had calls, and sent no event. Only a user who may end calls can tell.
 }
 
 // A Watcher listens to one server. It belongs to one goroutine.
@@ -33,6 +35,7 @@ type Watcher struct {
 	OnState func(State)
 
 	tracker tracker
+	deaf    bool // lasts from one connection to the next, until an event comes
 }
 
 // NewWatcher returns one that does not connect yet.
@@ -43,7 +46,9 @@ func NewWatcher(user manager.User, s Settings) *Watcher {
 const (
 	tickTime  = time.Second
 	auditTime = 10 * time.Second
-	keepAlive = 20 * time.Second
+	// censusTime is how long the event of a new channel may take.
+	censusTime = 2 * time.Second
+	keepAlive  = 20 * time.Second
 )
 
 // Listen follows the calls until the connection fails or the context ends. The counts last to the next time.
@@ -55,6 +60,7 @@ func (w *Watcher) Listen(ctx context.Context) error {
 	defer l.conn.Close()
 	t := &w.tracker
 	t.line = nil
+	w.OnState(State{MayEnd: l.mayEnd, Deaf: w.deaf})
 	if l.mayEnd && !w.DryRun {
 		t.line = l
 		if err := t.audit(t.Guard.Up(), time.Now()); err != nil {
@@ -74,11 +80,17 @@ func (w *Watcher) Listen(ctx context.Context) error {
 }
 
 func (w *Watcher) follow(l *line) (err error) {
-	t, state := &w.tracker, State{MayEnd: l.mayEnd}
-	w.OnState(state)
+	t, state := &w.tracker, State{MayEnd: l.mayEnd, Deaf: w.deaf}
+	told := state
+	var channels census
 	for tick, audited := time.Now(), time.Now(); err == nil; {
 		if len(l.events) > 0 && !state.Heard {
 			state.Heard = true
+			w.deaf = false
+		}
+		if state.Heard != told.Heard || w.deaf != told.Deaf {
+			state.Deaf = w.deaf
+			told = state
 			w.OnState(state)
 		}
 		now := time.Now()
@@ -93,12 +105,30 @@ func (w *Watcher) follow(l *line) (err error) {
 		case t.line != nil && now.Sub(audited) > auditTime:
 			audited = now
 			err = t.audit(t.Guard.Up(), now)
+		case l.mayEnd && !state.Heard && !w.deaf && now.Sub(channels.taken) > censusTime:
+			w.deaf = channels.changed
+			err = channels.take(l, now)
+			w.deaf = w.deaf && len(l.events) == 0
 		case now.Sub(l.heard) > keepAlive:
 			_, err = l.ask("Action: Ping")
 		default:
 			_, err = l.read(tick)
 		}
 	}
+	return err
+}
+
+// A census tells whether channels come or go. Asterisk does not say what a user may read, so that is the only sign of
+// events that fail to come.
+type census struct {
+	ids     []string
+	taken   time.Time
+	changed bool
+}
+
+func (c *census) take(l *line, now time.Time) error {
+	ids, err := l.channels()
+	*c = census{ids: ids, taken: now, changed: !c.taken.IsZero() && !slices.Equal(ids, c.ids)}
 	return err
 }
 

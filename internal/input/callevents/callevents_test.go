@@ -59,6 +59,7 @@ func TestNumbersInDialStrings(t *testing.T) {
 		"trunk/sips:%2B33123@example.org": "+33123", "0033/123@trunk": "0033/123", "user:secret@trunk/0033123@context": "0033123",
 		"0033123@trunk/sip:192.0.2.1": "0033123", "trunk": "", "trunk/sip:trunk@192.0.2.1": "", "trunk/sip:192.0.2.1:5060": "",
 		"trunk/sip:a1b23456789@192.0.2.1": "", "": "", "/": "", "trunk/sip:": "",
+		"PJSIP/0033123@trunk": "0033123", "SIP/trunk/0033123": "0033123", "PJSIP/trunk": "",
 	} {
 		if got, _ := numberIn(dialString, "trunk"); got != want {
 			t.Errorf("%q has %q, want %q", dialString, got, want)

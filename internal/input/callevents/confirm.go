@@ -1,9 +1,12 @@
 package callevents
 
 import (
-	"errors"
 	"slices"
+	"strconv"
+	"strings"
 	"time"
+
+	"autoban/internal/core/calls"
 )
 
 // What Asterisk is asked of a channel.
@@ -15,6 +18,9 @@ const (
 	varApp       = "CHANNEL(appname)"
 	varForwarder = "FORWARDERNAME"
 	varReferrer  = "BLINDTRANSFER"
+	varExten     = "EXTEN"
+	varDNID      = "CALLERID(dnid)"
+	varClock     = "EPOCH"
 )
 
 // confirm replaces what an event says of a dial by Asterisk's own word, and reports whether there is such a dial. So
@@ -23,10 +29,7 @@ func (t *tracker) confirm(d *dial, wasSettled bool) (bool, error) {
 	dest, caller := d.dest.id, d.caller.id
 	questions := []question{
 		{dest, varName}, {dest, varLink}, {dest, varDialled}, {dest, varPeer}, {dest, varApp},
-		{caller, varName}, {caller, varLink}, {d.dest.link, varName},
-	}
-	if d.origin.passedOn {
-		questions = append(questions, question{caller, varForwarder}, question{caller, varReferrer})
+		{caller, varName}, {caller, varLink}, {d.dest.link, varName}, {d.dest.link, varExten}, {d.dest.link, varDNID},
 	}
 	replies, err := t.line.get(questions...)
 	if err != nil || !replies[0].success {
@@ -35,9 +38,6 @@ func (t *tracker) confirm(d *dial, wasSettled bool) (bool, error) {
 	name, link, dialled, peer := replies[0].value, replies[1].value, replies[2].value, replies[3].value
 	isBeingCalled := slices.Contains([]string{"AppDial", "AppDial2", "AppQueue"}, replies[4].value)
 	callerName, callerLink, firstName := replies[5].value, replies[6].value, replies[7].value
-	if link == "" && replies[1].success {
-		return false, errors.New("cannot ask Asterisk about a call: load its module func_channel.so")
-	}
 	if link != d.dest.link || peer != "" || dialled == "" && (wasSettled || !isBeingCalled) {
 		return false, nil
 	}
@@ -52,29 +52,43 @@ func (t *tracker) confirm(d *dial, wasSettled bool) (bool, error) {
 	if callerLink != link {
 		d.caller = channel{}
 	}
-	t.confirmOrigin(d, firstName, replies[8:])
+	d.origin.outgoing = d.origin.outgoing && replies[9].value == "" // Only a channel that came in has dialled a number.
+	d.confirmOrigin(channel{name: firstName, exten: replies[8].value})
 	return true, nil
 }
 
 // confirmOrigin gives a call to whoever has passed it on, if Asterisk agrees, and else to whoever has begun it.
-func (t *tracker) confirmOrigin(d *dial, firstName string, passers []reply) {
-	for _, passer := range passers {
-		if passer.value != "" {
-			d.origin.endpoint = channel{name: passer.value}.endpoint()
-			if told, _ := t.origins.get(d.dest.link); told.endpoint == d.origin.endpoint {
-				return
+func (d *dial) confirmOrigin(first channel) {
+	number, _ := numberIn(d.dialString, d.dest.endpoint())
+	isDirect := d.caller.id == d.dest.link || leadsTo(first.exten, number)
+	switch {
+	case d.origin.passer != "":
+		d.origin.endpoint = d.origin.passer
+	case d.dest.id == d.dest.link, d.origin.outgoing, d.origin.passedOn && !isDirect:
+		d.origin.endpoint = ""
+	default:
+		d.origin.endpoint = first.endpoint()
+	}
+}
+
+// confirmPasser asks some channels of a call who has passed it on. Only the first ones after that know: a further Local
+// channel forgets it.
+func (t *tracker) confirmPasser(from *origin, link string, ids ...string) error {
+	var questions []question
+	for _, id := range ids {
+		questions = append(questions, question{id, varLink}, question{id, varForwarder}, question{id, varReferrer})
+	}
+	replies, err := t.line.get(questions...)
+	for answers := range slices.Chunk(replies, 3) {
+		for _, name := range answers[1:] {
+			passer := channel{name: name.value}.endpoint()
+			if answers[0].value == link && passer != "" && (from.passer == "" || passer == from.endpoint) {
+				from.passer = passer
+				t.origins.put(link, *from)
 			}
 		}
 	}
-	switch {
-	case len(passers) > 0 && passers[0].value+passers[1].value != "":
-	case d.dest.id == d.dest.link, d.origin.outgoing:
-		d.origin.endpoint = ""
-	case d.origin.passedOn && d.caller.id != d.dest.link:
-		d.origin.endpoint = "" // It may have gone through a further Local channel, which forgets who passed it on.
-	default:
-		d.origin.endpoint = channel{name: firstName}.endpoint()
-	}
+	return err
 }
 
 // audit ends the count of those of some calls that Asterisk no longer has.
@@ -103,29 +117,64 @@ func (t *tracker) adopt(now time.Time) error {
 		announced[e.channel.id] = announced[e.channel.id] || e.kind == created
 		announced[e.dest.id] = announced[e.dest.id] || e.kind == dialled
 	}
+	var unseen []dial
 	for _, id := range ids {
 		if announced[id] || t.Guard.IsUp(id) {
 			continue
 		}
-		replies, err := t.line.get(question{id, varLink}, question{id, varDialled})
+		d, err := t.recall(id)
 		if err != nil {
 			return err
 		}
-		t.settle(id)
-		d := dial{dest: channel{id: id, link: replies[0].value}}
-		if replies[1].value == "" {
-			continue
+		if d.dialString != "" {
+			unseen = append(unseen, d)
 		}
-		if d.origin, _ = t.origins.get(d.dest.link); d.origin.passedOn {
-			d.origin = origin{outgoing: true}
-		}
-		isTrue, err := t.confirm(&d, true)
-		if isTrue {
-			err = t.begin(d, now, now)
-		}
-		if err != nil {
+	}
+	for _, d := range unseen {
+		if err := t.adoptOne(d, now); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// recall asks a channel what its events would have told.
+func (t *tracker) recall(id string) (dial, error) {
+	replies, err := t.line.get(question{id, varLink}, question{id, varDialled})
+	if err != nil {
+		return dial{}, err
+	}
+	t.settle(id)
+	link := replies[0].value
+	from, _ := t.origins.get(link)
+	return dial{dest: channel{id: id, link: link}, dialString: replies[1].value}, t.confirmPasser(&from, link, id)
+}
+
+func (t *tracker) adoptOne(d dial, now time.Time) error {
+	d.origin, _ = t.origins.get(d.dest.link)
+	if isTrue, err := t.confirm(&d, true); !isTrue || !t.classify(d).Costly {
+		return err
+	}
+	replies, err := t.line.get(question{d.dest.id, varClock}, question{d.dest.link, varDNID})
+	if err != nil {
+		return err
+	}
+	d.origin.exten = replies[1].value
+	if t.beganUnderHold(d.dest.id, replies[0].value, now) {
+		return t.begin(d, now, time.Time{}) // It is ended as a new one is.
+	}
+	return t.begin(d, now, now)
+}
+
+// beganUnderHold reports whether a channel is surely younger than a hold on the whole PBX. Its ID has the second in
+// which it was made, by Asterisk's clock, as in pbx-1700000000.12.
+func (t *tracker) beganUnderHold(id, clock string, now time.Time) bool {
+	second, _, _ := strings.Cut(id[strings.LastIndexByte(id, '-')+1:], ".")
+	made, errMade := strconv.ParseInt(second, 10, 64)
+	current, errCurrent := strconv.ParseInt(clock, 10, 64)
+	if errMade != nil || errCurrent != nil || made > current {
+		return false
+	}
+	earliest := time.Unix(now.Unix()-(current-made+1), int64(now.Nanosecond()))
+	return slices.ContainsFunc(t.Guard.Holds.All(), func(h calls.Hold) bool { return h.PBX && h.Since.Before(earliest) })
 }

@@ -46,7 +46,23 @@ func connect(ctx context.Context, user manager.User) (*line, error) {
 		return nil, err
 	}
 	l.mayEnd = slices.Contains(replies[0].keys, "Hangup") && slices.Contains(replies[0].keys, "Getvar")
+	if err := l.checkFunction(); err != nil {
+		_ = conn.Close()
+		return nil, err
+	}
 	return l, nil
+}
+
+// checkFunction fails if Asterisk cannot be asked about a call. It answers for a function that it lacks with an empty value.
+func (l *line) checkFunction() error {
+	if !l.mayEnd {
+		return nil
+	}
+	replies, err := l.ask("Action: Getvar\r\nVariable: CHANNEL(state)")
+	if err == nil && replies[0].success && replies[0].value == "" {
+		return errors.New("cannot ask Asterisk about a call: load its module func_channel.so")
+	}
+	return err
 }
 
 func (l *line) takeReply(r reply) {

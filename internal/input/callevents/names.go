@@ -6,13 +6,16 @@ import (
 	"strings"
 )
 
+// technologies are those that have accounts.
+var technologies = []string{"PJSIP", "SIP", "IAX2"}
+
 func (c channel) isLocal() bool { return strings.HasPrefix(c.name, "Local/") }
 
 // endpoint returns the 101 of PJSIP/101-00000007, or "" for a technology that has no accounts.
 func (c channel) endpoint() string {
 	technology, rest, _ := strings.Cut(c.name, "/")
 	end := strings.LastIndexByte(rest, '-')
-	if end < 0 || !slices.Contains([]string{"PJSIP", "SIP", "IAX2"}, technology) {
+	if end < 0 || !slices.Contains(technologies, technology) {
 		return ""
 	}
 	return rest[:end]
@@ -26,6 +29,9 @@ func isID(id string) bool {
 // numberIn returns what a dial string holds besides the endpoint, or "" if that is no number. The forms are NUMBER@trunk,
 // trunk/NUMBER and trunk/sip:NUMBER@host. In the last, it may be a phone's contact.
 func numberIn(dialString, endpoint string) (number string, isURI bool) {
+	if technology, rest, _ := strings.Cut(dialString, "/"); slices.Contains(technologies, strings.ToUpper(technology)) && technology != endpoint {
+		dialString = rest // A queue names its member in full.
+	}
 	number = dialString
 	first, rest, hasSlash := strings.Cut(dialString, "/")
 	isPunctuation := first != endpoint && strings.HasSuffix(rest, "@"+endpoint)
@@ -50,6 +56,16 @@ func numberIn(dialString, endpoint string) (number string, isURI bool) {
 		return "", isURI
 	}
 	return number, isURI
+}
+
+// leadsTo reports whether what a caller has dialled has the last digits of a number. A dialplan changes only the first.
+func leadsTo(exten, number string) bool {
+	const last = 5
+	digits := func(text string) string {
+		return strings.Join(strings.FieldsFunc(text, func(r rune) bool { return r < '0' || r > '9' }), "")
+	}
+	number = digits(number)
+	return strings.Contains(digits(exten), number[max(len(number)-last, 0):])
 }
 
 const letters = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ"

@@ -22,6 +22,7 @@ const (
 type channel struct {
 	name, id string
 	link     string // the ID of the channel with which its call began
+	exten    string // where it is in the dialplan
 }
 
 // An event is what Asterisk says, or what a caller's text makes it seem to say.
@@ -166,7 +167,7 @@ func (p *parser) readChannelLine(key, value []byte) {
 	prefix := slices.IndexFunc(prefixes[:], func(prefix string) bool { return bytes.HasPrefix(key, []byte(prefix)) })
 	key = key[len(prefixes[prefix]):]
 	i := slices.IndexFunc(channelKeys[:], func(known string) bool { return known == string(key) })
-	if i < 0 {
+	if i < 0 || p.name == "BlindTransfer" && prefixes[prefix] == "" { // That event has a Context of its own.
 		return
 	}
 	p.repeated = p.repeated || p.keys[prefix]&(1<<i) != 0
@@ -181,6 +182,8 @@ func (p *parser) readChannelLine(key, value []byte) {
 		if c.name == "" { // The true name comes before any text of the caller's, and the true IDs after it.
 			c.name = string(value)
 		}
+	case "Exten":
+		c.exten = string(value)
 	case "Uniqueid":
 		c.id = string(value)
 		if p.onID != nil {

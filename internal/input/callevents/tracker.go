@@ -1,6 +1,7 @@
 package callevents
 
 import (
+	"strings"
 	"time"
 
 	"autoban/internal/core/calls"
@@ -9,8 +10,10 @@ import (
 // An origin is who pays for whatever is dialled in one call.
 type origin struct {
 	endpoint string // none for an Originate or a call file
+	exten    string // what the endpoint has dialled, if it has begun the call and that is known
 	outgoing bool   // Asterisk has begun the call itself
 	passedOn bool   // the endpoint has forwarded or transferred the call, and has not begun it
+	passer   string // who Asterisk itself has said did so
 }
 
 // A standing is how much is known of a channel.
@@ -46,11 +49,11 @@ func (t *tracker) handle(e event, now time.Time) error {
 			t.passOn(e, e.dest, e.dest.link)
 		}
 		if !e.answered {
-			return t.end(e.dest.id, e.garbled, now)
+			return t.end(e.dest.id, now)
 		}
 		t.Guard.Answer(e.dest.id, now)
 	case hungUp:
-		return t.end(e.channel.id, true, now)
+		return t.end(e.channel.id, now)
 	}
 	return nil
 }
@@ -58,7 +61,11 @@ func (t *tracker) handle(e event, now time.Time) error {
 func (t *tracker) create(e event) {
 	c := e.channel
 	if _, known := t.origins.get(c.id); c.id == c.link && (!known || !e.garbled) {
-		t.origins.put(c.id, origin{endpoint: c.endpoint()})
+		from := origin{endpoint: c.endpoint()}
+		if !e.garbled {
+			from.exten = c.exten
+		}
+		t.origins.put(c.id, from)
 	}
 }
 
@@ -71,16 +78,17 @@ func (t *tracker) settle(id string) {
 // passOn makes a call an endpoint's. A garbled event may only say so if Asterisk will be asked.
 func (t *tracker) passOn(e event, by channel, link string) {
 	if !e.garbled || t.line != nil {
-		t.origins.put(link, origin{endpoint: by.endpoint(), passedOn: true})
+		before, _ := t.origins.get(link)
+		t.origins.put(link, origin{endpoint: by.endpoint(), passedOn: true, passer: before.passer})
 	}
 }
 
-// end believes the event of a call's end, unless it is doubtful and Asterisk still has the channel.
-func (t *tracker) end(id string, doubtful bool, now time.Time) error {
+// end believes the event of a call's end, unless Asterisk can be asked and still has the channel.
+func (t *tracker) end(id string, now time.Time) error {
 	if !t.Guard.IsUp(id) {
 		return nil
 	}
-	if doubtful && t.line != nil {
+	if t.line != nil {
 		return t.audit([]string{id}, now)
 	}
 	t.Guard.End(id, now)
@@ -89,7 +97,8 @@ func (t *tracker) end(id string, doubtful bool, now time.Time) error {
 
 func (t *tracker) dial(e event, now time.Time) error {
 	before, _ := t.standings.get(e.dest.id)
-	if before == confirmed || before == settled && e.garbled || t.Guard.IsUp(e.dest.id) {
+	mustAsk := e.garbled && t.line != nil // Any of its lines may be the caller's.
+	if before == confirmed || before == settled && e.garbled && !mustAsk || t.Guard.IsUp(e.dest.id) {
 		return nil
 	}
 	if !e.garbled {
@@ -99,8 +108,13 @@ func (t *tracker) dial(e event, now time.Time) error {
 		t.origins.put(e.dest.link, origin{outgoing: true})
 	}
 	from, _ := t.origins.get(e.dest.link)
+	if from.passedOn && from.passer != from.endpoint && t.line != nil {
+		if err := t.confirmPasser(&from, e.dest.link, e.channel.id, e.dest.id); err != nil {
+			return err
+		}
+	}
 	d := dial{caller: e.channel, dest: e.dest, dialString: e.dialString, origin: from, garbled: e.garbled}
-	if !t.classify(d).Costly {
+	if !mustAsk && !t.classify(d).Costly {
 		return nil
 	}
 	if t.line != nil {
@@ -122,19 +136,45 @@ type dial struct {
 func (t *tracker) classify(d dial) calls.Destination {
 	endpoint := d.dest.endpoint()
 	number, isURI := numberIn(d.dialString, endpoint)
-	mayBeDisguised := d.garbled && d.dest.isLocal()
-	if number == "" || d.dest.isLocal() && !d.garbled || isURI && t.LogsIn(endpoint) {
+	if d.dest.isLocal() && !d.garbled || isURI && t.LogsIn(endpoint) {
 		return calls.Destination{}
 	}
 	to := t.Plan.Classify(number)
 	if to.Known && !d.garbled && !t.LogsIn(endpoint) {
 		t.carriers.put(endpoint, true)
 	}
-	// The rest of the number may be in the lines that follow. An extension's is no carrier's.
-	if _, isCarrier := t.carriers.get(endpoint); d.garbled && !mayBeDisguised && !to.Known && !to.Costly && isCarrier {
+	if !to.Known && !to.Costly && t.mayBeCut(d) {
 		to.Costly, to.Country = true, calls.Unknown
 	}
 	return to
+}
+
+// mayBeCut reports whether the rest of a number may be in the lines that follow it.
+func (t *tracker) mayBeCut(d dial) bool {
+	endpoint := d.dest.endpoint()
+	isWhole := d.dialString == endpoint || strings.HasSuffix(d.dialString, "@"+endpoint) || strings.HasSuffix(d.dialString, "/"+endpoint)
+	if !d.garbled || d.dest.isLocal() || isWhole || t.LogsIn(endpoint) {
+		return false
+	}
+	_, isCarrier := t.carriers.get(endpoint)
+	return isCarrier || t.LogsIn(d.origin.endpoint) // A stranger's call to an extension behind a gateway is neither.
+}
+
+// accountOf returns who pays for a call, or "" if it has come in from a carrier and the dialplan forwards it.
+func (t *tracker) accountOf(d dial) string {
+	from := d.origin
+	if t.LogsIn(from.endpoint) {
+		return from.endpoint
+	}
+	if _, isCarrier := t.carriers.get(from.endpoint); isCarrier || from.endpoint == d.dest.endpoint() {
+		return ""
+	}
+	// It is a phone that is not seen to log in, or a carrier that only brings calls in. Only a phone chooses the number.
+	number, _ := numberIn(d.dialString, d.dest.endpoint())
+	if from.exten == "" || leadsTo(from.exten, number) || t.Guard.Holds.Has(calls.Subject{Account: from.endpoint}) {
+		return from.endpoint
+	}
+	return ""
 }
 
 func (t *tracker) begin(d dial, now, answered time.Time) error {
@@ -142,10 +182,7 @@ func (t *tracker) begin(d dial, now, answered time.Time) error {
 	if !call.Costly {
 		return nil
 	}
-	endpoint := d.origin.endpoint
-	if _, isCarrier := t.carriers.get(endpoint); !isCarrier && endpoint != d.dest.endpoint() || t.LogsIn(endpoint) {
-		call.Account = endpoint
-	}
+	call.Account = t.accountOf(d)
 	// An inbound caller may be ringing others too, and is left alone.
 	if d.caller.isLocal() || call.Account != "" && d.caller.endpoint() == call.Account {
 		call.Caller = d.caller.id
