@@ -27,7 +27,7 @@ demo: build
 	go run ./tests/demo bin/autoban watchers/ami/testdata/pjsip.ami internal/input/callevents/testdata/22-fraud-direct.ami
 
 # These start first, so that none of them is left to run alone at the end.
-SLOW = $(addprefix ./tests/,packaging stress model asterisk)
+SLOW = $(addprefix ./tests/,packaging stress model asterisk calls)
 
 # The tests mostly wait for the kernel's clock, so many can run at once. Asterisk is fetched while the compiler works.
 # The packages share one directory, so that autoban is linked once.

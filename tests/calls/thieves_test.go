@@ -179,6 +179,7 @@ func TestLineBreaksHideNoCallAndHarmNobodyElse(t *testing.T) {
 			o.cancelled(thief.Call(number))
 		}
 		o.up(callForging(thief, "121", "1\r\nX: y", "112"))
+		rig.Contains(t, o.pbx.CLI("core show channels concise"), "\nX: y") // So Asterisk has taken the line breaks.
 		o.assertUp(good...)
 		o.ended(o.toNumber(satellite)...)
 		o.assertSuspects()
