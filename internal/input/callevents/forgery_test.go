@@ -128,7 +128,9 @@ func TestANumberThatBeginsWithALineBreakIsSuspect(t *testing.T) {
 	for _, number := range []string{"\r\n0088216001000", "00\r\n\r\n88216001000"} {
 		v := office()
 		v["1.2"][varDialled] = number + "@trunk"
-		if got := guardAgainst(t, v, 1, string(callFrom101(number+"\r\n\r\nX", number))); got != "held [101], ended [1.1 1.2], counting []" {
+		// As in a subroutine, only the first event and the dial string have what was dialled.
+		stream := strings.Replace(string(callFrom101("101", number)), "Exten: s", "Exten: "+number, 1)
+		if got := guardAgainst(t, v, 1, stream); got != "held [101], ended [1.1 1.2], counting []" {
 			t.Errorf("%q: %s", number, got)
 		}
 	}

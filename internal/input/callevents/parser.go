@@ -138,6 +138,9 @@ func (r *reply) readLine(key, value string) {
 }
 
 func (p *parser) readEventLine(key, value []byte) {
+	if len(p.events) > 0 && p.events[0].kind == dialled { // The dial string is the last line, so this is the rest of it.
+		p.repeated = true
+	}
 	switch string(key) {
 	case "Event":
 		p.name, p.headed = string(value), p.lines == 1

@@ -11,6 +11,7 @@ import (
 type origin struct {
 	endpoint string // none for an Originate or a call file
 	exten    string // what the endpoint has dialled, if it has begun the call and that is known
+	garbled  bool   // the event of its beginning was
 	outgoing bool   // Asterisk has begun the call itself
 	passedOn bool   // the endpoint has forwarded or transferred the call, and has not begun it
 	passer   string // who Asterisk itself has said did so
@@ -61,7 +62,7 @@ func (t *tracker) handle(e event, now time.Time) error {
 func (t *tracker) create(e event) {
 	c := e.channel
 	if _, known := t.origins.get(c.id); c.id == c.link && (!known || !e.garbled) {
-		from := origin{endpoint: c.endpoint()}
+		from := origin{endpoint: c.endpoint(), garbled: e.garbled}
 		if !e.garbled {
 			from.exten = c.exten
 		}
@@ -79,7 +80,7 @@ func (t *tracker) settle(id string) {
 func (t *tracker) passOn(e event, by channel, link string) {
 	if !e.garbled || t.line != nil {
 		before, _ := t.origins.get(link)
-		t.origins.put(link, origin{endpoint: by.endpoint(), passedOn: true, passer: before.passer})
+		t.origins.put(link, origin{endpoint: by.endpoint(), garbled: e.garbled, passedOn: true, passer: before.passer})
 	}
 }
 
@@ -153,7 +154,8 @@ func (t *tracker) classify(d dial) calls.Destination {
 func (t *tracker) mayBeCut(d dial) bool {
 	endpoint := d.dest.endpoint()
 	isWhole := d.dialString == endpoint || strings.HasSuffix(d.dialString, "@"+endpoint) || strings.HasSuffix(d.dialString, "/"+endpoint)
-	if !d.garbled || d.dest.isLocal() || isWhole || t.LogsIn(endpoint) {
+	hasLineBreaks := d.garbled || d.origin.garbled // Two in a row leave a DialBegin that looks whole.
+	if !hasLineBreaks || d.dest.isLocal() || isWhole || t.LogsIn(endpoint) {
 		return false
 	}
 	_, isCarrier := t.carriers.get(endpoint)
