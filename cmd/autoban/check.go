@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -11,6 +12,7 @@ import (
 
 	"autoban/internal/base/plural"
 	"autoban/internal/cli/overlaps"
+	"autoban/internal/cli/setup"
 	"autoban/internal/config"
 	"autoban/internal/modules"
 )
@@ -21,13 +23,15 @@ type finding struct {
 	Detail string `json:"detail"`
 }
 
-// mark sets a warning apart from what is well. Only a fault changes the exit code.
+// mark sets warnings and notes apart from what is well. Only a fault changes the exit code.
 func (f finding) mark() string {
 	switch {
 	case !f.OK:
 		return "FAIL"
 	case strings.HasPrefix(f.Detail, "warning: "):
 		return "warn"
+	case strings.HasPrefix(f.Detail, "note: "):
+		return "note"
 	}
 	return "ok  "
 }
@@ -50,7 +54,7 @@ func (a *app) checkCommand() *cobra.Command {
 					faults++
 				}
 				if !a.json {
-					fmt.Printf("%s %s: %s\n", f.mark(), printable(f.Name), printable(strings.ReplaceAll(f.Detail, "\n", "\n       ")))
+					fmt.Printf("%s %s: %s\n", f.mark(), printable(f.Name), printable(strings.ReplaceAll(strings.TrimPrefix(f.Detail, "note: "), "\n", "\n       ")))
 				}
 			}
 			if a.json {
@@ -98,7 +102,7 @@ func (a *app) check(ctx context.Context) (findings []finding) {
 
 	ctx, cancel := context.WithTimeout(ctx, probeTime)
 	defer cancel()
-	probes := append(c.Probes(), overlaps.Probes(c.Sources())...)
+	probes := slices.Concat(c.Probes(), overlaps.Probes(c.Sources()), setup.PBXProbes(ctx, c))
 	results := make([]finding, len(probes))
 	var group sync.WaitGroup
 	for i, p := range probes {

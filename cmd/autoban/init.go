@@ -5,6 +5,8 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"os/signal"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -20,39 +22,111 @@ import (
 )
 
 func (a *app) initCommand() *cobra.Command {
-	return &cobra.Command{
+	var pbx pbxFlags
+	pathIn := func(args []string) string { return cmp.Or(append(args, a.configPath, os.Getenv("AUTOBAN_CONFIG"))...) }
+	cmd := &cobra.Command{
 		Use:   "init [FILE]",
 		Short: "Write a starting configuration from what this host runs",
 		Long: "Write a starting configuration from what this host runs, with the address of this SSH login on the whitelist.\n" +
 			"It goes to FILE (- is standard output), or else to where the other commands look for it. Nothing is overwritten.\n" +
+			"At a terminal it offers to give this host's Asterisk a manager user, and to add that to a configuration that exists.\n" +
 			"The phones that are registered with this host's Asterisk are trusted, as if they had just logged in.\n" +
 			"Their logins are remembered, and so are those in the logs that it finds. With - nothing changes.",
-		Example: "  autoban init\n  autoban init -",
-		Args:    cobra.MaximumNArgs(1),
+		Example: "  autoban init\n  autoban init --asterisk --calls DE\n  autoban init -",
+		Args:    cobra.MatchAll(cobra.MaximumNArgs(1), func(_ *cobra.Command, args []string) error { return pbx.validate(pathIn(args)) }),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			path := cmp.Or(append(args, a.configPath, os.Getenv("AUTOBAN_CONFIG"))...)
-			admin, _ := loginAddr()
-			draft := setup.Detect(os.DirFS("/"), admin)
-			draft.OfferContainers(cmd.Context(), engine.Sockets())
+			path := pathIn(args)
+			pbx.given = cmd.Flags().Changed("asterisk")
 			if path == "-" {
-				_, err := fmt.Print(draft.Text)
+				_, err := fmt.Print(detect(cmd.Context(), nil).Text)
 				return err
 			}
-			path, err := draft.Create(path)
-			if err != nil {
-				return err
-			}
-			fmt.Println("Wrote", printable(path))
-			for _, line := range draft.Summary {
-				fmt.Println(" ", printable(line))
-			}
-			// The file is written and good, so a failure here is no failure of the command.
-			if err := seed(cmd.Context(), path, draft.Logs); err != nil {
-				note("warning: customers are strangers until they next log in: %v", err)
-			}
-			fmt.Println("Next: autoban check, then systemctl restart autoban (or autoban run).")
-			return nil
+			return initialise(cmd.Context(), path, pbx)
 		},
+	}
+	cmd.Flags().BoolVar(&pbx.asterisk, "asterisk", false, "give this host's Asterisk a manager user without asking; =false leaves Asterisk alone")
+	cmd.Flags().StringVar(&pbx.country, "calls", "", "with --asterisk, also alert on costly calls, for numbers dialled in `COUNTRY`, such as DE")
+	return cmd
+}
+
+func detect(ctx context.Context, plan *setup.PBXPlan) setup.Draft {
+	admin, _ := loginAddr()
+	draft := setup.DetectWith(os.DirFS("/"), admin, plan)
+	draft.OfferContainers(ctx, engine.Sockets())
+	return draft
+}
+
+func initialise(ctx context.Context, path string, pbx pbxFlags) error {
+	existing := setup.Existing(path)
+	plan, err := pbx.plan(ctx, existing)
+	if err != nil {
+		return explainFault(err)
+	}
+	if plan != nil && existing != "" {
+		return completeConfig(ctx, existing, plan)
+	}
+
+	draft := detect(ctx, plan)
+	path, err = createConfig(ctx, path, draft, plan)
+	if err != nil {
+		return err
+	}
+	fmt.Println("Wrote", printable(path))
+	printSummary(draft.Summary)
+	if plan != nil {
+		printSummary(plan.Summary())
+	}
+	// The file is written and good, so a failure here is no failure of the command.
+	if err := seed(ctx, path, draft.Logs); err != nil {
+		note("warning: customers are strangers until they next log in: %v", err)
+	}
+	fmt.Println("Next: autoban check, then systemctl restart autoban (or autoban run).")
+	return nil
+}
+
+// createConfig writes the draft, after the plan if there is one. It does both or neither.
+func createConfig(ctx context.Context, path string, draft setup.Draft, plan *setup.PBXPlan) (string, error) {
+	if plan == nil {
+		return draft.Create(path)
+	}
+	ctx, stop := undoOnSignal(ctx)
+	defer stop()
+	if err := plan.Apply(ctx); err != nil {
+		return "", err
+	}
+	path, err := draft.Create(path)
+	if err != nil {
+		return "", plan.Undo(ctx, err)
+	}
+	return path, nil
+}
+
+// completeConfig adds what a configuration lacks for Asterisk.
+func completeConfig(ctx context.Context, path string, plan *setup.PBXPlan) error {
+	ctx, stop := undoOnSignal(ctx)
+	defer stop()
+	if err := plan.Apply(ctx); err != nil {
+		return err
+	}
+	if len(plan.Steps) == 0 {
+		fmt.Println("Nothing is missing for Asterisk, and every key stays as it is in", printable(path))
+		printSummary(plan.Summary())
+		return nil
+	}
+	fmt.Println("Added what was missing for Asterisk, and kept your keys in", printable(path))
+	printSummary(plan.Summary())
+	fmt.Println("Next: autoban check, then systemctl restart autoban (or autoban run).")
+	return nil
+}
+
+// undoOnSignal keeps an interrupt or a lost terminal from ending the command before it has put the files back.
+func undoOnSignal(ctx context.Context) (context.Context, context.CancelFunc) {
+	return signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+}
+
+func printSummary(lines []string) {
+	for _, line := range lines {
+		fmt.Println(" ", printable(line))
 	}
 }
 

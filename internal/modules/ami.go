@@ -29,6 +29,14 @@ func (a AMI) watcher(log *slog.Logger) *ami.Watcher {
 	return ami.New(a.Client, log)
 }
 
+// UsesTLS reports whether it connects with TLS.
+func (a AMI) UsesTLS() bool { return a.tls.On }
+
+// Check logs in once, and makes sure that security events come.
+func (a AMI) Check(ctx context.Context) error {
+	return a.watcher(slog.New(slog.DiscardHandler)).Check(ctx)
+}
+
 func (c *Config) readAMI(s *config.Section) {
 	client := ami.Config{Username: "phpagi", Secret: "phpagi"}
 	tls := config.ReadTLS(s)
@@ -74,6 +82,6 @@ func (a AMI) probes(c *Config) []Probe {
 		if p, err := c.FindPolicy(a.Policy); err == nil && p.TrustTime == 0 {
 			found += "; advice: set trusttime = 1d, or one phone with an old password can get its whole office jailed"
 		}
-		return found, a.watcher(slog.New(slog.DiscardHandler)).Check(ctx)
+		return found, a.Check(ctx)
 	}}}
 }

@@ -74,6 +74,9 @@ func (c *Config) readCalls(s *config.Section) {
 	c.modules = append(c.modules, m)
 }
 
+// Source names the source whose PBX is guarded.
+func (m Calls) Source() string { return m.pbx.Name }
+
 func (m Calls) user() manager.User {
 	a := m.pbx.Client
 	return manager.User{Address: a.Address, Username: a.Username, Secret: a.Secret, MD5: a.MD5, TLS: m.pbx.tls.Config()}

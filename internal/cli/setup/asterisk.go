@@ -3,6 +3,7 @@ package setup
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"io/fs"
 	"net/netip"
 	"slices"
@@ -12,91 +13,119 @@ import (
 	"autoban/internal/input/asteriskconf"
 )
 
-const managerPath = "/etc/asterisk/manager.conf"
+// The sections that init writes where it has no login. A later run replaces them, unless they have been edited.
+var (
+	managerToDo = []string{
+		"; To use Asterisk's manager interface, which is surer than its log, put this in manager.conf, with enabled = yes",
+		"; in [general] and a secret of your own. Then enable the section below.",
+		";   [autoban]", ";   secret = ...", ";   read = security", ";   write =",
+		"[asmanager]", "enabled = no", "server = 127.0.0.1", "username = autoban", ";secret = ...",
+	}
+	noManager = []string{"; Without this, and with no other source, Asterisk would be tried.", "[asmanager]", "enabled = no"}
+)
 
-func (d *Draft) addAsterisk(h host) {
-	conf, err := asteriskconf.Read(h.root, managerPath)
+// addAsterisk takes the plan's login, or with no plan borrows one.
+func (d *Draft) addAsterisk(h host, plan *PBXPlan) {
+	if plan != nil {
+		d.addLogin(h, plan.login)
+		if plan.country != "" {
+			d.section(callsSection(plan.country, "")...)
+			d.tell("%s", callsSummary)
+		}
+		return
+	}
+	conf, err := asteriskconf.ReadManager(h.root, asteriskconf.DefaultDir)
 	if errors.Is(err, fs.ErrNotExist) {
 		d.addService(h, asteriskLog)
 		return
 	}
-	d.hasSource = true
-	var m manager
+	var login managerLogin
 	if err == nil {
-		m, err = findManager(conf.Sections)
+		login, err = borrowLogin(conf)
 	}
 	if err != nil {
-		d.tell("Cannot use Asterisk's manager interface: %v. The comment at [asmanager] has the cure.", err)
+		d.hasSource = true
+		d.tell("Cannot use Asterisk's manager interface: %v. To have a user added, run: autoban init --asterisk", err)
 		d.addService(h, asteriskLog)
-		d.section("; To use Asterisk's manager interface, which is surer than its log, put this in manager.conf, with enabled = yes",
-			"; in [general] and a secret of your own. Then enable the section below.",
-			";   [autoban]", ";   secret = ...", ";   read = security", ";   write =",
-			"[asmanager]", "enabled = no", "server = 127.0.0.1", "username = autoban", ";secret = ...")
+		d.section(managerToDo...)
 		return
 	}
+	d.addLogin(h, login)
+	if canWrite(conf.User(login.user)) {
+		d.tell("That user can do more than autoban needs: one with read = security and an empty write is enough.")
+	}
+}
+
+func (d *Draft) addLogin(h host, login managerLogin) {
+	d.hasSource = true
 	d.guards = true
 	if log, _ := h.findLog(asteriskLog.logs); log != "" {
 		d.Logs = append(d.Logs, Log{asteriskLog.filter, log})
 	}
-	d.tell("Guarding Asterisk, through its manager interface at %s as user %s.", m.address, m.user)
-	if m.canWrite {
-		d.tell("That user can do more than autoban needs: one with read = security and an empty write is enough.")
-	}
-	d.section("; From "+managerPath+".", "[asmanager]",
-		"server = "+m.address.Addr().String(), "port = "+strconv.Itoa(int(m.address.Port())),
-		"username = "+quote(m.user), "secret = "+quote(m.secret))
+	d.tell("%s", login.summary())
+	d.section(login.section("asmanager", "secret = "+quote(login.secret))...)
 }
 
 func quote(text string) string { return `"` + strings.ReplaceAll(text, `"`, `\"`) + `"` }
 
-// A manager is a way to log in to Asterisk's manager interface.
-type manager struct {
+// A managerLogin is a way to log in to Asterisk's manager interface.
+type managerLogin struct {
 	address      netip.AddrPort
 	user, secret string
-	canWrite     bool // the user may also give orders
 }
 
-// findManager picks the user who is meant for autoban, or else one who hears of failures and can do least harm.
-func findManager(conf []*asteriskconf.Section) (manager, error) {
-	var general asteriskconf.Section
-	var users []manager
-	for _, c := range conf {
-		switch read := c.List("read"); {
-		case c.Template:
-		case strings.EqualFold(c.Name, "general"):
-			general = *c
-		case c.Get("secret") != "" && (slices.Contains(read, "security") || slices.Contains(read, "all")):
-			canWrite := slices.ContainsFunc(c.List("write"), func(class string) bool { return class != "none" })
-			users = append(users, manager{user: c.Name, secret: c.Get("secret"), canWrite: canWrite})
-		}
-	}
-	if !slices.Contains([]string{"yes", "true", "y", "t", "1", "on"}, strings.ToLower(general.Get("enabled"))) {
-		return manager{}, errors.New("it is not enabled in " + managerPath)
-	} else if len(users) == 0 {
-		return manager{}, errors.New("no user in " + managerPath + " has a secret and read = security")
-	}
-	best := users[max(0, slices.IndexFunc(users, func(m manager) bool { return !m.canWrite }))]
-	if i := slices.IndexFunc(users, func(m manager) bool { return m.user == "autoban" }); i >= 0 {
-		best = users[i]
-	}
-	var err error
-	best.address, err = managerAddress(general)
-	return best, err
+func (l managerLogin) summary() string {
+	return fmt.Sprintf("Guarding Asterisk, through its manager interface at %s as user %s.", l.address, l.user)
 }
 
-func managerAddress(general asteriskconf.Section) (netip.AddrPort, error) {
-	port, err := strconv.ParseUint(cmp.Or(general.Get("port"), "5038"), 10, 16)
-	if err != nil || port == 0 {
-		return netip.AddrPort{}, errors.New("the port in " + managerPath + " is not a number from 1 to 65535")
+func (l managerLogin) section(header, secretLine string) []string {
+	return []string{
+		"; From " + managerPath + ".", "[" + header + "]",
+		"server = " + l.address.Addr().String(), "port = " + strconv.Itoa(int(l.address.Port())),
+		"username = " + quote(l.user), secretLine,
 	}
-	bound, err := netip.ParseAddrPort(general.Get("bindaddr"))
+}
+
+const callsSummary = "Watching for costly calls. It only alerts, by the log and by any mailto or webhook, and ends no call."
+
+// callsSection names the [asmanager.NAME] to guard, if that has a name.
+func callsSection(country, name string) []string {
+	lines := []string{"; Alerts when too many calls are costly. It ends none.", "[calls]", "country = " + country, "action = alert"}
+	if name != "" {
+		lines = append(lines, "asmanager = "+name)
+	}
+	return lines
+}
+
+func canWrite(user *asteriskconf.Section) bool {
+	return slices.ContainsFunc(user.List("write"), func(class string) bool { return class != "none" })
+}
+
+// borrowLogin picks the user who is meant for autoban, or else one who hears of failures and can do least harm.
+func borrowLogin(conf asteriskconf.Manager) (managerLogin, error) {
+	if !conf.Enabled() {
+		return managerLogin{}, errors.New("it is not enabled in " + managerPath)
+	}
+	address, err := conf.Address()
 	if err != nil {
-		addr, _ := netip.ParseAddr(strings.Trim(general.Get("bindaddr"), "[]"))
-		bound = netip.AddrPortFrom(addr, 0)
+		return managerLogin{}, err
 	}
-	addr := bound.Addr().WithZone("")
-	if !addr.IsValid() || addr.IsUnspecified() {
-		addr = netip.AddrFrom4([4]byte{127, 0, 0, 1})
+	fit := slices.DeleteFunc(slices.Clone(conf.Users), func(user *asteriskconf.Section) bool {
+		return conf.Unfit(user, asteriskconf.Security) != nil
+	})
+	if len(fit) == 0 {
+		return managerLogin{}, errors.New("no user in " + managerPath +
+			" has a secret and read = security, may log in from this host, and has no eventfilter that hides failures")
 	}
-	return netip.AddrPortFrom(addr, cmp.Or(bound.Port(), uint16(port))), nil
+	rank := func(user *asteriskconf.Section) int {
+		switch {
+		case ownName.MatchString(user.Name):
+			return 0
+		case !canWrite(user):
+			return 1
+		}
+		return 2
+	}
+	best := slices.MinFunc(fit, func(a, b *asteriskconf.Section) int { return cmp.Compare(rank(a), rank(b)) })
+	return managerLogin{address, best.Name, best.Get("secret")}, nil
 }

@@ -1,8 +1,9 @@
 // Package setup writes a first configuration from what a host runs.
-// It creates that one file, and never replaces one. The init command calls it.
+// It never replaces one. If asked, it gives Asterisk a manager user, and adds the sections that a configuration lacks for it.
 package setup
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -31,11 +32,14 @@ type Draft struct {
 }
 
 // Detect looks at the host whose root directory is given. admin, if valid, goes on the whitelist.
-func Detect(root fs.FS, admin netip.Addr) Draft {
+func Detect(root fs.FS, admin netip.Addr) Draft { return DetectWith(root, admin, nil) }
+
+// DetectWith is Detect for a host whose Asterisk is set up by a plan, if that is not nil.
+func DetectWith(root fs.FS, admin netip.Addr, plan *PBXPlan) Draft {
 	var d Draft
 	h := host{root}
 	d.addPolicy(admin)
-	d.addAsterisk(h)
+	d.addAsterisk(h, plan)
 	d.addFail2ban(h)
 	for _, s := range services {
 		d.addService(h, s)
@@ -44,12 +48,14 @@ func Detect(root fs.FS, admin netip.Addr) Draft {
 		d.tell("No source of failures is switched on, so nobody is banned until you add or enable one.")
 	}
 	if !d.hasSource {
-		d.section("; Without this, and with no other source, Asterisk would be tried.", "[asmanager]", "enabled = no")
+		d.section(noManager...)
 	}
 	return d
 }
 
-func (d *Draft) section(lines ...string) { d.Text += "\n" + strings.Join(lines, "\n") + "\n" }
+func (d *Draft) section(lines ...string) { d.Text += sectionText(lines) }
+
+func sectionText(lines []string) string { return "\n" + strings.Join(lines, "\n") + "\n" }
 
 func (d *Draft) tell(format string, args ...any) {
 	d.Summary = append(d.Summary, fmt.Sprintf(format, args...))
@@ -82,14 +88,10 @@ func (d *Draft) addPolicy(admin netip.Addr) {
 // Create writes the draft to a new file that only its owner can read, and returns its name. With no path it is
 // the default one, unless that would hide a configuration further down the list.
 func (d Draft) Create(path string) (string, error) {
-	if path == "" {
-		path = config.DefaultPaths[0]
-		for _, other := range config.DefaultPaths {
-			if _, err := os.Lstat(other); err == nil {
-				return "", errExists(other)
-			}
-		}
+	if existing := Existing(path); existing != "" {
+		return "", errExists(existing)
 	}
+	path = cmp.Or(path, config.DefaultPaths[0])
 	switch err := create(path, d.Text); {
 	case errors.Is(err, fs.ErrExist):
 		return "", errExists(path)
@@ -98,6 +100,20 @@ func (d Draft) Create(path string) (string, error) {
 	default:
 		return path, err
 	}
+}
+
+// Existing returns the configuration that is at a path, or with no path at a default one. If there is none it returns "".
+func Existing(path string) string {
+	paths := config.DefaultPaths
+	if path != "" {
+		paths = []string{path}
+	}
+	for _, path := range paths {
+		if _, err := os.Lstat(path); err == nil {
+			return path
+		}
+	}
+	return ""
 }
 
 func errExists(path string) error {
