@@ -72,6 +72,7 @@ func TestTheUserGoesWhereTheDistributionKeepsThem(t *testing.T) {
 			plain, "groupadd -g 4567 asterisk; useradd -l -g asterisk asterisk", "manager_autoban.conf", "0:4567 640", "autoban",
 		},
 		"the sample, switched off": {asterisk.Files{"manager.conf": sample}, "chmod 640 manager.conf", "manager.conf", "0:0 640", "autoban"},
+		"the sample, public":       {asterisk.Files{"manager.conf": sample}, "chmod 644 manager.conf", "manager_autoban.conf", "0:0 640", "autoban"},
 		"no manager.conf":          {asterisk.Files{"manager.conf": ""}, "rm manager.conf", "manager.conf", "0:0 640", "autoban"},
 		"IPv6 and another port": {
 			asterisk.Files{"manager.conf": "[general]\nenabled = yes\nbindaddr = ::1\nport = 5100\n"}, "chmod 640 manager.conf", "manager.conf", "0:0 640", "autoban",
@@ -106,7 +107,7 @@ func TestAFailureLeavesAllAsItWas(t *testing.T) {
 		prepare       func(site)
 		command, says string
 	}{
-		"Asterisk is down":     {plain, func(s site) { s.PBX.Kill() }, "", "start Asterisk"},
+		"Asterisk is down":     {plain, func(s site) { s.Kill() }, "", "start Asterisk"},
 		"the reload fails":     {freePBX, func(s site) { s.intercept("echo refused; exit 1") }, "", "reload the manager"},
 		"the reload is missed": {plain, func(s site) { s.intercept("exit 0") }, "", "login refused"},
 		"no events come":       {debian, func(s site) { s.intercept(deaf) }, "", "no events arrive"},
@@ -139,7 +140,7 @@ func TestAFailureLeavesAllAsItWas(t *testing.T) {
 			}
 			s.Fails(c.command, c.says)
 			rig.Equal(t, s.allFiles(), before)
-			if s.PBX.Running() {
+			if s.Running() {
 				rig.Lacks(t, s.CLI("manager show users"), "autoban")
 			}
 			if strings.HasPrefix(c.layout["manager.conf"], sample) {

@@ -38,7 +38,7 @@ func PBXProbes(ctx context.Context, c *modules.Config) (probes []modules.Probe) 
 		return dir == asteriskconf.DefaultDir && !isThisHost(ctx, source.Client.Address)
 	})
 
-	const unheard = "Asterisk is here, and no source hears it"
+	const unheard = "this host has an Asterisk, and no source hears it"
 	switch {
 	case logIsRead || len(logins) > 0:
 	case c.LacksSource(nil) && len(c.Sources())+len(modules.All[*modules.Feed](c)) == 0:
