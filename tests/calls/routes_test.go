@@ -92,7 +92,7 @@ func TestEachRouteIsStoppedForItsAccount(t *testing.T) {
 }
 
 func TestAnAttendedTransferLeavesTheCallItsAccounts(t *testing.T) {
-	onBothDrivers(t, mayEnd, func(t *testing.T, o *office) {
+	onBothDrivers(t, mayEnd, func(_ *testing.T, o *office) {
 		o.guard(stop)
 		thief, colleague := o.phone(thiefAddr, "121"), o.phone(officeAddr, "122")
 		honest := o.up(colleague.Call(france))

@@ -60,7 +60,7 @@ func TestEightCallsOfOneAccount(t *testing.T) {
 }
 
 func TestAnAddressThatIsSharedOrTheOnlyOneIsNotJailed(t *testing.T) {
-	onBothDrivers(t, mayEndUnfiltered, func(t *testing.T, o *office) {
+	onBothDrivers(t, mayEndUnfiltered, func(_ *testing.T, o *office) {
 		o.guard(stop)
 		o.phone(officeAddr, "121")
 		o.phone(otherAddr, "122")
@@ -85,7 +85,7 @@ var abroad = strings.Fields(`0033199001234 00442079460123 0012025550123 00187655
 	0021620123456 00224601123456 0023225123456 00355672123456 0038761123456 00261321234567 009607712345`)
 
 func TestThirtyCallsOfFourAccountsToFifteenCountries(t *testing.T) {
-	onBothDrivers(t, mayEnd, func(t *testing.T, o *office) {
+	onBothDrivers(t, mayEnd, func(_ *testing.T, o *office) {
 		o.guard(stop)
 		o.phone(officeAddr, "149")
 		colleague := o.phone(officeAddr, "130")
@@ -111,7 +111,7 @@ func TestThirtyCallsOfFourAccountsToFifteenCountries(t *testing.T) {
 }
 
 func TestAnHonestOfficeAndABusyCallCentreRaiseNothing(t *testing.T) {
-	onBothDrivers(t, mayEndUnfiltered, func(t *testing.T, o *office) {
+	onBothDrivers(t, mayEndUnfiltered, func(_ *testing.T, o *office) {
 		o.guard(stop + "ordinary = GB\n")
 		var phones []*asterisk.Agent
 		for account := 120; account < 130; account++ {

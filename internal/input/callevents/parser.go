@@ -45,7 +45,7 @@ type reply struct {
 
 // Every channel in an event has all these lines, each behind the same prefix.
 var (
-	prefixes    = [...]string{"Dest", "Transferer", "Transferee", ""}
+	prefixes    = [...]string{"Dest", "Transferer", "Transferee", ""} //nolint:misspell // Asterisk spells it so.
 	channelKeys = [...]string{
 		"Channel", "ChannelState", "ChannelStateDesc", "CallerIDNum", "CallerIDName", "ConnectedLineNum", "ConnectedLineName",
 		"AccountCode", "Context", "Exten", "Priority", "Uniqueid", "Linkedid",
