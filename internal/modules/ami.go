@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	"autoban/internal/base/manager"
 	"autoban/internal/config"
 	"autoban/internal/daemon"
 	"autoban/watchers/ami"
@@ -35,6 +36,10 @@ func (a AMI) UsesTLS() bool { return a.tls.On }
 // Check logs in once, and makes sure that security events come.
 func (a AMI) Check(ctx context.Context) error {
 	return a.watcher(slog.New(slog.DiscardHandler)).Check(ctx)
+}
+
+func (a AMI) user() manager.User {
+	return manager.User{Address: a.Client.Address, Username: a.Client.Username, Secret: a.Client.Secret, MD5: a.Client.MD5, TLS: a.tls.Config()}
 }
 
 func (c *Config) readAMI(s *config.Section) {
@@ -73,7 +78,13 @@ func (c *Config) readAMI(s *config.Section) {
 }
 
 func (a AMI) tasks(_ *Config, p *process) ([]daemon.Task, error) {
-	return []daemon.Task{daemon.Watch(a.Source, a, a.watcher(p.Log.With("source", a.Name)))}, nil
+	w := a.watcher(p.Log.With("source", a.Name))
+	task := daemon.Watch(a.Source, a, w)
+	task.Run = func(ctx context.Context, to daemon.Wiring) error {
+		defer p.connections.set(a.Name, false)
+		return w.Run(ctx, amiSink{to.Sink, a.Name, &p.connections})
+	}
+	return []daemon.Task{task}, nil
 }
 
 func (a AMI) probes(c *Config) []Probe {

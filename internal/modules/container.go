@@ -37,7 +37,7 @@ func (c *Config) readContainers(s *config.Section) {
 		}
 	}
 	follow.Filter = c.readFilter(s, fail2ban.File)
-	c.modules = append(c.modules, Containers{c.readSource(s, "log"), follow})
+	c.modules = append(c.modules, Containers{c.readLogSource(s, "log", follow.Filter), follow})
 }
 
 // Watches describes the source.
@@ -51,12 +51,13 @@ func (l Containers) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	settings := follow
 	settings.Filter = uncompiled(follow.Filter)
 
+	follow.Filter.OnAMI = c.onAMI(l.Source, p)
 	follow.Log = health.Within(p.Log, l.Name).With("source", l.Name)
 	w, err := container.New(follow)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", l.Name, err)
 	}
-	return []daemon.Task{daemon.Watch(l.Source, settings, w)}, nil
+	return c.watchLog(l.Source, settings, w), nil
 }
 
 func (l Containers) probes(*Config) []Probe {

@@ -24,6 +24,7 @@ func (c *Config) followFiles(source daemon.Source, follow logfile.Config, p *pro
 	settings := follow
 	settings.Filter = uncompiled(follow.Filter)
 
+	follow.Filter.OnAMI = c.onAMI(source, p)
 	follow.Log = health.Within(p.Log, source.Name).With("source", source.Name)
 	follow.UpSince = p.Started
 	if _, running := p.Tasks()[source.Name]; !running { // What was logged while the daemon idled is backlog.
@@ -33,7 +34,7 @@ func (c *Config) followFiles(source daemon.Source, follow logfile.Config, p *pro
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", source.Name, err)
 	}
-	return []daemon.Task{daemon.Watch(source, settings, w)}, nil
+	return c.watchLog(source, settings, w), nil
 }
 
 func (c *Config) followJournal(source daemon.Source, follow journal.Config, p *process) ([]daemon.Task, error) {
@@ -48,12 +49,13 @@ func (c *Config) followJournal(source daemon.Source, follow journal.Config, p *p
 	}{follow, f.UserIDs()}
 	settings.Filter = uncompiled(follow.Filter)
 
+	follow.Filter.OnAMI = c.onAMI(source, p)
 	follow.Log = health.Within(p.Log, source.Name).With("source", source.Name)
 	w, err := journal.New(follow)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", source.Name, err)
 	}
-	return []daemon.Task{daemon.Watch(source, settings, w)}, nil
+	return c.watchLog(source, settings, w), nil
 }
 
 // backlogOf returns where a source keeps its place, and how far back it catches up.

@@ -30,7 +30,7 @@ func (c *Config) readJournal(s *config.Section) {
 	follow.Selection = slices.Concat(units, identifiers, fields)
 	config.Get(s, "directory", &follow.Directory, s.Path)
 	follow.Filter = c.readFilter(s, fail2ban.Journal)
-	c.modules = append(c.modules, Journal{c.readSource(s, "journal"), follow})
+	c.modules = append(c.modules, Journal{c.readLogSource(s, "journal", follow.Filter), follow})
 }
 
 // Watches describes the source.

@@ -33,7 +33,7 @@ func (c *Config) readLog(s *config.Section) {
 	}
 	follow.Filter = c.readFilter(s, fail2ban.File)
 	config.Get(s, "poll", &follow.Poll, config.TimeOrZero)
-	c.modules = append(c.modules, Log{c.readSource(s, "log"), follow})
+	c.modules = append(c.modules, Log{c.readLogSource(s, "log", follow.Filter), follow})
 }
 
 // parseGlobs parses paths or globs. Only commas set them apart, since a path may hold spaces.

@@ -71,7 +71,8 @@ type Config struct {
 	history     historySettings
 	drafts      map[*policies.Policy]*policyDraft
 	sourceKinds []string
-	nodeIsNamed bool // by the key node, and so not after the host
+	amiOfLog    map[string]string // the AMI that repeats a log, by the names of both sources
+	nodeIsNamed bool              // by the key node, and so not after the host
 }
 
 // A module is a section that has been read, or a part that every configuration has.
@@ -142,7 +143,8 @@ func defaults(in config.Input) *Config {
 	c.Enabled, c.LogFormat = true, logging.Text
 	c.Table, c.IPv6Prefix, c.PeerDir = "autoban", 64, asteriskconf.DefaultDir
 	c.StateFile = filepath.Join(cmp.Or(in.Variable("DOCKER_NFT_DIR"), "/etc/nftables.d"), cmp.Or(in.Variable("DOCKER_NFT_FILE"), "autoban.nft"))
-	c.ReadPeers = asteriskconf.Spared
+	c.ReadPeers = c.lastPeers
+	c.amiOfLog = map[string]string{}
 	c.Fail2banDir = fail2ban.DefaultDir
 	c.addDefaultPolicy()
 	return c
@@ -172,4 +174,6 @@ type process struct {
 	calls   fraud.Counts
 	feeds   atomic.Pointer[[]*Feed]     // those of the configuration in force
 	holds   atomic.Pointer[calls.Holds] // some may be unsaved, on a full disk
+
+	connections connections
 }

@@ -11,7 +11,10 @@ import (
 
 	"autoban/internal/base/addrlist"
 	"autoban/internal/base/hostname"
+	"autoban/internal/base/manager"
+	"autoban/internal/base/stored"
 	"autoban/internal/config"
+	"autoban/internal/core/spared"
 	"autoban/internal/daemon"
 	"autoban/internal/input/asteriskconf"
 )
@@ -50,13 +53,35 @@ func (c *Config) readPeers(s *config.Section) {
 	})
 }
 
+// lastPeers never waits for Asterisk.
+func (c *Config) lastPeers(dir string) spared.Peers {
+	finder := asteriskconf.Finder{File: c.Beside(stored.Peers)}
+	return finder.Find(context.Background(), dir)
+}
+
+// askingPeers returns a reader that asks Asterisk where the files do not tell: on this host, or else by the AMI.
+func (c *Config) askingPeers(ctx context.Context, saves bool) func(dir string) spared.Peers {
+	finder := asteriskconf.Finder{File: c.Beside(stored.Peers), Saves: saves, Consoles: []asteriskconf.Console{asteriskconf.LocalConsole}}
+	var remote manager.Console
+	if servers := All[AMI](c); len(servers) > 0 {
+		remote.User = servers[max(0, slices.IndexFunc(servers, AMI.isLocal))].user()
+		finder.Consoles = append(finder.Consoles, remote.Run)
+	}
+	return func(dir string) spared.Peers {
+		defer remote.Close()
+		return finder.Find(ctx, dir)
+	}
+}
+
 // peers is the module that reads the peers and resolves names.
 type peers struct{}
 
 // Its task has no settings, so a reload reads the peers and resolves all names again.
 func (peers) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	return []daemon.Task{{Name: "peers and names", Run: func(ctx context.Context, _ daemon.Wiring) error {
-		p.Judge.Spared.Refresh(ctx, c.Spared(), p.Log)
+		settings := c.Spared()
+		settings.ReadPeers = c.askingPeers(ctx, true)
+		p.Judge.Spared.Refresh(ctx, settings, p.Log)
 		return nil
 	}}}, nil
 }
@@ -76,7 +101,7 @@ func (peers) probes(c *Config) (probes []Probe) {
 
 // probePeers fails only on a directory that the user has named. All else is a warning, since bans go on.
 func probePeers(ctx context.Context, c *Config) (string, error) {
-	peers := asteriskconf.Spared(c.PeerDir)
+	peers := c.askingPeers(ctx, false)(c.PeerDir)
 	if _, err := os.Stat(c.PeerDir); err != nil && c.PeerDir != asteriskconf.DefaultDir {
 		return "", peers.Problems[0]
 	}

@@ -31,12 +31,17 @@ func onBothDrivers(t *testing.T, test func(*testing.T, *livePBX)) {
 }
 
 func newLivePBX(t *testing.T, driver asterisk.Driver) *livePBX {
+	return newLivePBXWith(t, driver, asterisk.Files{})
+}
+
+func newLivePBXWith(t *testing.T, driver asterisk.Driver, files asterisk.Files) *livePBX {
+	files[string(driver)+".conf"] = asterisk.Accounts(driver)
 	l := &livePBX{Machine: rig.NewInitMachine(t), driver: driver, callers: rig.NewHost(t)}
 	for i := range 40 {
 		l.unused = append(l.unused, fmt.Sprint("203.0.113.", i+1))
 	}
 	rig.Connect(l.Host, []string{rig.Server4}, l.callers, append([]string{asterisk.Provider, asterisk.Trunk}, l.unused...))
-	l.PBX = asterisk.Start(t, l.Host, driver, asterisk.Files{string(driver) + ".conf": asterisk.Accounts(driver)})
+	l.PBX = asterisk.Start(t, l.Host, driver, files)
 	l.Sh(fmt.Sprintf("mkdir /etc/asterisk; mount --bind '%s' /etc/asterisk; ln -sf '%s' /usr/local/bin/asterisk", l.Etc, l.Program))
 	return l
 }

@@ -56,6 +56,12 @@ var modules = map[Driver]string{
 		res_pjsip_nat res_pjsip_caller_id chan_pjsip`,
 }
 
+// optionalModules are loaded for a test that brings their file.
+var optionalModules = map[string]string{
+	"iax.conf":                "load = res_crypto.so\nload = chan_iax2.so\n",
+	"res_config_sqlite3.conf": "preload = res_config_sqlite3.so\nload = res_sorcery_realtime.so\n",
+}
+
 // A PBX is a running Asterisk.
 type PBX struct {
 	*rig.Process
@@ -80,6 +86,11 @@ func Start(t testing.TB, host *rig.Host, driver Driver, files Files) *PBX {
 	p := &PBX{Etc: filepath.Join(dir, "etc"), Program: filepath.Join(dir, "asterisk"), t: t, host: host, dir: dir}
 	all := maps.Clone(defaults)
 	all["modules.conf"] = "[modules]\nautoload = no\n"
+	for file, lines := range optionalModules {
+		if files[file] != "" {
+			all["modules.conf"] += lines
+		}
+	}
 	for module := range strings.FieldsSeq(modules[driver]) {
 		all["modules.conf"] += "load = " + module + ".so\n"
 	}

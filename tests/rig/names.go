@@ -5,12 +5,14 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"strings"
 	"sync"
 
 	"golang.org/x/net/dns/dnsmessage"
 )
 
-// A NameServer answers on a node's loopback. A record is an address, or for SRV the name of a target.
+// A NameServer answers on a node's loopback. A record is an address, or for SRV the name of a target,
+// or for NAPTR the name of SRV records, which begins with an underscore.
 type NameServer struct {
 	mu      sync.Mutex
 	records map[string][]string
@@ -98,6 +100,8 @@ func (s *NameServer) answer(m *dnsmessage.Message) bool {
 			body = &dnsmessage.AResource{A: addr.As4()}
 		case q.Type == dnsmessage.TypeAAAA && addr.Is6():
 			body = &dnsmessage.AAAAResource{AAAA: addr.As16()}
+		case q.Type == typeNAPTR && record[0] == '_':
+			body = naptr(record)
 		case q.Type == dnsmessage.TypeSRV:
 			body = &dnsmessage.SRVResource{Port: 5060, Target: dnsmessage.MustNewName(record + ".")}
 		default:
@@ -106,4 +110,14 @@ func (s *NameServer) answer(m *dnsmessage.Message) bool {
 		m.Answers = append(m.Answers, dnsmessage.Resource{Header: dnsmessage.ResourceHeader{Name: q.Name, Class: q.Class}, Body: body})
 	}
 	return !s.silent
+}
+
+const typeNAPTR dnsmessage.Type = 35
+
+func naptr(service string) dnsmessage.ResourceBody {
+	data := []byte{0, 10, 0, 10} // the order and the preference
+	for _, text := range append([]string{"S", "SIP+D2U", ""}, strings.Split(service+".", ".")...) {
+		data = append(append(data, byte(len(text))), text...)
+	}
+	return &dnsmessage.UnknownResource{Type: typeNAPTR, Data: data}
 }

@@ -154,3 +154,19 @@ func TestTheFleetsSentencesSkipAPeer(t *testing.T) {
 	b.AwaitGone("jail", later)
 	a.Holds("jail", trunk, later, guesser)
 }
+
+func TestAPeersNAPTRRecordsAreFollowed(t *testing.T) {
+	t.Parallel()
+	const server, guesser = "203.0.113.20", "203.0.113.66"
+	n := rig.NewNode(t)
+	dns := rig.NewNameServer(n)
+	dns.Set("provider.example", "_sip._udp.carrier.example")
+	dns.Set("_sip._udp.carrier.example", "edge.example")
+	dns.Set("edge.example", server)
+	n.WriteFile("pbx/pjsip.conf", "[provider]\ntype = registration\nserver_uri = sip:provider.example\n")
+	n.Configure(withPeers)
+	n.Daemon()
+	rig.Eventually(t, "the server is spared", func() bool { return strings.Contains(n.Autoban("why", server), "never jailed") })
+	failOnce(n, server, guesser)
+	n.Holds("jail", guesser)
+}

@@ -18,7 +18,8 @@ type asterisk struct {
 	sources         connections
 	continuation    continuation
 	clock           clock
-	last            watchers.Event // what the last line that counted came to
+	onAMI           func(time.Time) bool // may be nil
+	last            watchers.Event       // what the last line that counted came to
 	account         []byte
 	rewritten       []byte  // an entry of JSON, as a plain line
 	entry           message // that line, taken apart
@@ -174,7 +175,7 @@ func (a *asterisk) count(m *message, step *attempts.Step, isNotice bool) outcome
 			m.times++
 		}
 	}
-	if m.times == 0 {
+	if m.times == 0 || a.onAMI != nil && a.onAMI(step.Time) {
 		return nothing
 	} else if m.times > 1 && last.Part != watchers.Retry {
 		last.Part = watchers.Whole

@@ -31,6 +31,9 @@ type Spec struct {
 	Address, Account string
 	Failure          []string // alternatives, each of terms such as `status=401 message~^Login`
 
+	// OnAMI, if set, reports whether the AMI was heard at some time. The asterisk filter then leaves to it what both tell.
+	OnAMI func(time.Time) bool
+
 	// Fail2ban is the filter that Name stands for, if it has been read. Otherwise New reads it from /etc/fail2ban.
 	Fail2ban *fail2ban.Definition
 }
@@ -108,6 +111,9 @@ func New(spec Spec) (*Filter, error) {
 	}
 	f.program = &programs[i]
 	f.grammar, f.trusted = f.program.newGrammar(), f.program.userIDs()
+	if a, ok := f.grammar.(*asterisk); ok {
+		a.onAMI = spec.OnAMI
+	}
 	return f, nil
 }
 

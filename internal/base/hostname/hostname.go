@@ -30,7 +30,8 @@ var srvPrefixes = map[string][]string{
 	IAX: {"_iax._udp."},
 }
 
-// A Name is a host. With a Service it also stands for the targets of that service's SRV records.
+// A Name is a host. With a Service it also stands for the targets of that service's SRV records, and for SIP
+// those to which its NAPTR records lead.
 type Name struct {
 	Host    string `json:"host"`
 	Service string `json:"service,omitempty"`
@@ -62,7 +63,7 @@ type Answer struct {
 // origins says which query gave what, so that one that fails keeps its own last result and no other's.
 type origins struct {
 	addrs   map[query][]netip.Addr
-	targets map[string][]string // by the name of the SRV records
+	targets map[string][]string // by the name of the SRV records, or by naptrKey
 	unknown []netip.Addr        // from the file; a query that has never been answered might have given them
 }
 
@@ -77,7 +78,7 @@ func (c *Cache) Ask(ctx context.Context, names []Name) <-chan Answer {
 		group.SetLimit(32)
 		for _, name := range names {
 			group.Go(func() error {
-				answers <- resolve(ctx, net.DefaultResolver, c.last(name))
+				answers <- resolve(ctx, systemResolver{net.DefaultResolver}, c.last(name))
 				return nil
 			})
 		}
@@ -91,6 +92,7 @@ const lookupTime = 15 * time.Second
 type resolver interface {
 	LookupNetIP(ctx context.Context, network, host string) ([]netip.Addr, error)
 	LookupSRV(ctx context.Context, service, proto, name string) (string, []*net.SRV, error)
+	LookupSIPServices(ctx context.Context, host string) ([]string, error)
 }
 
 func resolve(ctx context.Context, dns resolver, last Answer) Answer {
@@ -100,6 +102,9 @@ func resolve(ctx context.Context, dns resolver, last Answer) Answer {
 	l.host(ctx, last.Name.Host)
 	for _, prefix := range srvPrefixes[last.Name.Service] {
 		l.service(ctx, prefix+last.Name.Host)
+	}
+	if last.Name.Service == SIP {
+		l.naptr(ctx, last.Name.Host)
 	}
 	l.queries.Wait()
 	if !l.found {
@@ -171,6 +176,25 @@ func (l *lookup) service(ctx context.Context, name string) {
 		}
 		for _, target := range l.next.targets[name] {
 			l.host(ctx, target)
+		}
+	})
+}
+
+// naptrKey is no name, and so no key of SRV records.
+const naptrKey = "<naptr>"
+
+func (l *lookup) naptr(ctx context.Context, host string) {
+	l.queries.Go(func() {
+		services, err := l.dns.LookupSIPServices(ctx, host)
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		if dnsErr, ok := errors.AsType[*net.DNSError](err); ok && !dnsErr.IsNotFound { // The other queries name the fault better.
+			keep(l, l.last.targets, l.next.targets, naptrKey, netip.Addr.IsValid)
+		} else {
+			l.next.targets[naptrKey] = services
+		}
+		for _, name := range l.next.targets[naptrKey] {
+			l.service(ctx, name)
 		}
 	})
 }

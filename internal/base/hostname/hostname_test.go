@@ -35,6 +35,22 @@ func (z zone) LookupSRV(_ context.Context, _, _, name string) (string, []*net.SR
 	return "", []*net.SRV{{Target: record}}, nil
 }
 
+func (z zone) LookupSIPServices(_ context.Context, host string) ([]string, error) {
+	record, err := z.record("naptr " + host)
+	return strings.Fields(record), err
+}
+
+func TestNAPTRIsFollowedAndOutlastsAFailure(t *testing.T) {
+	c, _ := OpenCache("")
+	name := New("peer", SIP)
+	for _, step := range [][2]string{{"far", "[192.0.2.1 192.0.2.2]"}, {"fail", "[192.0.2.1 192.0.2.2]"}, {"", "[192.0.2.1]"}} {
+		c.Put(resolve(t.Context(), zone{"peer": "1", "naptr peer": step[0], "far": "edge", "edge": "2"}, c.last(name)))
+		if got := fmt.Sprint(c.Addrs(name)); got != step[1] {
+			t.Errorf("with the record %q: got %s, want %s", step[0], got, step[1])
+		}
+	}
+}
+
 func TestAFailingQueryKeepsOnlyWhatItGave(t *testing.T) {
 	c, _ := OpenCache("")
 	name := New("peer", SIP)

@@ -25,6 +25,7 @@ const (
 	ReportLock  Name = "report.lock"
 	Fleet       Name = "fleet"
 	HostNames   Name = "names"
+	Peers       Name = "peers"
 	Alerts      Name = "alerts"
 	Ledgers     Name = "enforced"
 	LedgerLocks Name = Ledgers + ".locks"
@@ -73,6 +74,7 @@ func kinds() []kind {
 		{name: Journal.pattern() + `(\.lock)?`},
 		{name: Fleet.pattern() + `(\.lock|\.new)?`},
 		{name: HostNames.pattern()},
+		{name: Peers.pattern()},
 		{name: Alerts.pattern()},
 		{name: Holds.pattern() + `(\.lock)?`},
 		{name: Bouncers.pattern() + `(\.lock)?`},

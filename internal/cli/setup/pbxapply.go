@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"autoban/internal/input/asteriskconf"
 	"autoban/internal/modules"
 	"autoban/watchers/ami"
 )
@@ -37,7 +38,7 @@ func (p *PBXPlan) apply(ctx context.Context) error {
 }
 
 func (p *PBXPlan) changeAsterisk(ctx context.Context) error {
-	if _, err := ask(ctx, "asterisk", "core show version"); err != nil {
+	if _, err := asteriskconf.LocalConsole(ctx, "core show version"); err != nil {
 		return fmt.Errorf("%w: start Asterisk, and run this as root", err)
 	}
 	if err := p.write(p.pbxEdits); err != nil {
@@ -72,7 +73,7 @@ func (p *PBXPlan) write(edits []*fileEdit) error {
 }
 
 func reloadManager(ctx context.Context) error {
-	if _, err := ask(ctx, "asterisk", "manager reload"); err != nil {
+	if _, err := asteriskconf.LocalConsole(ctx, "manager reload"); err != nil {
 		return fmt.Errorf("reload the manager: %w", err)
 	}
 	return nil

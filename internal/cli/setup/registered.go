@@ -5,12 +5,14 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"net/netip"
+	"os"
 	"os/exec"
 	"slices"
 	"strings"
 	"time"
+
+	"autoban/internal/input/asteriskconf"
 )
 
 // A Phone is an account that is registered at an address.
@@ -20,9 +22,9 @@ type Phone struct {
 }
 
 // Registered asks this host's Asterisk for its registered phones. Without an Asterisk there are none.
-// It reads Asterisk's own database, since the drivers' listings cut long addresses short.
+// It reads Asterisk's own database where it can, since the drivers' listings cut long addresses short.
 func Registered(ctx context.Context) ([]Phone, error) {
-	program, err := exec.LookPath("asterisk")
+	_, err := exec.LookPath("asterisk")
 	if errors.Is(err, exec.ErrNotFound) {
 		return nil, nil
 	} else if err != nil {
@@ -30,34 +32,29 @@ func Registered(ctx context.Context) ([]Phone, error) {
 	}
 	var listing strings.Builder
 	for _, family := range []string{pjsipContacts, sipRegistry} {
-		out, err := ask(ctx, program, "database show "+family)
+		out, err := asteriskconf.LocalConsole(ctx, "database show "+family)
 		if err != nil {
 			return nil, err
 		}
 		listing.WriteString(out)
 	}
-	return registeredIn(listing.String(), time.Now()), nil
+	phones := registeredIn(listing.String(), time.Now())
+	if !asteriskconf.HasRealtimeContacts(os.DirFS("/"), asteriskconf.DefaultDir) {
+		return phones, nil
+	}
+	contacts, err := asteriskconf.AskContacts(ctx, asteriskconf.LocalConsole)
+	for _, contact := range contacts {
+		if phone := (Phone{uriAddr(contact.URI), contact.Account}); phone.Addr.IsGlobalUnicast() && !slices.Contains(phones, phone) {
+			phones = append(phones, phone)
+		}
+	}
+	return phones, err
 }
 
 const (
 	pjsipContacts = "registrar/contact"
 	sipRegistry   = "SIP/Registry"
 )
-
-func ask(ctx context.Context, program, command string) (string, error) {
-	ctx, cancel := context.WithTimeoutCause(ctx, 5*time.Second, errors.New("no answer within 5 s"))
-	defer cancel()
-	cmd := exec.CommandContext(ctx, program, "-rx", command)
-	cmd.WaitDelay = time.Second
-	out, err := cmd.CombinedOutput()
-	if ctx.Err() != nil {
-		return "", fmt.Errorf("asterisk -rx: %w", context.Cause(ctx))
-	} else if err != nil {
-		said, _, _ := strings.Cut(string(out), "\n")
-		return "", fmt.Errorf("asterisk -rx: %w: %s", err, said)
-	}
-	return string(out), nil
-}
 
 // registeredIn reads the output of database show, whose lines are "/family/key : value".
 func registeredIn(listing string, now time.Time) []Phone {
@@ -90,11 +87,15 @@ func contactPhone(aor, value string, now time.Time) Phone {
 	if err := json.Unmarshal([]byte(value), &contact); err != nil || contact.Expires < now.Unix() {
 		return Phone{}
 	}
-	_, rest, _ := strings.Cut(contact.URI, ":")
+	return Phone{uriAddr(contact.URI), cmp.Or(contact.Endpoint, aor)}
+}
+
+func uriAddr(uri string) netip.Addr {
+	_, rest, _ := strings.Cut(uri, ":")
 	if _, host, hasUser := strings.Cut(rest, "@"); hasUser {
 		rest = host
 	}
-	return Phone{leadingAddr(rest), cmp.Or(contact.Endpoint, aor)}
+	return leadingAddr(rest)
 }
 
 // leadingAddr returns the address at the start of a text. A name is not resolved, since the phone chose it.

@@ -61,7 +61,8 @@ func (r *refresher) read() {
 	before := r.survey.peers.List
 	r.survey = readSurvey(r.settings)
 	if r.edits.watch(r.survey.patterns) {
-		r.survey = readSurvey(r.settings) // An edit may have come before the new watch.
+		r.update(func() { r.files = r.survey }) // Asking Asterisk again can take long.
+		r.survey = readSurvey(r.settings)       // An edit may have come before the new watch.
 	}
 	var problems []string
 	var unread error
@@ -75,7 +76,11 @@ func (r *refresher) read() {
 		}
 	}
 	r.problems = problems
-	r.peers.Set(health.Logged(unread, "Let autoban read that file, or whitelist the peers and set peers = no."))
+	cure := "Let autoban read that file, or whitelist the peers and set peers = no."
+	if unread == nil && r.survey.peers.NeverAsked {
+		unread, cure = r.survey.peers.Unasked, "Let the daemon ask Asterisk, or whitelist the peers and set peers = no."
+	}
+	r.peers.Set(health.Logged(unread, cure))
 	r.update(func() { r.files = r.survey })
 	if peers := r.survey.peers.List; !slices.Equal(peers, before) {
 		r.log.Info("read Asterisk's peers", "dir", r.settings.PeerDir, "peers", len(peers))
@@ -90,7 +95,7 @@ func (r *refresher) resolveAndWait(ctx context.Context) {
 	r.forgetAllBut(names)
 	answers := r.Names.Ask(ctx, names)
 	var due <-chan time.Time
-	failed := false
+	failed := r.survey.peers.Unasked != nil
 	for {
 		select {
 		case answer, more := <-answers:

@@ -12,9 +12,11 @@ import (
 
 // Peers is what the PBX's configuration says of its trunks, providers and proxies.
 type Peers struct {
-	List     []PeerHost
-	Patterns []string // the paths and globs that the list depends on
-	Problems []error  // each may have kept a peer off the list
+	List       []PeerHost
+	Patterns   []string // the paths and globs that the list depends on
+	Problems   []error  // each may have kept a peer off the list
+	Unasked    error    // the one among them that says why the PBX did not answer, which may soon change
+	NeverAsked bool     // and no earlier answer stands in
 }
 
 // A PeerHost has either a network or a name.

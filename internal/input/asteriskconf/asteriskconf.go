@@ -1,12 +1,12 @@
 // Package asteriskconf reads Asterisk's configuration files. They hold passwords, so no error quotes a value.
-// It keeps no state. The init command calls it to find a login, and the daemon to find the peers that it never bans.
+// It asks Asterisk for the peers that no file shows. The init command calls it to find a login, and the daemon to find the peers that it never bans.
 package asteriskconf
 
 import (
 	"errors"
-	"fmt"
 	"io/fs"
 	"path"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode"
@@ -57,6 +57,7 @@ type File struct {
 	Sections []*Section
 	Patterns []string // the paths and globs that it depends on, whether or not they exist
 	Skipped  []error  // about included files that could not be read
+	WithExec []string // the files that have an #exec
 }
 
 // Read reads the file at an absolute path below root. It follows #include and templates, and never runs an #exec.
@@ -64,44 +65,45 @@ type File struct {
 func Read(root fs.FS, name string) (File, error) {
 	r := reader{root: root, dir: path.Dir(name), named: map[string][]*Section{}}
 	r.Patterns = []string{name}
-	err := r.read(name)
+	err := r.read(name, new(cursor))
 	return r.File, err
 }
 
 type reader struct {
 	File
-	root    fs.FS
-	dir     string
-	open    []string // the files that are being read, the outermost first
-	reads   int
-	named   map[string][]*Section // by name in lower case
-	current *Section
+	root   fs.FS
+	dir    string
+	open   []string // the files that are being read, the outermost first
+	reads  int
+	named  map[string][]*Section // by name in lower case
+	latest *Section              // the last that was begun or added to, in any file
 }
 
 // maxReads ends globs that include each other, which would be read in every possible order.
 const maxReads = 20000
 
-func (r *reader) read(name string) error {
+// A cursor holds the section that takes the next line. The files of one #include share one, and leave the includer's as it was.
+type cursor struct{ section *Section }
+
+func (r *reader) read(name string, at *cursor) error {
 	if slices.Contains(r.open, name) || r.reads >= maxReads {
 		return nil
 	}
 	r.reads++
 	text, err := r.load(name[1:])
-	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-		err = pathErr.Err
-	}
 	if err != nil {
-		return fmt.Errorf("read %s: %w", name, err)
+		return r.explain(name, err)
 	}
 	r.open = append(r.open, name)
 	for line := range strings.Lines(stripComments(text)) {
 		line = strings.TrimSpace(line)
 		if directive, ok := strings.CutPrefix(line, "#"); ok {
-			r.include(directive)
+			r.directive(directive, name)
 		} else if header, ok := strings.CutPrefix(line, "["); ok {
-			r.begin(header, name)
-		} else if key, value, ok := strings.Cut(line, "="); ok && r.current != nil {
-			r.current.set(key, value)
+			at.section = r.begin(header, name)
+			r.latest = at.section
+		} else if key, value, ok := strings.Cut(line, "="); ok && at.section != nil {
+			at.section.set(key, value)
 		}
 	}
 	r.open = r.open[:len(r.open)-1]
@@ -135,65 +137,70 @@ func (r *reader) load(name string) (string, error) {
 	return textfile.Read(f)
 }
 
-func (r *reader) include(directive string) {
-	end := strings.IndexAny(directive, " \t")
-	if end < 0 {
-		return
-	}
-	verb, pattern := strings.ToLower(directive[:end]), strings.Trim(directive[end:], " \t\"<>")
-	if verb != "include" && verb != "tryinclude" {
-		return
-	}
-	pattern = strings.TrimPrefix(path.Clean(pattern), DefaultDir+"/")
-	if !path.IsAbs(pattern) {
-		pattern = path.Join(r.dir, pattern)
-	}
-	r.Patterns = append(r.Patterns, pattern)
-	names := []string{pattern[1:]}
-	if strings.ContainsAny(pattern, "*?[") {
-		names, _ = fs.Glob(r.root, pattern[1:]) // A bad pattern matches nothing.
-		names = slices.DeleteFunc(names, func(name string) bool { return strings.HasPrefix(path.Base(name), ".") })
-	}
-	for _, name := range names {
-		err := r.read("/" + name)
-		if err != nil && (verb == "include" || !errors.Is(err, fs.ErrNotExist)) {
-			r.Skipped = append(r.Skipped, err)
-		}
-	}
-}
-
 // begin reads what follows the [ of [name], [name](!), [name](+), [name](+key=value) or [name](template,...).
-func (r *reader) begin(header, file string) {
+func (r *reader) begin(header, file string) *Section {
 	name, options, _ := strings.Cut(header, "]")
+	options = strings.TrimPrefix(strings.TrimSpace(options), "(")
+	options, _, _ = strings.Cut(options, ")")
 	fresh := &Section{Name: name, File: file}
-	r.current = fresh
-	for _, option := range strings.FieldsFunc(options, func(r rune) bool { return strings.ContainsRune("(), \t", r) }) {
-		if option == "!" {
-			r.current.Template = true
-		} else if filter, adds := strings.CutPrefix(option, "+"); adds {
-			if earlier := r.find(name, filter); earlier != nil {
-				r.current = earlier
+	s := fresh
+	for option := range strings.SplitSeq(options, ",") {
+		option = strings.TrimSpace(option)
+		filter, adds := strings.CutPrefix(option, "+")
+		switch {
+		case option == "":
+		case option == "!":
+			s.Template = true
+		case adds:
+			if earlier := r.find(name, filter); earlier != nil && s == fresh {
+				earlier.settings = append(earlier.settings, fresh.settings...)
+				earlier.Template = earlier.Template || fresh.Template
+				s = earlier
 			}
-		} else if parent := r.find(option, ""); parent != nil {
-			r.current.settings = append(r.current.settings, parent.settings...)
+		default:
+			if parent := r.find(option, "TEMPLATES=include"); parent != nil {
+				s.settings = append(s.settings, parent.settings...)
+			}
 		}
 	}
-	if r.current == fresh {
+	if s == fresh {
 		key := strings.ToLower(name)
 		r.named[key] = append(r.named[key], fresh)
 		r.Sections = append(r.Sections, fresh)
 	}
+	return s
 }
 
-// find returns the first section of a name that passes a filter such as type=aor.
+// find returns the first section of a name that passes a filter.
 func (r *reader) find(name, filter string) *Section {
-	key, value, _ := strings.Cut(strings.ToLower(filter), "=")
 	for _, s := range r.named[strings.ToLower(name)] {
-		if filter == "" || strings.EqualFold(s.Get(key), value) {
+		if s.passes(filter) {
 			return s
 		}
 	}
 	return nil
+}
+
+// passes reads a filter such as type=aor&contact=^sip, in which both sides are regular expressions.
+// A template passes only with TEMPLATES=include or TEMPLATES=restrict.
+func (s *Section) passes(filter string) bool {
+	allowed := !s.Template
+	for term := range strings.FieldsFuncSeq(filter, func(r rune) bool { return r == '&' }) {
+		key, value, _ := strings.Cut(term, "=")
+		if key == "TEMPLATES" {
+			allowed = strings.EqualFold(value, "include") || s.Template
+			continue
+		}
+		keys, errKey := regexp.Compile("(?i)" + key)
+		values, errValue := regexp.Compile(value)
+		if errKey != nil || errValue != nil {
+			return false
+		}
+		if !slices.ContainsFunc(s.settings, func(line setting) bool { return keys.MatchString(line.key) && values.MatchString(line.value) }) {
+			return false
+		}
+	}
+	return allowed
 }
 
 // stripComments takes out ; to the end of the line and ;-- blocks --;, which nest, and turns \; into ;.

@@ -29,35 +29,34 @@ type Peers struct {
 	List     []Peer
 	Patterns []string // the paths and globs that the list depends on
 	Problems []error  // each may have kept a peer off the list
+	Hidden   string   // why PJSIP has peers that only Asterisk can list, if it has
 }
 
-// drivers lists each channel driver's file, its SRV service, and the values in a section that name a peer.
+// drivers lists each channel driver's file, its SRV service, its realtime table in extconfig.conf, and the values in a section that name a peer.
 var drivers = []struct {
-	file, service string
-	values        func(*Section) []string
+	file, service, table string
+	values               func(*Section) []string
 }{
-	{"pjsip.conf", hostname.SIP, pjsipValues},
-	{"pjsip_wizard.conf", hostname.SIP, wizardValues},
-	{"sip.conf", hostname.SIP, classicValues},
-	{"iax.conf", hostname.IAX, classicValues},
-	{"users.conf", hostname.SIP, classicValues},
+	{"pjsip.conf", hostname.SIP, "", pjsipValues},
+	{"pjsip_wizard.conf", hostname.SIP, "", wizardValues},
+	{"sip.conf", hostname.SIP, "sippeers", classicValues},
+	{"iax.conf", hostname.IAX, "iaxpeers", classicValues},
+	{"users.conf", hostname.SIP, "", classicValues},
 }
 
 // ReadPeers reads the directory at an absolute path below root. A driver's file need not exist.
 func ReadPeers(root fs.FS, dir string) (peers Peers) {
+	withExec := map[string][]string{}
 	for _, driver := range drivers {
-		file, err := Read(root, path.Join(dir, driver.file))
-		if err != nil && !errors.Is(err, fs.ErrNotExist) {
-			peers.Problems = append(peers.Problems, err)
-		}
-		peers.Patterns = append(peers.Patterns, file.Patterns...)
-		peers.Problems = append(peers.Problems, file.Skipped...)
+		file := peers.file(root, path.Join(dir, driver.file))
+		withExec[driver.file] = file.WithExec
 		for _, s := range file.Sections {
 			if !s.Template {
 				peers.add(s, driver.values(s), driver.service)
 			}
 		}
 	}
+	peers.findHidden(root, dir, withExec)
 	return peers
 }
 
@@ -114,6 +113,14 @@ func pjsipValues(s *Section) []string {
 
 func wizardValues(s *Section) []string {
 	values := items(s, "remote_hosts", "identify/match", "aor/contact")
+	values = append(values, s.Get("registration/server_uri"))
+	for _, remote := range items(s, "remote_hosts") {
+		for _, key := range []string{"server_uri_pattern", "contact_pattern"} {
+			if remote != "" {
+				values = append(values, strings.ReplaceAll(s.Get(key), "${REMOTE_HOST}", remote))
+			}
+		}
+	}
 	for _, object := range []string{"", "endpoint/", "aor/", "registration/"} {
 		values = append(values, s.Get(object+"outbound_proxy"))
 	}

@@ -1,7 +1,9 @@
 package asteriskconf
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
 	"strings"
 	"testing"
 	"testing/fstest"
@@ -65,6 +67,33 @@ match=192.0.2.96 --;`},
 			peers: []string{"w a.example", "w 192.0.2.1", "w 192.0.2.2", "general b.example", "trunk 192.0.2.4", "trunk 192.0.2.3",
 				"general 192.0.2.5", "far c.example"},
 		},
+		"globs as the C library reads them": {
+			files: map[string]string{
+				"pjsip.conf": "[t]\ntype=identify\n#include {b,none,{a,c}}.conf\n#include d/[!x]\n#include */[[:digit:]]\n#include d/[x",
+				"a.conf":     "match=192.0.2.1", "b.conf": "match=192.0.2.2", "c.conf": "match=192.0.2.3",
+				"d/x": "match=192.0.2.99", "d/y": "match=192.0.2.4", "e/1": "match=192.0.2.5", ".git/1": "match=192.0.2.98",
+			},
+			peers:    []string{"t 192.0.2.2", "t 192.0.2.1", "t 192.0.2.3", "t 192.0.2.4", "t 192.0.2.5"},
+			problems: []string{"read /pbx/d/[x: autoban does not understand this pattern"},
+		},
+		"a line after an include, and additions": {
+			files: map[string]string{
+				"pjsip.conf": "[t](!)\n[t]\ntype=identify\n#include more\nmatch=192.0.2.1\n[t](+)\nmatch=192.0.2.2\n" +
+					"[u]\ntype=identify\nendpoint=b\n[u](+type=identify&endpoint=b)\nmatch=192.0.2.3",
+				"more": "[u]\ntype=auth\nendpoint=b",
+			},
+			peers: []string{"t 192.0.2.1", "t 192.0.2.2", "u 192.0.2.3"},
+		},
+		"peers that Asterisk cannot list": {
+			files: map[string]string{
+				"extconfig.conf": "[settings]\niaxpeers => odbc,pbx\nvoicemail => odbc,pbx",
+				"sip.conf":       "#exec /bin/peers hunter2", "asterisk.conf": "[options]\nexecincludes = yes",
+			},
+			problems: []string{
+				"/pbx/sip.conf has an #exec, which autoban does not run, and Asterisk can list only PJSIP's peers: whitelist the others",
+				"/pbx/extconfig.conf puts the peers of iax.conf in a database, and Asterisk can list only PJSIP's peers: whitelist the others",
+			},
+		},
 		"wide and bad matches": {
 			files: map[string]string{"pjsip.conf": "[t]\ntype=identify\nmatch=10.0.0.0/15,10.2.0.0/16,2001:db8::/31,2001:db8::/32\n" +
 				"[u]\ntype=aor\ncontact=sip:me:hunter2"},
@@ -100,5 +129,19 @@ match=192.0.2.96 --;`},
 				t.Errorf("a password is in %s", all)
 			}
 		})
+	}
+}
+
+func TestLinksThatLeadNowhereAreNamed(t *testing.T) {
+	root := fstest.MapFS{
+		"pbx/pjsip.conf": {Data: []byte("#tryinclude trunks/*.conf\n#tryinclude trunks/a.conf\n#tryinclude absent/*.conf")},
+		"pbx/trunks":     {Mode: fs.ModeSymlink, Data: []byte("../srv/trunks")},
+		"pbx/sip.conf":   {Mode: fs.ModeSymlink, Data: []byte("../www/sip.conf")},
+	}
+	const cure = ", which is not there: in a container, mount that too"
+	want := "read /pbx/trunks: a link leads to ../srv/trunks" + cure + "\nread /pbx/trunks/a.conf: a link leads to ../srv/trunks" + cure +
+		"\nread /pbx/sip.conf: a link leads to ../www/sip.conf" + cure
+	if got := fmt.Sprint(errors.Join(ReadPeers(root, "/pbx").Problems...)); got != want {
+		t.Errorf("got %s\nwant %s", got, want)
 	}
 }
