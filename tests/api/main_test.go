@@ -71,6 +71,10 @@ func (c *client) do(method, path string) (status int, body string) {
 	if method == http.MethodPost {
 		form = strings.NewReader(postedForm)
 	}
+	return c.send(method, path, form)
+}
+
+func (c *client) send(method, path string, form io.Reader) (status int, body string) {
 	request, err := http.NewRequest(method, c.base+path, form)
 	if err != nil {
 		return 0, err.Error()

@@ -15,24 +15,38 @@ import (
 	"autoban/tests/rig"
 )
 
-// recipe returns the manual's example in a language.
-func recipe(t testing.TB, language string) string {
-	return regexp.MustCompile("(?s)```" + language + "\n(.*?)```").FindStringSubmatch(rig.FileText(t, "docs/proxies.md"))[1]
+// recipe returns the manual's examples in a language.
+func recipe(t testing.TB, language string) (text string) {
+	for _, found := range regexp.MustCompile("(?s)```"+language+"\n(.*?)```").FindAllStringSubmatch(rig.FileText(t, "docs/proxies.md"), -1) {
+		text += found[1]
+	}
+	return text
 }
+
+// A site has what real ones do: a password for /admin/, large uploads, and in nginx a cache.
+const (
+	nginxSite = `proxy_cache pages; proxy_cache_valid any 1h; proxy_cache_key $request_method$request_uri;
+location / { client_max_body_size 10m; proxy_pass http://127.0.0.1:8080; }`
+	caddySite   = "http:// {\nimport autoban\nbasicauth /admin/* {\nalice " + unknownHash + "\n}\nreverse_proxy 127.0.0.1:8080\n}\n"
+	haproxySite = "http-request auth if { path_beg /admin/ }\n"
+
+	unknownHash = "$2a$04$abcdefghijklmnopqrstuuAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA"
+)
 
 // Each proxy listens on port 80, before an application on port 8080.
 var proxies = map[string]func(*rig.Node) *exec.Cmd{
 	"nginx": func(n *rig.Node) *exec.Cmd {
-		var paths string
+		n.WriteFile("htpasswd", "alice:{PLAIN}secret\n")
+		paths := "proxy_cache_path " + n.Path("cache") + " keys_zone=pages:1m;\n"
 		for _, kind := range []string{"client_body", "proxy", "fastcgi", "uwsgi", "scgi"} {
 			paths += kind + "_temp_path " + n.Path("nginx") + ";\n"
 		}
 		return exec.Command("nginx", "-e", "stderr", "-c", n.WriteFile("nginx.conf", fmt.Sprintf(
-			"daemon off; master_process off; user root; pid %s; events {}\nhttp { access_log off; %s server { listen 80; %s location / { proxy_pass http://127.0.0.1:8080; } } }",
-			n.Path("nginx.pid"), paths, recipe(n.T, "nginx"))))
+			"daemon off; master_process off; user root; pid %s; events {}\nhttp { access_log off; %s server { listen 80; %s } }",
+			n.Path("nginx.pid"), paths, recipe(n.T, "nginx")+nginxSite)))
 	},
 	"caddy": func(n *rig.Node) *exec.Cmd {
-		file := n.WriteFile("Caddyfile", "{\nadmin off\n}\n"+recipe(n.T, "caddyfile")+"http:// {\nimport autoban\nreverse_proxy 127.0.0.1:8080\n}\n")
+		file := n.WriteFile("Caddyfile", strings.Replace(recipe(n.T, "caddyfile"), "{", "{\nadmin off", 1)+caddySite)
 		cmd := exec.Command("caddy", "run", "--config", file)
 		cmd.Env = []string{"HOME=" + n.Dir}
 		return cmd
@@ -41,7 +55,7 @@ var proxies = map[string]func(*rig.Node) *exec.Cmd{
 		return exec.Command("haproxy", "-db", "-f", n.WriteFile("haproxy.cfg", fmt.Sprintf(
 			"global\nmaxconn 50\nlua-load %s\ndefaults\nmode http\ntimeout connect 1m\ntimeout client 1m\ntimeout server 1m\n"+
 				"frontend web\nbind :80\n%sdefault_backend app\nbackend app\nserver app 127.0.0.1:8080\n",
-			n.WriteFile("autoban.lua", recipe(n.T, "lua")), recipe(n.T, "haproxy"))))
+			n.WriteFile("autoban.lua", recipe(n.T, "lua")), recipe(n.T, "haproxy")+haproxySite)))
 	},
 }
 
@@ -93,6 +107,15 @@ func TestTheManualsRecipes(t *testing.T) {
 			status, _ := visitor(rig.Villain4).do(http.MethodPost, page)
 			rig.Equal(t, status, http.StatusForbidden)
 			welcomes(rig.Roamer1)
+
+			const guess = "Basic YWxpY2U6Z3Vlc3M=" // alice:guess
+			visitor(rig.Roamer1).with("Authorization", guess).expect("/admin/", http.StatusUnauthorized)
+			visitor(rig.Villain4).with("Authorization", guess).expect("/admin/", http.StatusForbidden)
+			status, _ = visitor(rig.Roamer1).send(http.MethodPut, "/upload", strings.NewReader(strings.Repeat("x", 2<<20)))
+			rig.Equal(t, status, http.StatusOK)
+			if name == "caddy" { // The others take no such header themselves.
+				visitor(rig.Roamer1).with("Cookie", strings.Repeat("x", 100<<10)).expect(page, http.StatusOK)
+			}
 
 			expireSoon(n, rig.Other4)
 			awaitStatus(rig.Other4, http.StatusOK)
