@@ -44,6 +44,9 @@ func (a *app) purgeCommand() *cobra.Command {
 			if idling {
 				fmt.Println("The daemon idles now. To start afresh, run: autoban reload")
 			}
+			if c.HasAPI() {
+				fmt.Println("Bouncers and routers keep the bans that they have fetched from the API: restart them, or clear their lists.")
+			}
 			if c.Redis != nil && c.Redis.Enforce {
 				fmt.Println("Other nodes keep their bans, and this one adopts them when it rejoins the fleet.")
 			}

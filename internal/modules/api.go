@@ -100,7 +100,8 @@ func (a *proxyAPI) readCertificate(s *config.Section) {
 	}
 }
 
-func (c *Config) hasAPI() bool { return len(All[proxyAPI](c)) > 0 }
+// HasAPI reports whether there is an [api] section.
+func (c *Config) HasAPI() bool { return len(All[proxyAPI](c)) > 0 }
 
 func (a proxyAPI) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	live := c.Real()
@@ -108,10 +109,8 @@ func (a proxyAPI) tasks(c *Config, p *process) ([]daemon.Task, error) {
 		return nil, nil
 	}
 	a.LedgerFile, a.DryRun = live.Beside(stored.Bouncers), c.DryRun
-	if p.api == nil { // It is kept, so that a reload loses no bouncer's position.
-		p.api = api.New()
-	}
-	server := p.api
+	p.api.CompareAndSwap(nil, api.New()) // It is kept, so that a reload loses no bouncer's position.
+	server := p.api.Load()
 	follow := func(ctx context.Context, from daemon.Wiring) error {
 		defer control.Handle(p.Control, askAPI, func(struct{}) (APIStatus, error) { return server.Status(a.Endpoint), nil })()
 		return server.Follow(ctx, a.Settings, p.Bans, from.Feed, from.Health)
@@ -126,9 +125,14 @@ func (a proxyAPI) tasks(c *Config, p *process) ([]daemon.Task, error) {
 	}, nil
 }
 
+func (p *process) refusedAtProxy(addr netip.Addr) bool {
+	server := p.api.Load()
+	return server != nil && server.HasRefused(addr)
+}
+
 // AskAPI returns nil unless the daemon serves the API.
 func (c *Config) AskAPI(ctx context.Context) *APIStatus {
-	if !c.hasAPI() {
+	if !c.HasAPI() {
 		return nil
 	}
 	status, err := control.Ask[APIStatus](ctx, c.Table, askAPI, struct{}{})

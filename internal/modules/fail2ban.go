@@ -88,7 +88,7 @@ func (c *Config) settleJail(j Jail) {
 	p, section := j.Policy, c.drafts[j.Policy].section
 	enforced := len(c.Actions(p).Targets()) > 0
 	// With drop = no, the user has said that the jail need not ban.
-	if c.hasAPI() && j.BannedAtProxy() && (section == nil || !section.Has("drop") || !p.NoDrop) {
+	if c.HasAPI() && j.BannedAtProxy() && (section == nil || !section.Has("drop") || !p.NoDrop) {
 		p.AtProxy = true
 	}
 	if p.AtProxy {

@@ -169,7 +169,7 @@ func (c *Config) Probes() (probes []Probe) {
 type process struct {
 	*daemon.Daemon
 	metrics *metrics.Metrics
-	api     *api.Server
+	api     atomic.Pointer[api.Server]
 	alerts  notice.Alerts
 	calls   fraud.Counts
 	feeds   atomic.Pointer[[]*Feed]     // those of the configuration in force

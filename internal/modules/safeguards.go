@@ -31,7 +31,7 @@ func (safeguards) tasks(c *Config, p *process) ([]daemon.Task, error) {
 		return nil
 	}
 	checkBans := func(ctx context.Context, from daemon.Wiring) error {
-		checker := &outcome.Checker{Settings: p.Bans.Settings}
+		checker := &outcome.Checker{Settings: p.Bans.Settings, Refused: p.refusedAtProxy}
 		defer control.Handle(p.Control, askLeaks, func(addr netip.Addr) ([]outcome.Leak, error) { return checker.Of(addr), nil })()
 		checker.Run(ctx, from.Feed, p.Log)
 		return nil

@@ -37,12 +37,13 @@ type Settings struct {
 
 // A Server outlasts reloads, and is safe for concurrent use.
 type Server struct {
-	current atomic.Pointer[setup] // that of the last Follow
-	book    *book
-	mirror  *mirror
-	clients clients
-	lookups chan struct{} // a place for each question to the kernel that is under way
-	lists   chan struct{} // likewise for each long answer
+	current  atomic.Pointer[setup] // that of the last Follow
+	book     *book
+	mirror   *mirror
+	clients  clients
+	refusals refusals
+	lookups  chan struct{} // a place for each question to the kernel that is under way
+	lists    chan struct{} // likewise for each long answer
 
 	turnedAway atomic.Uint64
 	unchecked  atomic.Uint64
@@ -83,6 +84,7 @@ func (s *Server) answer(x exchange) {
 		return
 	}
 	x.connection.prove()
+	x.w.Header().Set("Cache-Control", "no-store") // A proxy's cache would give one visitor's answer to all.
 	var handle func(exchange)
 	switch path {
 	case checkPath: // Some proxies ask with the visitor's method.
@@ -105,7 +107,6 @@ func (s *Server) answer(x exchange) {
 		x.json(http.StatusMethodNotAllowed, `{"message":"this API is read-only"}`)
 		return
 	}
-	x.w.Header().Set("Cache-Control", "no-store")
 	handle(x)
 }
 

@@ -66,6 +66,7 @@ func (s *Server) refusal(x exchange, addr netip.Addr) (longest ban, refused bool
 	}
 	if refused {
 		x.client.refused.Add(1)
+		s.refusals.noteAddr(addr)
 	}
 	return longest, refused
 }

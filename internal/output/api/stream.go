@@ -17,6 +17,7 @@ func (s *Server) stream(x exchange) {
 		return
 	}
 	s.mirror.await(x.r.Context(), listTime, true) // Whatever is late goes with the next poll.
+	s.refusals.notePoll()
 	state := s.book.summary()
 	startup, _ := strconv.ParseBool(x.r.URL.Query().Get("startup"))
 	from := x.connection.told

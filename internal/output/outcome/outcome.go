@@ -32,6 +32,10 @@ const (
 	maxSources = 4096
 )
 
+// refusalReasons are those of the failures that a proxy's log can show for a request that it has refused.
+// A wrong password is not one: whoever gets to try it has not been stopped.
+var refusalReasons = []string{"probe", "denied", "flood", "match", "contains", "failure", "failregex"}
+
 // A Leak is a banned source that keeps failing. Its JSON is part of autoban why --json.
 type Leak struct {
 	Set      string    `json:"set"`
@@ -49,9 +53,10 @@ type tally struct {
 	retries int
 }
 
-// A Checker is safe for concurrent use. Its zero value needs only Settings.
+// A Checker is safe for concurrent use. Its zero value needs only Settings and Refused.
 type Checker struct {
 	Settings func() *policies.Settings
+	Refused  func(netip.Addr) bool // whether a proxy has lately been told to refuse an address
 
 	mu      sync.Mutex
 	tallies map[nftstate.Key]*tally // by the ban; in the blacklist, by the address
@@ -140,6 +145,9 @@ func (c *Checker) countLocked(v *judge.Verdict) {
 	}
 	t.ends = endOf(ban, v.Time)
 	if happened.Sub(t.banned)-delay(v.Event.Stamp, happened) <= grace {
+		return
+	}
+	if slices.Contains(refusalReasons, v.Event.Reason) && c.Refused(v.Event.Addr) {
 		return
 	}
 	if v.Event.Part == watchers.Retry {
