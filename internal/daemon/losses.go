@@ -110,5 +110,6 @@ func (d *Daemon) checkAddresses() error {
 	}
 	slices.Sort(blind)
 	return health.Because(errors.New(strings.Join(blind, ", ")), "a source's failures name no address, so none has counted",
-		"Have that program log its clients' addresses, and not their host names.")
+		"Have that program log its clients' addresses, and not their host names. "+
+			"If it logs JSON, name the client's field with address, and use failure in place of contains.")
 }

@@ -78,6 +78,6 @@ func (l Containers) probe(ctx context.Context) (string, error) {
 		return running + ", and silent so far", nil
 	}
 	hint := cmp.Or(sample.Hint, "check that the program logs to its standard output or error")
-	found, err := recognition(l.Follow.Filter, sample.Recognised, sample.Lines, hint)
+	found, err := recognition(l.Follow.Filter, sample.Recognised, sample.NoAddress, sample.Lines, hint)
 	return running + "; " + found, err
 }

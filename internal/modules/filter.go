@@ -71,7 +71,7 @@ func (c *Config) readFilter(s *config.Section, logType fail2ban.LogType) (spec f
 }
 
 // recognition fails if a filter knows none of a log's lines, which is how detection dies unnoticed.
-func recognition(spec filter.Spec, recognised, lines int, cure string) (string, error) {
+func recognition(spec filter.Spec, recognised, noAddress, lines int, cure string) (string, error) {
 	subject := "the filter " + spec.Name + " recognises"
 	switch {
 	case spec.Address != "":
@@ -79,11 +79,18 @@ func recognition(spec filter.Spec, recognised, lines int, cure string) (string, 
 	case spec.Name == "":
 		subject = "the patterns match"
 	}
+	unread := noAddress > 0 && len(spec.Contains) > 0
+	if unread {
+		cure = "contains cannot tell the client's address in " + plural.Count(noAddress, "line") + " of JSON, so name the fields with address and failure"
+	}
 	if recognised == 0 {
 		return "", fmt.Errorf("%s none of the last %s: %s, and try the filter with autoban scan --lines",
 			subject, plural.Count(lines, "line"), cure)
 	}
 	found := fmt.Sprintf("%s %d of the last %s", subject, recognised, plural.Count(lines, "line"))
+	if unread {
+		found += "\nadvice: " + cure
+	}
 	if strings.HasPrefix(strings.ToLower(spec.Name), "asterisk") {
 		found += "\nadvice: unless logger.conf sends the level security to this log, it shows no logins, and good callers can be jailed"
 	}

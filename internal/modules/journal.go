@@ -53,6 +53,6 @@ func probeJournal(ctx context.Context, follow journal.Config) (string, error) {
 	if err != nil || sample.Entries == 0 {
 		return "readable, but no entry fits the selection so far", err
 	}
-	return recognition(follow.Filter, sample.Recognised, sample.Entries,
+	return recognition(follow.Filter, sample.Recognised, sample.NoAddress, sample.Entries,
 		"check the selection and, for a built-in filter, that the program logs as root or its own account")
 }

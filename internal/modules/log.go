@@ -73,6 +73,6 @@ func probeLog(follow logfile.Config) (string, error) {
 	if err != nil || sample.Lines == 0 {
 		return "readable, and empty so far", err
 	}
-	found, err := recognition(follow.Filter, sample.Recognised, sample.Lines, cmp.Or(sample.Hint, "check that the program logs here"))
+	found, err := recognition(follow.Filter, sample.Recognised, sample.NoAddress, sample.Lines, cmp.Or(sample.Hint, "check that the program logs here"))
 	return plural.Count(sample.Files, "file") + "; " + found, err
 }

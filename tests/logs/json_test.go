@@ -66,6 +66,23 @@ func TestTheRecipesForApplications(t *testing.T) {
 	rig.Contains(t, n.Autoban("check"), "the field remoteAddr holds an address in 2 of the last 2")
 }
 
+func TestContainsTellsOfJSONThatItCannotCount(t *testing.T) {
+	t.Parallel()
+	n := rig.NewNode(t)
+	n.WriteFile("app.log", "")
+	n.Configure("[log.app]\nfile = app.log\ncontains = Login failed")
+	n.Daemon()
+	const form = `Dec 21 12:08:27 host app[7]: {"msg":"Login failed","%s":"%s"}` + "\n"
+	const cure = "in 5 lines of JSON, so name the fields with address and failure"
+	n.AppendLog("app.log", strings.Repeat(fmt.Sprintf(form, "who", rig.Bystander), 5))
+	n.AwaitStatus(1, "log.app", "name the client's field with address")
+	rig.Contains(t, n.Try("check").Stdout, "FAIL log.app", cure)
+
+	n.AppendLog("app.log", fmt.Sprintf(form, "ip", rig.Attacker))
+	n.Await("watch", rig.Attacker)
+	rig.Contains(t, n.Autoban("check"), "match 1 of the last 6", cure)
+}
+
 func TestScanGoesByTheTimeInJSON(t *testing.T) {
 	t.Parallel()
 	n := rig.NewNode(t)

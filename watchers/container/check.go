@@ -16,6 +16,7 @@ type Sample struct {
 	Names      []string
 	Lines      int
 	Recognised int    // lines that the filter knows as its program's, failures or not
+	NoAddress  int    // lines that would count, but leave the client's address in doubt
 	Hint       string // why it may know none
 }
 
@@ -35,6 +36,9 @@ func (w *Watcher) Check(ctx context.Context) (sample Sample, err error) {
 		survey.Add(line.Text)
 		if f.Recognises(line.Text) {
 			sample.Recognised++
+		}
+		if f.LacksAddress() {
+			sample.NoAddress++
 		}
 	}
 	for _, c := range all {

@@ -268,6 +268,10 @@ func (f *Filter) Recognises(line []byte) bool {
 	return m.tagged && !f.program.sharesTag || f.spare.read(&m) != foreign
 }
 
+// LacksAddress reports whether the line last given to Recognises or RecognisesEntry would have counted for the
+// user's own filter, had it shown the client's address.
+func (f *Filter) LacksAddress() bool { return f.twin != nil && errors.Is(f.twin.fault, errNoAddress) }
+
 // sampler returns a twin of the filter, whose lines do not change what this one remembers.
 func (f *Filter) sampler() *Filter {
 	if f.twin == nil {

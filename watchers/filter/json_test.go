@@ -129,6 +129,30 @@ func TestContainsReadsOnlyTheMessageOfJSON(t *testing.T) {
 	}
 }
 
+func TestContainsHeedsTheClientsFieldOfJSON(t *testing.T) {
+	t.Parallel()
+	const counted = "failure 1 .7  contains"
+	for line, want := range map[string]string{
+		`{"msg":"Login failed","ip":"198.51.100.7"}`:                                         counted,
+		`{"client":{"ip":"198.51.100.7"},"reason":"Login failed"}`:                           counted,
+		`{"version":"30.0.0.10","msg":"Login failed","remote_addr":"198.51.100.7:4711"}`:     counted,
+		`{"ip":"198.51.100.7","msg":"Login failed from 198.51.100.7","version":"30.0.0.10"}`: counted,
+		`{"client":"web","msg":"Login failed from 198.51.100.7"}`:                            counted,
+		`{"msg":"Login failed for 203.0.113.9","ip":"198.51.100.7"}`:                         "no_address",
+		`{"ip":"198.51.100.7","msg":"Login failed for 203.0.113.9"}`:                         "no_address",
+		`{"msg":"Login failed","remote_ip":"192.0.2.1","forwarded":"198.51.100.7"}`:          "no_address",
+		`{"msg":"Login failed","backend":"192.0.2.1"}`:                                       "no_address",
+		`{"msg":"Login failed","body":{"ip":"203.0.113.9"}}`:                                 "no_address",
+		`{"msg":"Login failed","user":"\",\"ip\":\"203.0.113.9"}`:                            "no_address",
+		`{"msg":"Login failed","ip":"198.51.100.7","user":"","ip":"203.0.113.9"}`:            "doubled_key",
+	} {
+		f := newFilter(t, Spec{Contains: []string{"Login failed"}})
+		if got := events(f, line) + f.Skipped(); got != want {
+			t.Errorf("%s\nreads as %q, want %q", line, got, want)
+		}
+	}
+}
+
 func TestLoginOnPlainLines(t *testing.T) {
 	t.Parallel()
 	f := newFilter(t, Spec{

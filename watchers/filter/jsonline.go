@@ -96,6 +96,37 @@ var numberBytes = newClass(digits + ".eE+")
 // messageFields are where programs put their own words. Any other field may be a client's.
 var messageFields = []string{"message", "msg", "@message", "@m", "log", "text", "event", "error", "err"}
 
+// clientFields are where programs put their peer's address. None is a copy of a header.
+var clientFields = []string{
+	"ip", "IP", "ip_address", "ipAddress", "client", "client_ip", "clientIp", "clientIP", "ClientIP", "clientip", "client_addr", "ClientAddr",
+	"remote", "remote_ip", "remoteIp", "remoteIP", "remote_addr", "remoteAddr", "RemoteAddr", "remote_address", "remoteAddress",
+	"src_ip", "source_ip", "sourceIp", "sourceIP", "client.ip", "client.address", "source.ip", "req.ip", "req.remoteAddress",
+	"request.client_ip", "request.remote_ip", "request.remote_addr",
+}
+
+// sourceFor returns whom a line that contains the text is about, unless that is in doubt. Where the message and
+// the client's field differ, the one may be a user name or the other a proxy. The field counts by itself only as
+// the line's last address, since a later one may be the client behind that proxy.
+func (o *object) sourceFor(text string) netip.Addr {
+	named, client := o.addressBeside(text), o.client()
+	switch {
+	case !client.IsValid() || client == named:
+		return named
+	case !named.IsValid() && client == lastAddress(o.text):
+		return client
+	}
+	return netip.Addr{}
+}
+
+func (o *object) client() netip.Addr {
+	for _, name := range clientFields {
+		if addr := socketAddress(o.field(name)); addr.IsValid() {
+			return addr
+		}
+	}
+	return netip.Addr{}
+}
+
 // addressBeside returns the last address in the line's message, if the message holds the text.
 func (o *object) addressBeside(text string) netip.Addr {
 	for i := int32(0); int(i) < len(o.members); i = o.members[i].next {

@@ -200,7 +200,7 @@ func (p *patterns) readContains(m *message, line []byte) outcome {
 			return m.failed(sourceOf(line), nil, "contains")
 		}
 		if isJSON {
-			if addr := p.json.addressBeside(text); addr.IsValid() {
+			if addr := p.json.sourceFor(text); addr.IsValid() {
 				m.fault = nil
 				return p.json.confirm(m, m.failed(addr, nil, "contains"))
 			}

@@ -36,7 +36,7 @@ func (s *Survey) Hint(spec Spec) string {
 	case spec.Address != "":
 		return "name the field that holds the client's address, with dots between its levels"
 	case len(spec.Contains) > 0 && isJSON:
-		return "the lines are JSON, where contains reads only the message, so name the fields with address and failure"
+		return "the lines are JSON, where contains reads only the message and the usual fields for a client, so name the fields with address and failure"
 	case i < 0:
 		return ""
 	}

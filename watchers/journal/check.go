@@ -11,6 +11,7 @@ const sampleSize = 1000
 type Sample struct {
 	Entries    int
 	Recognised int // entries that the filter knows as its program's, failures or not
+	NoAddress  int // entries that would count, but leave the client's address in doubt
 }
 
 // Check reads the latest of the selected entries. It fails if the journal cannot be read.
@@ -24,6 +25,9 @@ func (w *Watcher) Check(ctx context.Context) (Sample, error) {
 	for _, entry := range entries {
 		if r.recognises(entry) {
 			sample.Recognised++
+		}
+		if r.filter.LacksAddress() {
+			sample.NoAddress++
 		}
 	}
 	return sample, err

@@ -18,6 +18,7 @@ const sampleSize = 4 << 20
 type Sample struct {
 	Files, Lines int
 	Recognised   int    // lines that the filter knows as its program's, failures or not
+	NoAddress    int    // lines that would count, but leave the client's address in doubt
 	Hint         string // why it may know none of a file's
 }
 
@@ -70,6 +71,9 @@ func (s *Sample) add(path string, spec filter.Spec) error {
 		survey.Add(line)
 		if f.Recognises(line) {
 			s.Recognised++
+		}
+		if f.LacksAddress() {
+			s.NoAddress++
 		}
 	}}
 	start := enter(&splitter, handle, info.Size()-sampleSize)
