@@ -116,3 +116,8 @@ func (r *round) nameAccounts(v *Verdict, src *source) {
 		v.Accounts, v.Customer = r.judge.Accounts.Customer(src.key.Net, r.now)
 	}
 }
+
+func (r *round) isStranger(src *source) bool {
+	_, isCustomer := r.judge.Accounts.Customer(src.key.Net, r.now)
+	return !isCustomer && !src.after.Trust.Running()
+}

@@ -360,7 +360,12 @@ func (r *round) adopt(in *input, src *source, e *entry) {
 		r.issue(Ignored, src.key, e)
 		return
 	}
-	if byHand := e.adopted.Note().Failures == 0; !byHand && r.assess(in, src, e).Office {
+	note := e.adopted.Note()
+	if note.Strict != "" && !r.isStranger(src) { // The other node does not know who logs in here.
+		r.issue(Ignored, src.key, e)
+		return
+	}
+	if byHand := note.Failures == 0; !byHand && r.assess(in, src, e).Office {
 		r.issue(Withheld, src.key, e)
 		return
 	}

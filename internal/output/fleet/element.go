@@ -105,15 +105,22 @@ func (r *nodeElement) field() string {
 }
 
 // value is SINCE UNTIL FAILURES SOURCE REASON ADDR, which mostly fits the 64 bytes that keep a hash compact.
+// A sentence that a rule for strangers has brought also names the rule.
 func (r *nodeElement) value(c *clock) string {
 	addr := "-"
 	if r.addr.IsValid() && !r.Net.IsSingleIP() {
 		addr = r.addr.String()
 	}
-	return strings.Join([]string{
+	words := []string{
 		c.format(r.since), c.format(r.until), strconv.Itoa(r.note.Failures), cmp.Or(r.note.Source, "-"), cmp.Or(r.note.Reason, "-"), addr,
-	}, " ")
+	}
+	if r.note.Strict != "" {
+		words = append(words, strictKey+r.note.Strict)
+	}
+	return strings.Join(words, " ")
 }
+
+const strictKey = "strict="
 
 // errUnknown is for what a later release may have added, which is passed over in silence.
 var errUnknown = errors.New("not known to this release")
@@ -128,13 +135,18 @@ func parseNodeElement(source, field, value string, c *clock) (r nodeElement, err
 	if !known || !mirrored(set.Role) {
 		return r, errUnknown
 	}
-	words := strings.SplitN(value, " ", 7)
+	words := strings.SplitN(value, " ", 8)
 	if len(words) < 6 || !isWord(node) || !isWord(words[3]) || !isWord(words[4]) {
 		return r, malformed()
 	}
 	r = nodeElement{node: node, Key: nftstate.Key{Set: set}}
 	failures, err := strconv.ParseUint(words[2], 10, 31)
 	r.note = nftstate.Note{Failures: int(failures), Source: optional(words[3]), Reason: optional(words[4])}
+	if len(words) > 6 {
+		if rule, found := strings.CutPrefix(words[6], strictKey); found && isWord(rule) {
+			r.note.Strict = rule
+		}
+	}
 	var netOK, portOK, sinceOK, untilOK bool
 	r.Net, netOK = parseNet(source)
 	r.unmarked = !marked && isClient(r.Net)

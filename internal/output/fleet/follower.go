@@ -80,7 +80,7 @@ func (f *follower) adopt(ctx context.Context, r nodeElement) error {
 			return err
 		}
 	}
-	note := nftstate.Note{Failures: r.failures(), Source: byFleet, Reason: r.node, Text: r.note.Text}
+	note := nftstate.Note{Failures: r.failures(), Source: byFleet, Reason: r.node, Strict: r.note.Strict, Text: r.note.Text}
 	return f.Sink.Adopt(ctx, offender, r.element(key, note, time.Now()))
 }
 
