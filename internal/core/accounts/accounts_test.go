@@ -232,6 +232,7 @@ func TestStrictRules(t *testing.T) {
 		"bait":                    {func(s *site) Assessment { return s.fail(1, "root") }, Bait},
 		"bait in capitals":        {func(s *site) Assessment { return s.fail(1, "Root") }, Bait},
 		"bait that logs in":       {func(s *site) Assessment { s.login(2, "root"); return s.fail(1, "root") }, ""},
+		"capitals, and logs in":   {func(s *site) Assessment { s.login(2, "root"); return s.fail(1, "Root") }, ""},
 		"bait that once did":      {func(s *site) Assessment { s.login(2, "root"); s.pass(Memory); return s.fail(1, "root") }, Bait},
 		"bait, by a customer":     {func(s *site) Assessment { s.login(1, "101"); return s.fail(1, "root") }, ""},
 		"bait, by the trusted":    {func(s *site) Assessment { return s.fail(1, "root", known) }, ""},

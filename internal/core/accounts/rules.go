@@ -97,12 +97,17 @@ func (b *Book) isOfficeLocked(a Attempt) bool {
 		return false
 	}
 	for _, p := range a.Policies {
-		accounts := 0
+		names := make([]string, 0, 8)
 		for i := range logins {
-			if l := &logins[i]; l.Policy == p.Name && l.Account != "" && l.Doubted.IsZero() && a.At.Sub(l.Last) < p.TrustTime {
-				accounts++
+			l := &logins[i]
+			if l.Policy != p.Name || l.Account == "" || !l.Doubted.IsZero() || a.At.Sub(l.Last) >= p.TrustTime {
+				continue
 			}
-			if accounts == a.Policy.OfficeSize {
+			// A mail server may take one password for bob, Bob and BOB.
+			if !slices.ContainsFunc(names, func(name string) bool { return strings.EqualFold(name, l.Account) }) {
+				names = append(names, l.Account)
+			}
+			if len(names) == a.Policy.OfficeSize {
 				return true
 			}
 		}
@@ -135,7 +140,9 @@ func (b *Book) assessFailureLocked(a Attempt, result *Assessment) {
 	if target.name == "" {
 		target.name = cut(a.Account)
 	}
+	stale := b.isStaleLocked(name, a.At)
 	if a.Known || b.isCustomerLocked(a.Source, a.At) {
+		result.Stale = stale
 		return
 	}
 	target.told = target.told && target.isAttacked(a.At)
@@ -143,10 +150,11 @@ func (b *Book) assessFailureLocked(a Attempt, result *Assessment) {
 	attacked := target.isAttacked(a.At)
 	result.AttackBegins = attacked && logsIn && !target.told
 	target.told = target.told || result.AttackBegins
-	result.Stale = !attacked && b.isStaleLocked(name, a.At)
+	// Amid guessers, the phone is the one that only repeats itself, but for its first attempt and one after its sentence.
+	result.Stale = stale && (!attacked || try.attempts <= 2)
 	switch {
-	case !a.Policy.Strict || result.Stale:
-	case !logsIn && a.Policy.Bait[strings.ToLower(a.Account)]:
+	case !a.Policy.Strict || stale && !attacked:
+	case !logsIn && b.isBaitLocked(a):
 		result.Rule = Bait
 	case a.Unknown && b.unknownNamesLocked(name.policy, tried, a.At) >= 3:
 		result.Rule = UnknownNames
@@ -154,6 +162,12 @@ func (b *Book) assessFailureLocked(a Attempt, result *Assessment) {
 		result.Rule = Attacked
 	}
 	result.Strict = result.Rule != ""
+}
+
+// isBaitLocked takes Admin for admin, both on the list and among the logins, since a keyboard may add the capital.
+func (b *Book) isBaitLocked(a Attempt) bool {
+	name := strings.ToLower(a.Account)
+	return a.Policy.Bait[name] && !b.logsInLocked(account{a.Policy.Name, ladder.AccountKey(name)}, a.At)
 }
 
 func (b *Book) unknownNamesLocked(policy string, tried *tries, now time.Time) (names int) {
@@ -188,10 +202,11 @@ func (b *Book) doubtLocked(a Attempt, name account) (until time.Time, why Doubt)
 		if a.At.Sub(l.Last) >= Memory {
 			continue
 		}
-		if l.Doubted.After(a.At) { // Otherwise a second stolen password would earn it.
+		same := l.Policy == name.policy && l.key == name.key
+		if l.Doubted.After(a.At) && (same || !b.isBystanderLocked(&l, a.At)) { // Otherwise a second stolen password would earn it.
 			return l.Doubted, ""
 		}
-		waited = waited || l.Policy == name.policy && l.key == name.key
+		waited = waited || same
 	}
 	var own, others int32
 	if tried := b.failures.tries.peek(offender{name.policy, a.Source}); tried != nil {
@@ -220,4 +235,14 @@ func (b *Book) doubtLocked(a Attempt, name account) (until time.Time, why Doubt)
 		return time.Time{}, ""
 	}
 	return a.At.Add(day), why
+}
+
+// isBystanderLocked reports whether a login's account is under attack by others alone. That casts no doubt on the
+// source's other accounts: it may be an office at a new address.
+func (b *Book) isBystanderLocked(l *Login, now time.Time) bool {
+	tried := b.failures.tries.peek(offender{l.Policy, l.Source})
+	if tried != nil && slices.ContainsFunc(tried.list, func(t try) bool { return t.key == l.key && isRecent(t.last, now) }) {
+		return false
+	}
+	return b.failures.target(account{l.Policy, l.key}).isAttacked(now)
 }

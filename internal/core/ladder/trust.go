@@ -49,7 +49,9 @@ func (p Policy) excuse(s *Standing, event *watchers.Event, failures int, age tim
 		if full.Excuse {
 			return failures
 		}
-		counted = 1
+		if !s.Stale || !s.Parole.Held { // Otherwise ten stale phones would add up to a second sentence.
+			counted = 1
+		}
 	}
 	// The excuse outlasts its WatchTime and is renewed for free. If each WatchTime cost one failure,
 	// these would keep the watch alive and add up to a sentence.
