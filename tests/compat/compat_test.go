@@ -110,6 +110,29 @@ func (s surface) addJSON(path string, raw json.RawMessage) {
 	}
 }
 
+// addAccounts adds the fields that appear only for an office, a jailed customer, a doubted login or a strict sentence.
+func (s surface) addAccounts(t *testing.T) {
+	const office, customer, guesser, stranger = "198.51.100.21", "198.51.100.22", "198.51.100.23", "198.51.100.24"
+	n := rig.NewNode(t)
+	pbx, daemon := n.Guarded("[autoban]\nmaxcount = 2\ntrusttime = 1d\nstrangers = strict")
+	pbx.Send(rig.Success(office, "101") + rig.Success(office, "102") + rig.Success(office, "103") + rig.Success(customer, "101"))
+	for i := range 5 {
+		pbx.Send(rig.Failure(rig.NthSource(i), "101"))
+	}
+	pbx.Send(rig.Failure(customer, "101") + rig.Failure(customer, "102") + rig.Success(guesser, "101") + rig.Failure(stranger, "root"))
+	n.Await("jail", customer)
+	n.Await("jail", stranger)
+	s.addJSON("why --account ", json.RawMessage(n.RunLine("why --json --account 101")))
+	for _, addr := range []string{office, customer, guesser, stranger, rig.NthSource(0)} {
+		s.addJSON("why ", json.RawMessage(n.RunLine("why --json "+addr)))
+	}
+	s.addJSON("status ", json.RawMessage(n.Try("status", "--json").Stdout))
+	rig.Equal(t, daemon.Stop(), 0)
+	s.addJSON("history ", json.RawMessage(n.RunLine("history --json")))
+	s.addJSON("scan ", json.RawMessage(n.RunLine("scan --json --filter sshd "+
+		n.WriteFile("auth.log", "Dec 21 10:00:00 h sshd[1]: Failed password for root from "+stranger+" port 1 ssh2\n"))))
+}
+
 func TestTheSurfaceIsPinned(t *testing.T) {
 	t.Parallel()
 	n, p := firstRelease(t)
@@ -149,6 +172,7 @@ func TestTheSurfaceIsPinned(t *testing.T) {
 	} {
 		s.addJSON(strings.Fields(line)[0]+" ", json.RawMessage(n.Try(strings.Fields(line+" --json")...).Stdout))
 	}
+	s.addAccounts(t)
 	h, _ := rig.NewFleet(t)
 	member := h.Join("edge1", "enforce = yes")
 	member.Fail(rig.Attacker, 10)
