@@ -41,8 +41,8 @@ test: test-tools
 	@test -d '$(AUTOBAN_TEST_ASTERISK)' || printf '\n%s\n!!! THE LIVE ASTERISK TESTS ARE LEFT OUT: %s\n%s\n\n' \
 		$(BANNER) 'scripts/fetch-asterisk says why' $(BANNER) >&2
 
-# Debian's sid has Asterisk 22, and moves, so this is no part of CI. It runs each package that starts an Asterisk, but for the soak.
-LIVE_PBX = $(sort $(dir $(filter-out tests/soak/%,$(shell grep -l '"autoban/tests/asterisk"' tests/*/*_test.go))))
+# Debian's sid has Asterisk 22, and moves, so this is no part of CI. It runs each package that starts an Asterisk, but for the soak and the benchmarks.
+LIVE_PBX = $(sort $(dir $(filter-out tests/soak/% tests/bench/%,$(shell grep -l '"autoban/tests/asterisk"' tests/*/*_test.go))))
 test-asterisk22: export AUTOBAN_TEST_ASTERISK = $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/autoban/asterisk-sid
 test-asterisk22:
 	scripts/need $$(cat tests/packages.txt)
