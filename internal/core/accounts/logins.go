@@ -273,10 +273,10 @@ func (b *Book) isCustomerLocked(source netip.Prefix, now time.Time) bool {
 
 func (b *Book) logsInLocked(a account, now time.Time) bool { return now.Sub(b.lastUsed[a]) < Memory }
 
-// isStaleLocked reports whether a customer's device is known to keep failing on an account.
-func (b *Book) isStaleLocked(a account, now time.Time) bool {
+// isStaleLocked reports whether a device is known to keep failing on an account at some customer other than this source.
+func (b *Book) isStaleLocked(a account, here netip.Prefix, now time.Time) bool {
 	for source, until := range b.excused[a] {
-		if until.After(now) && b.isCustomerLocked(source, now) {
+		if source != here && until.After(now) && b.isCustomerLocked(source, now) {
 			return true
 		}
 	}

@@ -73,6 +73,11 @@ func TestTenStalePhonesThatMoveServeOneSentence(t *testing.T) {
 	}
 }
 
+func TestAStalePhoneThatStaysHasNotMoved(t *testing.T) {
+	m := newMove(t, "119")
+	equal(t, m.fail(1, "119").Stale, false)
+}
+
 func TestAStalePhoneThatMovesIsToldFromTheGuessersOnItsAccount(t *testing.T) {
 	phone := newMove(t, "119")
 	phone.attack("119", 5)

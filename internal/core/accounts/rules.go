@@ -140,7 +140,7 @@ func (b *Book) assessFailureLocked(a Attempt, result *Assessment) {
 	if target.name == "" {
 		target.name = cut(a.Account)
 	}
-	stale := b.isStaleLocked(name, a.At)
+	stale := b.isStaleLocked(name, a.Source, a.At)
 	if a.Known || b.isCustomerLocked(a.Source, a.At) {
 		result.Stale = stale
 		return
@@ -156,7 +156,7 @@ func (b *Book) assessFailureLocked(a Attempt, result *Assessment) {
 	case !a.Policy.Strict || stale && !attacked:
 	case !logsIn && b.isBaitLocked(a):
 		result.Rule = Bait
-	case a.Unknown && b.unknownNamesLocked(name.policy, tried, a.At) >= 3:
+	case a.Unknown && b.unknownNamesLocked(a, tried) >= 3:
 		result.Rule = UnknownNames
 	case attacked && try.attempts >= 2:
 		result.Rule = Attacked
@@ -170,9 +170,9 @@ func (b *Book) isBaitLocked(a Attempt) bool {
 	return a.Policy.Bait[name] && !b.logsInLocked(account{a.Policy.Name, ladder.AccountKey(name)}, a.At)
 }
 
-func (b *Book) unknownNamesLocked(policy string, tried *tries, now time.Time) (names int) {
+func (b *Book) unknownNamesLocked(a Attempt, tried *tries) (names int) {
 	for _, t := range tried.list {
-		if t.unknown && !t.unnamed && !b.isStaleLocked(account{policy, t.key}, now) {
+		if t.unknown && !t.unnamed && !b.isStaleLocked(account{a.Policy.Name, t.key}, a.Source, a.At) {
 			names++
 		}
 	}
@@ -219,7 +219,7 @@ func (b *Book) doubtLocked(a Attempt, name account) (until time.Time, why Doubt)
 				others += t.attempts
 			case t.unnamed, t.key == name.key:
 				own += t.attempts
-			case t.attempts > 0 && !b.isStaleLocked(account{name.policy, t.key}, a.At):
+			case t.attempts > 0 && !b.isStaleLocked(account{name.policy, t.key}, a.Source, a.At):
 				others++
 			}
 		}
