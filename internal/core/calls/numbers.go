@@ -2,6 +2,7 @@ package calls
 
 import (
 	"fmt"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -53,7 +54,7 @@ func ParsePrefix(text string) (string, error) {
 // Classify reads a number as the carrier gets it.
 func (p Plan) Classify(dialled string) Destination {
 	digits := digitsOf(dialled)
-	stripped := digitsOf(digits[longestPrefix(p.Strip, digits):])
+	stripped := p.strip(dialled)
 	if p.isEmergency(digits) || p.isEmergency(stripped) {
 		return Destination{Number: digits, Country: p.Country, Known: true}
 	}
@@ -61,11 +62,61 @@ func (p Plan) Classify(dialled string) Destination {
 	if slices.Contains(p.Ordinary, d.Country) && !d.Premium {
 		d.Costly = false
 	}
-	forms := []string{stripped, d.Number, strings.Replace(d.Number, "+", "00", 1)}
-	if ordinary, costly := longestPrefix(p.Ordinary, forms...), longestPrefix(p.Costly, forms...); ordinary+costly > 0 {
-		d.Costly = costly > ordinary || d.Premium && ordinary <= len("+999") // A whole country's premium numbers stay costly.
+	forms, national := p.forms(stripped, d.Number)
+	if ordinary, costly := reach(p.Ordinary, forms, national), reach(p.Costly, forms, national); max(ordinary, costly) > noReach {
+		d.Costly = costly > ordinary || d.Premium && ordinary <= 0 // A whole country's premium numbers stay costly.
 	}
 	return d
+}
+
+// callerIDCodes hide or show the caller's number for one call. A PBX passes them on to the carrier.
+var callerIDCodes = []string{"*67", "*82", "*31#", "#31#", "*31*"}
+
+// strip returns the digits after a carrier's longest prefix, or else after one of the callerIDCodes.
+func (p Plan) strip(dialled string) string {
+	digits, longest := digitsOf(dialled), 0
+	for _, prefix := range p.Strip {
+		if strings.HasPrefix(digits, prefix) {
+			longest = max(longest, len(prefix))
+		}
+	}
+	for _, code := range callerIDCodes {
+		if rest, found := strings.CutPrefix(dialled, code); found && longest == 0 {
+			return digitsOf(rest)
+		}
+	}
+	return digits[longest:]
+}
+
+// forms returns the ways to write a number, and the digits after its country code if it has one.
+func (p Plan) forms(dialled, number string) (forms []string, national string) {
+	forms = []string{dialled, number, strings.Replace(number, "+", "00", 1)}
+	parsed, err := phonenumbers.Parse(number, phonenumbers.UNKNOWN_REGION)
+	if err != nil {
+		return forms, ""
+	}
+	national = phonenumbers.GetNationalSignificantNumber(parsed)
+	if p.isHome(parsed) {
+		forms = append(forms, phonenumbers.GetNddPrefixForRegion(p.Country, true)+national)
+	}
+	return forms, national
+}
+
+// noReach is that of prefixes of which none fits.
+const noReach = math.MinInt
+
+// reach returns how far the longest prefix that fits goes into the national digits. So +4420, 004420 and 020 are equally long.
+func reach(prefixes, forms []string, national string) int {
+	longest := noReach
+	for _, form := range forms {
+		start := max(strings.Index(form, national), 0)
+		for _, prefix := range prefixes {
+			if strings.HasPrefix(form, prefix) {
+				longest = max(longest, len(prefix)-start)
+			}
+		}
+	}
+	return longest
 }
 
 func (p Plan) isEmergency(digits string) bool {
@@ -86,16 +137,6 @@ func digitsOf(text string) string {
 	return string(digits)
 }
 
-// longestPrefix returns the length of the longest one that any of some numbers begins with.
-func longestPrefix(prefixes []string, numbers ...string) (longest int) {
-	for _, prefix := range prefixes {
-		if slices.ContainsFunc(numbers, func(number string) bool { return strings.HasPrefix(number, prefix) }) {
-			longest = max(longest, len(prefix))
-		}
-	}
-	return longest
-}
-
 // shortest is the fewest digits of a number abroad, with the country code.
 const shortest = 7
 
@@ -103,11 +144,16 @@ func (p Plan) read(digits string) Destination {
 	if len(digits) < shortest {
 		return Destination{Number: digits, Country: p.Country}
 	}
+	if rest, found := strings.CutPrefix(digits, "00"); found { // In Singapore, 0065 could also be the prefix 006 and a 5.
+		if home, err := phonenumbers.Parse("+"+rest, p.Country); err == nil && p.isHome(home) && phonenumbers.IsValidNumber(home) {
+			return p.describe(home)
+		}
+	}
 	here := p.parse(digits)
 	if p.isBare(digits, here) {
 		return p.describe(p.parse("+" + digits))
 	}
-	if here != nil && (!p.isHome(here) || phonenumbers.IsValidNumber(here)) {
+	if here != nil && (!p.isHome(here) || phonenumbers.IsValidNumber(here) || p.isNeighbour(here)) {
 		return p.describe(here)
 	}
 	for _, prefix := range []string{"+", "00", "011"} { // A carrier may want another prefix than the country's.
@@ -146,6 +192,13 @@ func (p Plan) parse(digits string) (longest *phonenumbers.PhoneNumber) {
 
 func (p Plan) isHome(number *phonenumbers.PhoneNumber) bool {
 	return int(number.GetCountryCode()) == phonenumbers.GetCountryCodeForRegion(p.Country)
+}
+
+// isNeighbour reports whether a number under +1 has the area code of another country. Its exchange need not be a known one.
+func (p Plan) isNeighbour(number *phonenumbers.PhoneNumber) bool {
+	isWhole := number.GetCountryCode() == 1 && len(phonenumbers.GetNationalSignificantNumber(number)) >= 10
+	region := phonenumbers.GetRegionCodeForNumber(number)
+	return isWhole && region != "" && region != p.Country
 }
 
 // hasPrefix reports whether a number begins as those do that are dialled within the country, or with a prefix for abroad.

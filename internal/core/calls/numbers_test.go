@@ -27,6 +27,20 @@ func TestWhichNumbersAreCostly(t *testing.T) {
 			"112 110 0033199001234 0043123456789 0041441234567 00442079460001 09001234567 00441134960001=GB 0033899123456=FR " +
 				"0043900123456=AT 11833=DE 0137712345=DE 0033160001234=FR 01801234567=DE"},
 		{Plan{Country: "DE", Strip: []string{"9", "9911"}}, "112 9112 9030123456 90033199001234=FR 99110033199001234=FR 0033199001234=FR"},
+		// Codes that hide or show the caller's number.
+		{Plan{Country: "DE"}, "*31#030123456 #31#030123456 *31*030123456 #31#0033199001234=FR *31#0088216001000=+882"},
+		{Plan{Country: "US"}, "*67911 *822125551234 *672125551234 *6718762345678=JM *67011442079460001=GB"},
+		{Plan{Country: "DE", Strip: []string{"6712"}}, "*6712030123456 *67120033199001234=FR"},
+		// Exchanges that the numbering plan does not list.
+		{Plan{Country: "US"}, "13402345678=VI 12682345678=AG +14732345678=GD 7672005678=DM 17672005678999=DM 2682345 12742345678"},
+		// Countries that have other prefixes for abroad, with a carrier that wants 00 before every number.
+		{Plan{Country: "SG"}, "006561234567 006581234567 00133199001234=FR"},
+		{Plan{Country: "BR"}, "005511961234567 005533199001234=FR"},
+		{Plan{Country: "HK"}, "0085221234567"},
+		// A prefix holds in whatever form the carrier gets the number.
+		{Plan{Country: "GB", Ordinary: []string{"0845", "00353", "+331"}, Costly: []string{"070", "118", "0033"}},
+			"08451234567 +448451234567 448451234567 08712345678=GB 07012345678=GB +447012345678=GB 01189460001 +441189460001 " +
+				"0035312345678 003531520123456=IE 0033199001234 0033612345678=FR"},
 	} {
 		for _, word := range strings.Fields(c.numbers) {
 			number, want, _ := strings.Cut(word, "=")
