@@ -12,7 +12,7 @@ const (
 	Inbound = "192.0.2.13" // only brings calls in
 )
 
-// Satellite is where an office's queue 700 and its forward 500 lead.
+// Satellite is where an office's ring group 600, its queue 700 and its forward 500 lead.
 const Satellite = "0088216001000"
 
 const callModules = `app_dial app_queue app_echo func_channel func_callerid res_clioriginate pbx_spool
@@ -22,6 +22,7 @@ const callModules = `app_dial app_queue app_echo func_channel func_callerid res_
 const dialplan = `[phones]
 exten => _1[0-4]X,1,Dial(TECH/${EXTEN})
 exten => 112,1,Goto(out,112,1)
+exten => 600,1,Dial(OUT(trunk,` + Satellite + `)&TECH/149)
 exten => 700,1,Queue(abroad)
 exten => _0.,1,Goto(out,${EXTEN},1)
 exten => _8.,1,Dial(Local/${EXTEN:1}@phones)
@@ -70,6 +71,7 @@ func Office(driver Driver, manager string) Files {
 		"queues.conf":  "[abroad]\nretry = 1\nmember => " + fmt.Sprintf(out, "trunk", Satellite) + ",0,abroad," + technology + "/trunk\n",
 		"extensions.conf": strings.NewReplacer("TECH", technology,
 			"OUT(trunk,${EXTEN:1})", fmt.Sprintf(out, "trunk", "${EXTEN:1}"),
+			"OUT(trunk,"+Satellite+")", fmt.Sprintf(out, "trunk", Satellite),
 			"OUT(trunk,${EXTEN})", fmt.Sprintf(out, "trunk", "${EXTEN}"),
 			"OUT(backup,${EXTEN})", fmt.Sprintf(out, "backup", "${EXTEN}")).Replace(dialplan),
 	}

@@ -121,3 +121,16 @@ func TestAFailoverIsOneCall(t *testing.T) {
 		o.assertSuspects("121")
 	})
 }
+
+func TestARingGroupGoesOnWithoutItsCostlyMember(t *testing.T) {
+	onBothDrivers(t, mayEnd, func(_ *testing.T, o *office) {
+		o.guard(stop)
+		desk := o.phone(officeAddr, "149")
+		desk.Answers(asterisk.Answer{Status: asterisk.Ringing})
+		o.Autoban("ban", "--pbx")
+		leg := o.phone(officeAddr, "122").Call("600")
+		o.cancelled(o.nth(o.trunk, 0))
+		o.nth(desk, 0).PickUp()
+		o.up(leg)
+	})
+}

@@ -185,3 +185,43 @@ func TestLineBreaksHideNoCallAndHarmNobodyElse(t *testing.T) {
 		o.assertSuspects()
 	})
 }
+
+func TestACarrierThatAnswersAtOnceKeepsNoCallOfAHeldAccount(t *testing.T) {
+	onBothDrivers(t, mayEnd, func(t *testing.T, o *office) {
+		o.trunk.Answers(asterisk.Answer{Status: 200})
+		o.guard(stop + "[metrics]\n")
+		thief := o.phone(thiefAddr, "121")
+		var legs []*asterisk.Leg
+		for range 8 {
+			legs = append(legs, thief.Call(satellite))
+		}
+		o.ended(legs...)
+		o.ended(o.toNumber(satellite)...)
+		o.AwaitMetrics("autoban_calls_ended_total 8", "autoban_calls_holds_total 1")
+		o.assertSuspects("121")
+		rig.Contains(t, o.Autoban("history", "--account", "121"), "held after 3 costly calls at once (maxcalls)", "call to +88216001000")
+	})
+}
+
+func TestTheAlertTellsHowToFreeAnOwnerWhoHasMoved(t *testing.T) {
+	t.Parallel()
+	o := newOffice(t, asterisk.PJSIP, mayEnd)
+	mail := rig.StartMailServer(o.Node, "25")
+	o.Configure(sections(stop+"maxcalls = 1\n"), "[mail]\nserver = 127.0.0.1", "[autoban]\nalerts = yes\nmailto = root@example.org\n")
+	o.daemon = o.Daemon()
+	o.daemon.AwaitLog("listening to Asterisk")
+	o.AwaitStatus(0, "at a limit")
+	o.phone(officeAddr, "121")
+	o.awaitLogin(officeAddr, "121")
+	moved := o.phone(otherAddr, "121")
+	o.awaitLogin(otherAddr, "121")
+	moved.Call(france)
+	o.Await("jail", otherAddr)
+	rig.Eventually(t, "a letter tells of the jail", func() bool {
+		return slices.ContainsFunc(mail.Letters(), func(l rig.Letter) bool {
+			return strings.Contains(l.Body, "emergency") && strings.Contains(l.Body, "autoban unban "+otherAddr)
+		})
+	})
+	o.Autoban("unban", otherAddr)
+	o.up(moved.Call("112"))
+}

@@ -16,6 +16,7 @@ const (
 	varDialled   = "DIALEDPEERNUMBER" // Dial sets it on the channel that it calls, and on the caller's once that is answered
 	varPeer      = "DIALEDPEERNAME"   // only on the caller's
 	varApp       = "CHANNEL(appname)"
+	varArguments = "CHANNEL(appdata)"
 	varForwarder = "FORWARDERNAME"
 	varReferrer  = "BLINDTRANSFER"
 	varExten     = "EXTEN"
@@ -30,6 +31,7 @@ func (t *tracker) confirm(d *dial, wasSettled bool) (bool, error) {
 	questions := []question{
 		{dest, varName}, {dest, varLink}, {dest, varDialled}, {dest, varPeer}, {dest, varApp},
 		{caller, varName}, {caller, varLink}, {d.dest.link, varName}, {d.dest.link, varExten}, {d.dest.link, varDNID},
+		{caller, varArguments},
 	}
 	replies, err := t.line.get(questions...)
 	if err != nil || !replies[0].success {
@@ -49,6 +51,8 @@ func (t *tracker) confirm(d *dial, wasSettled bool) (bool, error) {
 		t.standings.put(dest, confirmed)
 	}
 	d.caller.name = callerName
+	targets, _, _ := strings.Cut(replies[10].value, ",")
+	d.ringsOthers = strings.Contains(targets, "&")
 	if callerLink != link {
 		d.caller = channel{}
 	}

@@ -132,6 +132,7 @@ type dial struct {
 	dialString   string
 	origin       origin
 	garbled      bool
+	ringsOthers  bool // the caller dials several at once, as a ring group does
 }
 
 func (t *tracker) classify(d dial) calls.Destination {
@@ -185,8 +186,8 @@ func (t *tracker) begin(d dial, now, answered time.Time) error {
 		return nil
 	}
 	call.Account = t.accountOf(d)
-	// An inbound caller may be ringing others too, and is left alone.
-	if d.caller.isLocal() || call.Account != "" && d.caller.endpoint() == call.Account {
+	// A caller who is ringing others too is left alone, and so is an inbound one, who may be.
+	if !d.ringsOthers && (d.caller.isLocal() || call.Account != "" && d.caller.endpoint() == call.Account) {
 		call.Caller = d.caller.id
 	}
 	t.OnCall(call)

@@ -135,8 +135,14 @@ func (t *Teller) tellBreach(b calls.Breach) {
 		attrs = append(attrs, slog.Any("newest", alert.Addr.Addr()))
 	}
 	t.Log.LogAttrs(context.Background(), slog.LevelWarn, "possible toll fraud", attrs...)
+	thief, isPlain := t.Addresses.Thief(b.Account, time.Now())
+	jails := isPlain && b.Held && !b.PBX && t.mayEnd.Load()
+	if jails {
+		alert.Cure += " Unless it is spared, the new address goes to jail, from where not even an emergency call gets through. " +
+			"If it is the owner's, run: autoban unban " + thief.Addr().String()
+	}
 	t.Alerts.Raise(alert)
-	if thief, isPlain := t.Addresses.Thief(b.Account, time.Now()); isPlain && b.Held && !b.PBX && t.mayEnd.Load() {
+	if jails {
 		t.jail(thief, b.Account)
 	}
 	if t.History == nil {
