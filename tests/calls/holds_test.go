@@ -82,6 +82,7 @@ func TestADryRunEndsNoCall(t *testing.T) {
 	leg := o.up(thief.Call(satellite))
 	o.awaitSuspect("121")
 	o.daemon.Stop()
+	rig.Contains(t, o.Autoban("history"), "(maxcalls) in a dry run")
 	o.guard(stop)
 	o.up(thief.Call(satellite))
 	o.assertUp(leg)

@@ -30,6 +30,8 @@ func callDeed(r history.Record) string {
 		subject = calls.Subject{Account: r.Accounts[0]}
 	}
 	switch {
+	case r.Action == history.Alerted && r.DryRun:
+		return fmt.Sprintf("%s  alert after %s (%s) in a dry run", subject, r.Note, r.Reason)
 	case r.Action == history.Alerted:
 		return fmt.Sprintf("%s  alert after %s (%s)", subject, r.Note, r.Reason)
 	case r.Source != "":
