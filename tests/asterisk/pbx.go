@@ -45,6 +45,9 @@ var defaults = Files{
 	"extensions.conf": "[default]\nexten => 600,1,Busy(1)\n",
 }
 
+// OwnUser is an asterisk.conf by which Asterisk gives up root for the user 123 and the group 456, as FreePBX's does.
+var OwnUser = defaults["asterisk.conf"] + "[options]\nrunuser = pbx\nrungroup = pbx\n"
+
 const commonModules = "pbx_config res_security_log res_rtp_asterisk res_timing_timerfd codec_ulaw res_http_websocket "
 
 var modules = map[Driver]string{
@@ -97,6 +100,11 @@ func Start(t testing.TB, host *rig.Host, driver Driver, files Files) *PBX {
 	maps.Copy(all, files)
 	for name, content := range all {
 		p.Write(name, content)
+	}
+	if strings.Contains(all["asterisk.conf"], "runuser") {
+		rig.Check(t, os.Chown(dir, 123, 456))
+		write(t, filepath.Join(dir, "accounts/passwd"), "root:x:0:0::/:\npbx:x:123:456::/tmp:\n")
+		write(t, filepath.Join(dir, "accounts/group"), "root:x:0:\npbx:x:456:\n")
 	}
 	script := "#!/bin/sh\nexec " + shellquote.Join(command(t, dir, "/usr/sbin/asterisk").Args...) + ` "$@"` + "\n"
 	// Another process writes it, since a fork of this one could still have it open for writing when it is run.

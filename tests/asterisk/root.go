@@ -41,6 +41,7 @@ mount --bind -o ro "$0" "$0"
 mount --rbind /dev "$0/dev"
 mount --rbind /proc "$0/proc"
 mount --bind "$1" "$0/tmp"
+if [ -d "$1/accounts" ]; then mount -t overlay -o "lowerdir=$1/accounts:$0/etc" overlay "$0/etc"; fi
 if [ -d "$1/etc" ]; then mount --bind "$1/etc" "$0/etc/asterisk"; fi
 shift
 HOME=/tmp exec chroot "$0" "$@"
