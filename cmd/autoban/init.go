@@ -76,10 +76,7 @@ func initialise(ctx context.Context, path string, pbx pbxFlags) error {
 	if plan != nil {
 		printSummary(plan.Summary())
 	}
-	// The file is written and good, so a failure here is no failure of the command.
-	if err := seed(ctx, path, draft.Logs); err != nil {
-		note("warning: customers are strangers until they next log in: %v", err)
-	}
+	seedOrWarn(ctx, path, draft.Logs, setup.TrustTime)
 	fmt.Println("Next: autoban check, then systemctl restart autoban (or autoban run).")
 	return nil
 }
@@ -109,12 +106,19 @@ func completeConfig(ctx context.Context, path string, plan *setup.PBXPlan) error
 		return err
 	}
 	if len(plan.Steps) == 0 {
-		fmt.Println("Nothing is missing for Asterisk, and every key stays as it is in", printable(path))
+		verdict := "Nothing is missing for Asterisk"
+		if plan.CannotStop {
+			verdict = "Nothing was added for Asterisk"
+		}
+		fmt.Println(verdict+", and every key stays as it is in", printable(path))
 		printSummary(plan.Summary())
 		return nil
 	}
 	fmt.Println("Added what was missing for Asterisk, and kept your keys in", printable(path))
 	printSummary(plan.Summary())
+	if plan.TrustTime > 0 {
+		seedOrWarn(ctx, path, setup.AsteriskLogs(os.DirFS("/")), plan.TrustTime)
+	}
 	fmt.Println("Next: autoban check, then systemctl restart autoban (or autoban run).")
 	return nil
 }
@@ -130,8 +134,15 @@ func printSummary(lines []string) {
 	}
 }
 
+// seedOrWarn follows a file that is written and good, so a failure here is no failure of the command.
+func seedOrWarn(ctx context.Context, path string, logs []setup.Log, trustTime time.Duration) {
+	if err := seed(ctx, path, logs, trustTime); err != nil {
+		note("warning: customers are strangers until they next log in: %v", err)
+	}
+}
+
 // seed stands in for the logins that autoban came too late to hear, since the next may be an hour or a week away.
-func seed(ctx context.Context, path string, logs []setup.Log) error {
+func seed(ctx context.Context, path string, logs []setup.Log, trustTime time.Duration) error {
 	phones, err := setup.Registered(ctx)
 	if err != nil {
 		note("warning: registered phones may not be trusted until they next log in: %v", err)
@@ -148,18 +159,18 @@ func seed(ctx context.Context, path string, logs []setup.Log) error {
 		note("warning: some who have logged in are strangers until they do so again: %s", printable(err.Error()))
 	}
 	seeds := setup.NewSeeds(&c.Settings, past, phones, time.Now())
-	if err := addSeeds(ctx, c, seeds); err != nil {
+	if err := addSeeds(ctx, c, seeds, trustTime); err != nil {
 		return err
 	}
 	printSeeds(seeds)
 	return nil
 }
 
-func addSeeds(ctx context.Context, c *modules.Config, seeds setup.Seeds) error {
+func addSeeds(ctx context.Context, c *modules.Config, seeds setup.Seeds, trustTime time.Duration) error {
 	if len(seeds.Logins) == 0 {
 		return nil
 	}
-	trust, err := bans.ByHand(&c.Settings, []nftstate.Set{{Role: nftstate.Trust}}, seeds.Trusted, new(setup.TrustTime))
+	trust, err := bans.ByHand(&c.Settings, []nftstate.Set{{Role: nftstate.Trust}}, seeds.Trusted, &trustTime)
 	if err != nil {
 		return err
 	}

@@ -51,17 +51,23 @@ func (c *Config) readLogSource(s *config.Section, kind string, spec filter.Spec)
 
 // localAMI names the one AMI on this host, if it counts what a log does and under the same policy.
 func (c *Config) localAMI(policy string) string {
-	local := slices.DeleteFunc(All[AMI](c), func(a AMI) bool { return !a.isLocal() })
+	local := slices.DeleteFunc(All[AMI](c), func(a AMI) bool { return !c.isLocal(a) })
 	if len(local) != 1 || local[0].Policy != policy || len(local[0].Client.Events) > 0 {
 		return ""
 	}
 	return local[0].Name
 }
 
-func (a AMI) isLocal() bool {
+// isLocal goes by manager.conf and not by the interfaces, which have no addresses yet when the daemon starts.
+func (c *Config) isLocal(a AMI) bool {
 	host, _, _ := net.SplitHostPort(a.Client.Address)
 	addr, _ := netip.ParseAddr(host)
-	return addr.IsLoopback() || strings.EqualFold(host, "localhost")
+	if addr.IsLoopback() || strings.EqualFold(host, "localhost") {
+		return true
+	}
+	conf, _ := asteriskconf.ReadManager(os.DirFS("/"), asteriskconf.DefaultDir) // Without it, that is loopback.
+	own, err := conf.Address()
+	return err == nil && own.Addr() == addr
 }
 
 // amiThatRepeats names a log's AMI, unless its user has an eventfilter that may hide failures.

@@ -64,7 +64,7 @@ func (c *Config) askingPeers(ctx context.Context, saves bool) func(dir string) s
 	finder := asteriskconf.Finder{File: c.Beside(stored.Peers), Saves: saves, Consoles: []asteriskconf.Console{asteriskconf.LocalConsole}}
 	var remote manager.Console
 	if servers := All[AMI](c); len(servers) > 0 {
-		remote.User = servers[max(0, slices.IndexFunc(servers, AMI.isLocal))].user()
+		remote.User = servers[max(0, slices.IndexFunc(servers, c.isLocal))].user()
 		finder.Consoles = append(finder.Consoles, remote.Run)
 	}
 	return func(dir string) spared.Peers {

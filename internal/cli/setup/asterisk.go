@@ -59,11 +59,17 @@ func (d *Draft) addAsterisk(h host, plan *PBXPlan) {
 func (d *Draft) addLogin(h host, login managerLogin) {
 	d.hasSource = true
 	d.guards = true
-	if log, _ := h.findLog(asteriskLog.logs); log != "" {
-		d.Logs = append(d.Logs, Log{asteriskLog.filter, log})
-	}
+	d.Logs = append(d.Logs, AsteriskLogs(h.root)...)
 	d.tell("%s", login.summary())
 	d.section(login.section("asmanager", "secret = "+quote(login.secret))...)
+}
+
+// AsteriskLogs returns the log that may tell who has logged in to a host's Asterisk, if there is one.
+func AsteriskLogs(root fs.FS) []Log {
+	if log, _ := (host{root}).findLog(asteriskLog.logs); log != "" {
+		return []Log{{asteriskLog.filter, log}}
+	}
+	return nil
 }
 
 func quote(text string) string { return `"` + strings.ReplaceAll(text, `"`, `\"`) + `"` }

@@ -1,6 +1,7 @@
 package setup
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -110,11 +111,25 @@ func newFileAccess() (access, error) {
 		model, err = accessOf(asteriskconf.DefaultDir)
 		model.mode &= 0o644
 	}
-	// Asterisk may be reading root's files only because everybody can.
-	if account, missing := user.Lookup("asterisk"); missing == nil && model.isPublic() && model.uid == 0 {
-		model.gid, _ = strconv.Atoi(account.Gid) // It is a number on Linux.
+	// Asterisk may be reading its files only because everybody can.
+	if gid, known := asteriskGroup(); known && model.isPublic() && model.gid != gid {
+		model.gid, model.mode = gid, 0o640
 	}
 	return model.private(), err
+}
+
+// asteriskGroup returns the group that asterisk.conf has Asterisk run in, or else that of the user whom packages make.
+func asteriskGroup() (gid int, known bool) {
+	userName, groupName := asteriskconf.RunsAs(os.DirFS("/"), asteriskconf.DefaultDir)
+	var id string
+	if account, err := user.Lookup(cmp.Or(userName, "asterisk")); err == nil {
+		id = account.Gid
+	}
+	if group, err := user.LookupGroup(groupName); err == nil {
+		id = group.Gid
+	}
+	gid, err := strconv.Atoi(id)
+	return gid, err == nil
 }
 
 func unusedPath(stem, ending string) string {

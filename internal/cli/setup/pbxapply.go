@@ -58,8 +58,15 @@ func (p *PBXPlan) changeAsterisk(ctx context.Context) error {
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
+	faults := []error{fmt.Errorf("after a reload of the manager, no events arrive: %w", err)}
+	for _, edit := range p.pbxEdits {
+		if edit.create != nil {
+			faults = append(faults, fmt.Errorf("only user %d and group %d could read the new %s: if Asterisk runs as neither, "+
+				"name its user as runuser in asterisk.conf, or give manager.conf its group", edit.create.uid, edit.create.gid, edit.path))
+		}
+	}
 	// Asterisk refuses the whole of a file if one of its includes is missing.
-	return errors.Join(append([]error{fmt.Errorf("after a reload of the manager, no events arrive: %w", err)}, p.conf.Skipped...)...)
+	return errors.Join(append(faults, p.conf.Skipped...)...)
 }
 
 func (p *PBXPlan) write(edits []*fileEdit) error {
@@ -122,6 +129,10 @@ func (p *PBXPlan) Summary() (lines []string) {
 	lines = append(lines, fmt.Sprintf("Logged in to Asterisk as user %s, and its security events arrive.", p.login.user))
 	if len(p.ownEdits) > 0 && p.country != "" {
 		lines = append(lines, callsSummary)
+	}
+	if p.CannotStop {
+		lines = append(lines, fmt.Sprintf("No call can be ended yet: action = stop takes write = call, which grants so much that init leaves it to you. "+
+			"Add it to [%s], then run: asterisk -rx 'manager reload'", p.login.user))
 	}
 	return lines
 }

@@ -11,6 +11,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 
 	"autoban/internal/input/asteriskconf"
 	"autoban/internal/modules"
@@ -20,6 +21,9 @@ import (
 type PBXPlan struct {
 	Steps    []string // in words, for a question; none if nothing is lacking
 	HasCalls bool     // the configuration has a [calls] section, on or off
+
+	CannotStop bool          // [calls] is to end calls, and the user may not
+	TrustTime  time.Duration // of a configuration that is about to hear its first login from Asterisk
 
 	config   string // the path of the configuration, if it exists
 	conf     asteriskconf.Manager
@@ -115,8 +119,12 @@ func (p *PBXPlan) complete(ctx context.Context, c *modules.Config) error {
 	var name string
 	if p.source != nil {
 		_, name, _ = strings.Cut(p.source.Name, ".")
+		p.CannotStop = stopsCalls(c, *p.source) && !endsCalls(p.conf.User(p.source.Client.Username))
 		err = p.configuredUser()
 	} else {
+		if !slices.ContainsFunc(c.Sources(), readsAsteriskLog) {
+			p.TrustTime = c.Policies[0].TrustTime
+		}
 		text, name, err = p.addSource(text)
 	}
 	if err != nil {
@@ -135,6 +143,16 @@ func (p *PBXPlan) complete(ctx context.Context, c *modules.Config) error {
 
 func guardsCalls(c *modules.Config, source modules.AMI) bool {
 	return slices.ContainsFunc(modules.All[modules.Calls](c), func(calls modules.Calls) bool { return calls.Source() == source.Name })
+}
+
+func stopsCalls(c *modules.Config, source modules.AMI) bool {
+	return slices.ContainsFunc(modules.All[modules.Calls](c), func(calls modules.Calls) bool { return calls.Stops && calls.Source() == source.Name })
+}
+
+func endsCalls(user *asteriskconf.Section) bool {
+	return user != nil && slices.ContainsFunc(user.List("write"), func(class string) bool {
+		return class == asteriskconf.Call || class == "all"
+	})
 }
 
 // localSource returns the section that logs in to this host's Asterisk, or nil.

@@ -22,3 +22,12 @@ func MissingReadRight(root fs.FS, dir, username, secret, class string) error {
 	}
 	return nil
 }
+
+// RunsAs returns the user and the group that the asterisk.conf in a directory names, if it does.
+func RunsAs(root fs.FS, dir string) (user, group string) {
+	file, _ := Read(root, path.Join(dir, "asterisk.conf")) // Asterisk needs none.
+	if options := sectionNamed(file.Sections, "options"); options != nil {
+		return options.Get("runuser"), options.Get("rungroup")
+	}
+	return "", ""
+}
