@@ -81,6 +81,20 @@ func TestAnAddressThatIsSharedOrTheOnlyOneIsNotJailed(t *testing.T) {
 	})
 }
 
+func TestALongTalkFromANewAddressJailsNobody(t *testing.T) {
+	onBothDrivers(t, mayEnd, func(_ *testing.T, o *office) {
+		o.guard(stop + "maxtalk = 2s\n")
+		o.phone(officeAddr, "121")
+		o.awaitLogin(officeAddr, "121")
+		travelling := o.phone(otherAddr, "121")
+		o.awaitLogin(otherAddr, "121")
+		o.ended(o.up(travelling.Call(france)))
+		o.awaitSuspect("121")
+		o.up(travelling.Call("112"))
+		o.Holds("jail")
+	})
+}
+
 var abroad = strings.Fields(`0033199001234 00442079460123 0012025550123 0018765550123 0088216001000 00252612345678 005351234567 0037121234567
 	0021620123456 00224601123456 0023225123456 00355672123456 0038761123456 00261321234567 009607712345`)
 

@@ -136,7 +136,8 @@ func (t *Teller) tellBreach(b calls.Breach) {
 	}
 	t.Log.LogAttrs(context.Background(), slog.LevelWarn, "possible toll fraud", attrs...)
 	thief, isPlain := t.Addresses.Thief(b.Account, time.Now())
-	jails := isPlain && b.Held && !b.PBX && t.mayEnd.Load()
+	// A long talk from a new address is as likely the owner's on a journey.
+	jails := isPlain && b.Held && !b.PBX && b.Key != "maxtalk" && t.mayEnd.Load()
 	if jails {
 		alert.Cure += " Unless it is spared, the new address goes to jail, from where not even an emergency call gets through. " +
 			"If it is the owner's, run: autoban unban " + thief.Addr().String()
