@@ -60,7 +60,7 @@ func KeepSets(ctx context.Context, all []*policies.Policy, census *judge.Census,
 			if s.limit == 0 {
 				continue
 			}
-			s.Part = health.New(log, "limit of "+s.Set.String())
+			s.Part = health.New(log, "limit of "+s.String())
 			defer s.Close()
 			s.OnRefresh(func() error { return s.check(census) })
 			sets[s.Set] = s
