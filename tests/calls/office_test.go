@@ -139,6 +139,19 @@ func (o *office) nth(a *asterisk.Agent, n int) *asterisk.Leg {
 	return a.Got()[n]
 }
 
+var bridgeID = regexp.MustCompile(`![0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}!`)
+
+// bridged waits until all channels are in bridges. Asterisk answers a call before that, and refuses to transfer it meanwhile.
+func (o *office) bridged(leg *asterisk.Leg) *asterisk.Leg {
+	o.T.Helper()
+	rig.Eventually(o.T, "the calls are bridged", func() bool {
+		channels := o.pbx.CLI("core show channels concise")
+		inBridges := len(bridgeID.FindAllString(channels, -1))
+		return inBridges >= 2 && inBridges == strings.Count(channels, "!Up!")
+	})
+	return leg
+}
+
 func (o *office) hangUpAll() {
 	o.T.Helper()
 	rig.Eventually(o.T, "no call is left", func() bool {

@@ -27,11 +27,11 @@ var routes = []route{
 		thief.Answers(asterisk.Answer{Status: 302, Forward: "8" + satellite})
 		colleague.Call("121")
 	}},
-	{"REFER", "121", func(o *office, thief, _ *asterisk.Agent) { o.up(thief.Call("122")).Transfer(satellite) }},
+	{"REFER", "121", func(o *office, thief, _ *asterisk.Agent) { o.bridged(o.up(thief.Call("122"))).Transfer(satellite) }},
 	{"REFER of a colleague's call through Local", "121", func(o *office, thief, colleague *asterisk.Agent) {
 		before := len(thief.Got())
 		o.up(colleague.Call("121"))
-		o.nth(thief, before).Transfer("8" + satellite)
+		o.bridged(o.nth(thief, before)).Transfer("8" + satellite)
 	}},
 	{"queue", "121", func(_ *office, thief, _ *asterisk.Agent) { thief.Call("700") }},
 	{"forward in the dialplan", wholePBX, func(o *office, _, _ *asterisk.Agent) { o.inbound.Call("500") }},
@@ -98,7 +98,7 @@ func TestAnAttendedTransferLeavesTheCallItsAccounts(t *testing.T) {
 		honest := o.up(colleague.Call(france))
 		o.up(o.inbound.Call("121"))
 		first, second := o.nth(thief, 0), o.up(thief.Call(satellite))
-		first.Join(second)
+		o.bridged(first).Join(second)
 		o.ended(second)
 		paid := o.nth(o.trunk, 1)
 		o.assertUp(paid)
