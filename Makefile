@@ -36,7 +36,7 @@ test: test-tools
 	scripts/fetch-crowdsec crowdsec-firewall-bouncer
 	scripts/fetch-asterisk & CGO_ENABLED=1 go build -race ./...; built=$$?; wait $$! && exit $$built
 	export AUTOBAN_TEST_BUILD_DIR=$$(mktemp -d); trap "$(SUDO) rm -rf '$$AUTOBAN_TEST_BUILD_DIR'" EXIT; \
-	CGO_ENABLED=1 GORACE=atexit_sleep_ms=0 go test $(AS_ROOT) -race -vet=off -count=1 -parallel 6 -timeout 14m -p 4 $(SLOW) ./...
+	CGO_ENABLED=1 GORACE=atexit_sleep_ms=0 go test $(AS_ROOT) -race -vet=off -count=1 -parallel 6 -timeout 14m -p 3 $(SLOW) ./...
 	@$(MAKE) --no-print-directory engine
 	@test -d '$(AUTOBAN_TEST_ASTERISK)' || printf '\n%s\n!!! THE LIVE ASTERISK TESTS ARE LEFT OUT: %s\n%s\n\n' \
 		$(BANNER) 'scripts/fetch-asterisk says why' $(BANNER) >&2
