@@ -163,10 +163,10 @@ func (m Manager) Unfit(user *Section, class string) error {
 		return err
 	}
 	from := ClientAddr(address.Addr())
-	switch read := user.List("read"); {
+	switch {
 	case user.Get("secret") == "":
 		err = errors.New("has no secret: give it one")
-	case !slices.Contains(read, class) && !slices.Contains(read, "all"):
+	case !mayRead(user, class):
 		err = fmt.Errorf("lacks read = %s: add %[1]s to its read line", class)
 	case !m.Admits(user, from):
 		err = fmt.Errorf("may not log in from %s: add permit = %[1]s after its deny lines, and to its acl", from)

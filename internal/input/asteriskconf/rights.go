@@ -15,12 +15,17 @@ func MissingReadRight(root fs.FS, dir, username, secret, class string) error {
 		if s.Template || s.Name != username || s.Get("secret") != secret {
 			continue
 		}
-		if read := s.List("read"); !slices.Contains(read, class) && !slices.Contains(read, "all") {
+		if !mayRead(s, class) {
 			return fmt.Errorf("the right read = %s is missing: in %s, add %s to the read line of [%s], then run: asterisk -rx 'manager reload'",
 				class, s.File, class, username)
 		}
 	}
 	return nil
+}
+
+func mayRead(user *Section, class string) bool {
+	read := user.List("read")
+	return slices.Contains(read, class) || slices.Contains(read, "all")
 }
 
 // RunsAs returns the user and the group that the asterisk.conf in a directory names, if it does.

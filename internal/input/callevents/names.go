@@ -21,6 +21,15 @@ func (c channel) endpoint() string {
 	return rest[:end]
 }
 
+// Endpoint returns the 101 of the channel PJSIP/101-00000007, or "" for a technology that has no accounts.
+func Endpoint(channelName string) string { return channel{name: channelName}.endpoint() }
+
+// Number returns what a dial string without its technology holds besides the endpoint, or "" if that is no number.
+func Number(dialString, endpoint string) string {
+	number, _ := numberIn(dialString, endpoint)
+	return number
+}
+
 // isID reports whether a text can go into an action. Asterisk takes one with a slash for a name or a pattern.
 func isID(id string) bool {
 	return id != "" && !strings.ContainsFunc(id, func(r rune) bool { return r <= ' ' || r > '~' || r == '/' })
